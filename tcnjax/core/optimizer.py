@@ -1,0 +1,51 @@
+"""The optimisers and schedules behind ``Training``.
+
+The learning rate is not part of the optimiser: it reaches ``train_step`` as a value, so any rate
+and any number of steps share one compiled program.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from tcnjax.core.step import global_norm
+
+_TICKS = 10_000  # optax counts steps; progress from 0 to 1 is spread over this many
+_RESTARTS = 3
+
+
+def make_optimizer(
+    name: str = "adamw",
+    weight_decay: float = 0.0,
+    clip_norm: float = 1.0,
+    member_axis: str | None = None,
+) -> optax.GradientTransformation:
+    """A clipped optimiser with a learning rate of 1."""
+
+    def clip(grads: Any, _: Any) -> Any:
+        factor = clip_norm / jnp.maximum(global_norm(grads, member_axis), clip_norm)
+        return jax.tree.map(lambda g: g * factor, grads)
+
+    clipping = optax.stateless(clip) if member_axis else optax.clip_by_global_norm(clip_norm)
+    if name == "muon":
+        inner = optax.contrib.muon(1.0, weight_decay=weight_decay, adam_weight_decay=weight_decay, consistent_rms=0.2, beta=0.9, adam_b2=0.99)
+    else:
+        inner = optax.adamw(1.0, b2=0.99, weight_decay=weight_decay)
+    return optax.chain(clipping, inner)
+
+
+def schedule_at(name: str, warmup: float, progress: Float[Array, ""]) -> Float[Array, ""]:
+    """The share of the peak rate at ``progress`` from 0 to 1."""
+    rise = int(warmup * _TICKS)
+    if name in ("cosine", "restarts"):
+        cycles = _RESTARTS if name == "restarts" else 1
+        length = -(-(_TICKS - rise) // cycles)
+        cycle = optax.cosine_decay_schedule(1.0, length, alpha=0.01)
+        fall = optax.join_schedules([cycle] * cycles, [length * n for n in range(1, cycles)])
+    else:
+        fall = optax.constant_schedule(1.0)
+    schedule = optax.join_schedules([optax.linear_schedule(0.02, 1.0, max(rise, 1)), fall], [rise])
+    return jnp.asarray(schedule(progress * _TICKS), jnp.float32)

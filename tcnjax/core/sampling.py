@@ -1,0 +1,98 @@
+"""Drawing training windows at random."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+
+from tcnjax.batch import Batch, Spec
+from tcnjax.core.windows import windows_at
+from tcnjax.data import ragged
+from tcnjax.data.panel import Panel
+from tcnjax.layers import noise
+
+_EVEN_SHARE, _LARGEST_SHARE, _OUTLIER = 0.1, 0.05, 1e6
+
+
+class Sampler(NamedTuple):
+    """Which windows training may draw, and how often."""
+
+    thresholds: UInt32[Any, " series"]  # the cumulative probability, out of 2**32
+    ends: Int[Any, " series"]  # steps from here on are hidden
+    unit: Float[Any, " series"]  # the mean |y| before that
+
+
+def series_units(panel: Panel, ends: Int[np.ndarray, " series"]) -> Float[np.ndarray, " series"]:
+    """Each series' mean |y| before its last step under ``ends``; positive."""
+    return panel.level[np.minimum(panel.offsets + np.maximum(ends - 1, 0), len(panel.level) - 1)]
+
+
+def scale_shares(sizes: Float[np.ndarray, " series"]) -> Float[np.ndarray, " series"]:
+    """Shares in proportion to ``sizes``, capped so that a few huge series cannot starve the rest."""
+    live = sizes > 0
+    if not live.any():
+        return np.zeros(len(sizes))
+    usual = np.median(sizes[live])
+    shares = np.where(sizes > _OUTLIER * usual, usual, sizes).astype(float)
+    cap = max(_LARGEST_SHARE, 2 / live.sum())
+    for _ in range(50):
+        shares = np.minimum(shares / shares.sum(), cap)
+    return (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE * live / live.sum()
+
+
+def make_sampler(
+    panel: Panel, ends: Int[np.ndarray, " series"] | None = None, *, by_scale: bool = True
+) -> Sampler:
+    """Draw windows before ``ends``, in proportion to their series' scale or all alike.
+
+    It runs once, on NumPy arrays.
+    """
+    ends = panel.lengths if ends is None else ends
+    unit = series_units(panel, ends)
+    values = np.minimum(ragged.sums(panel.scored[: panel.extents.sum()], panel.extents), ends)
+    total = np.cumsum(scale_shares(unit * values) if by_scale else values)
+    thresholds = total / max(total[-1], 1e-30) * (2**32 - 1)
+    return Sampler(thresholds.astype(np.uint32), ends.astype(np.int32), unit)
+
+
+def draw_batch(
+    panel: Panel,
+    sampler: Sampler,
+    spec: Spec,
+    key: PRNGKeyArray,
+    size: int,
+    *,
+    id_dropout: float = 0.0,
+    recency: float = 0.0,
+    shard: tuple[Any, int] = (0, 1),
+) -> Batch:
+    """``size`` training windows; with ``shard=(index, count)``, that part of the same windows.
+
+    A window may start before its series, or end after it. With ``recency`` r, the chance of an
+    origin grows as its position to the power r.
+    """
+    index, count = shard
+    each = -(-size // count)
+    rows = index * each + jnp.arange(each)
+    panel, sampler = jax.tree.map(jnp.asarray, (panel, sampler))
+    words = jax.random.key_data(key)
+    seeds = noise.mix(noise.mix(rows.astype(jnp.uint32) + words[0]) ^ words[-1])
+    series = jnp.searchsorted(sampler.thresholds, jnp.maximum(noise.bits(seeds, "series"), 1))
+    series = jnp.minimum(series, len(sampler.ends) - 1)
+    ends = sampler.ends[series]
+    batch = windows_at(
+        panel, spec, series, _last_origins(seeds, ends, spec, recency), seeds,
+        ends=ends, unit=jnp.where(rows < size, sampler.unit[series], 0),
+    )  # fmt: skip
+    hidden = noise.uniform(seeds, "ids", batch.static_codes.shape[1:]) < id_dropout
+    return batch.but(static_codes=jnp.where(hidden, 0, batch.static_codes), training=True)
+
+
+def _last_origins(seeds: Array, ends: Int[Array, " batch"], spec: Spec, recency: float) -> Array:
+    """Place the middle of the origins at random, then keep them all within the series."""
+    span = (spec.origins - 1) * spec.stride
+    middle = (noise.uniform(seeds, "origin") ** (1 / (1 + recency)) * ends).astype(jnp.int32)
+    phase = (noise.uniform(seeds, "phase") * spec.stride).astype(jnp.int32)
+    return jnp.maximum(jnp.minimum(jnp.maximum(middle + span // 2, span + phase), ends - 1 - phase), 0)

@@ -1,0 +1,59 @@
+"""Gathering windows from a Panel by index. They are never stored."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int, UInt32
+
+from tcnjax.batch import Batch, Spec
+from tcnjax.data.panel import Panel
+
+_AGE_SCALE = 5.0
+
+
+def windows_at(
+    panel: Panel,
+    spec: Spec,
+    series: Int[Any, " batch"],
+    origins: Int[Any, " batch"],
+    seeds: UInt32[Any, " batch"],
+    *,
+    ends: Int[Any, " batch"] | None = None,
+    unit: Float[Any, " batch"] | None = None,
+) -> Batch:
+    """The windows of ``series`` whose last origin is step ``origins``. NumPy in, NumPy out.
+
+    Values from step ``ends`` on are hidden; by default that is the origin, as in forecasting.
+    Steps before a series began are unobserved. The user's future covariates end with the horizon,
+    in training as in forecasting.
+    """
+    xp = panel.y.__array_namespace__()
+    length = spec.history + spec.horizon
+    position = np.arange(length + spec.lookahead, dtype=np.int32)[None]
+    step = origins[:, None] - spec.history + position
+    extents = panel.extents[series][:, None]
+    rows = panel.offsets[series][:, None] + xp.clip(step, 0, xp.maximum(extents - 1, 0))
+    planned = ((step >= 0) & (step < extents) & (position < length))[..., None]
+    lived = ((step >= 0) & (step < (origins if ends is None else ends)[:, None]))[:, :length]
+    timed, before, seen = rows[:, :length], rows[:, : spec.history], lived[:, : spec.history, None]
+    one = xp.ones(len(series), np.float32)
+    unit = one if unit is None else unit
+    age = xp.log1p(xp.maximum(step + 1, 0).astype(np.float32))[..., None] / _AGE_SCALE
+    calendar = panel.calendar[panel.calendar_offsets[series][:, None] + step]
+    return Batch(
+        y=xp.where(lived, panel.y[timed], 0),
+        observed=lived & panel.observed[timed],
+        scored=lived & panel.scored[timed] & (unit > 0)[:, None],
+        level=panel.level[xp.minimum(timed, rows[:, spec.history, None])],
+        past=xp.where(seen, panel.past[before], 0),
+        past_codes=xp.where(seen, panel.past_codes[before], 0),
+        known=xp.concatenate([age, calendar, xp.where(planned, panel.future[rows], 0)], axis=-1),
+        known_codes=xp.where(planned, panel.future_codes[rows], 0),
+        static=panel.static[series],
+        static_codes=panel.static_codes[series],
+        moments=panel.moments[series],
+        unit=unit,
+        seeds=seeds,
+        dropout=one,
+        spec=spec,
+    )

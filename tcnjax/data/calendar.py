@@ -1,0 +1,156 @@
+"""Features of the date alone: cycles, public holidays and the user's own events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from tcnjax.data import ragged, roles
+from tcnjax.data.files import open_sheet
+from tcnjax.data.grid import DAY, Grid
+from tcnjax.data.history import History, as_text
+from tcnjax.data.sheet import is_text
+from tcnjax.data.times import to_times
+from tcnjax.errors import InputError
+from tcnjax.options import Preparation, Reading
+
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.44, "year": 365.25}
+_HARMONICS = {"hour": 1, "day": 2, "week": 3, "month": 1, "year": 2}
+_MOST_EVENT_NAMES = 100
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Which features to make. ``cycles`` names periods of the date, or counts steps."""
+
+    cycles: Sequence[str | int] = ()
+    country: str | None = None
+    region: str | None = None
+    events: dict[str, list[int]] = field(default_factory=dict)  # days since 1970, by name
+
+    @classmethod
+    def choose(
+        cls, grid: Grid, span: int, seasons: Sequence[int], preparation: Preparation
+    ) -> "Calendar":
+        """Use the cycles that ``span`` steps go through about twice. Others would be a trend."""
+        events = read_events(preparation.events)
+        if grid.unit == "step" and (preparation.country or events):
+            raise InputError("Holidays and events need dates, but the times are step numbers.")
+        cycles: Sequence[str | int] = seasons
+        if grid.unit != "step":
+            step = grid.count * {"clock": 1 / DAY, "business": 1.4, "month": 30.44}.get(grid.unit, 1)
+            cycles = [name for name, days in _DAYS.items() if 2 * step < days < span * step / 1.8]
+            cycles = [name for name in cycles if name != "month" or (step >= 1 and span * step > 180)]
+        cycles = cycles if preparation.date_features else ()
+        return cls(cycles, preparation.country, preparation.region, events)
+
+    @property
+    def marks(self) -> int:
+        """How many features, at the end, mark holidays and events."""
+        return 3 * bool(self.country) + len(self.events)
+
+    def table(
+        self, history: History, before: int, after: int
+    ) -> tuple[Float[np.ndarray, "times features"], Int[np.ndarray, " series"]]:
+        """One row for each time that a window can reach, and the row of each series' first step.
+
+        Series that overlap in time share their rows.
+        """
+        order = np.lexsort((history.first_ticks, history.anchors))
+        anchors, low = history.anchors[order], history.first_ticks[order] - before
+        high = pd.Series(low + before + history.lengths[order] + after).groupby(anchors).cummax()
+        high = high.to_numpy()
+        opens = np.append(True, (anchors[1:] != anchors[:-1]) | (low[1:] > high[:-1]))
+        block, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        sizes = np.maximum.reduceat(high, heads) - low[heads]
+        offsets = np.empty(len(order), np.int32)
+        offsets[order] = (ragged.starts(sizes) - low[heads])[block] + low + before
+        owner, step = ragged.ranges(sizes)
+        return self.features(history.grid, low[heads][owner] + step, anchors[heads][owner]), offsets
+
+    def features(
+        self, grid: Grid, ticks: Int[np.ndarray, " times"], anchors: Int[np.ndarray, " times"]
+    ) -> Float[np.ndarray, "times features"]:
+        """Sines and cosines of each cycle, then the marks."""
+        columns = []
+        if grid.unit == "step":
+            phases = [(ticks % int(cycle) / int(cycle), 2) for cycle in self.cycles]
+        else:
+            times = pd.DatetimeIndex(grid.times(ticks, anchors)).tz_localize(None).as_unit("us")
+            phases = [(_phase(times, str(c), grid), _HARMONICS[str(c)]) for c in self.cycles]
+        for phase, harmonics in phases:
+            for harmonic in range(1, harmonics + 1):
+                columns += [wave(2 * np.pi * harmonic * phase) for wave in (np.sin, np.cos)]
+        if self.marks:
+            begin, end = _days_covered(times, grid)
+            marked = [np.sort(days) for days in self.events.values()]
+            if self.country:
+                days = holiday_days(self.country, self.region, range(times.year.min(), times.year.max() + 2))
+                marked += [days - 1, days, days + 1]
+            columns += [np.searchsorted(d, end) - np.searchsorted(d, begin) for d in marked]
+        return np.array(columns, np.float32).reshape(len(columns), len(ticks)).T.copy()
+
+
+def _phase(times: pd.DatetimeIndex, cycle: str, grid: Grid) -> np.ndarray:
+    if cycle in ("hour", "day"):
+        length = DAY // 24 if cycle == "hour" else DAY
+        return times.to_numpy().view(np.int64) % length / length
+    if cycle == "week":
+        return times.dayofweek.to_numpy() / 7
+    if cycle == "month":
+        return (times.day.to_numpy() - 1) / times.days_in_month.to_numpy()
+    if grid.unit == "month":
+        return (times.month.to_numpy() - 1) / 12
+    return (times.dayofyear.to_numpy() - 1) / (365 + times.is_leap_year)
+
+
+def _days_covered(times: pd.DatetimeIndex, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The first day of each step, and the day after its last."""
+    if grid.unit == "month":
+        months = times.to_numpy().astype("datetime64[M]")
+        months -= months.view(np.int64) % grid.count
+        first, after = (m.astype("datetime64[D]").view(np.int64) for m in (months, months + grid.count))
+        return first, after
+    days = times.to_numpy().view(np.int64) // DAY
+    return days, days + (grid.count if grid.unit == "day" else 1)
+
+
+def holiday_days(country: str, region: str | None, years: Sequence[int]) -> np.ndarray:
+    """The public holidays of ``years``, as sorted days since 1970."""
+    import holidays
+
+    countries = holidays.list_supported_countries()
+    if country.upper() not in countries:
+        raise InputError(f"Unknown country {country!r}. Use an ISO code, such as US, DE or IT.")
+    try:
+        found = holidays.country_holidays(country.upper(), subdiv=region, years=years)
+    except NotImplementedError as error:
+        regions = ", ".join(countries[country.upper()]) or "none"
+        raise InputError(f"Unknown region {region!r} of {country}. It has: {regions}.") from error
+    return np.array(sorted(found), "datetime64[D]").view(np.int64)
+
+
+def read_events(source: Any) -> dict[str, list[int]]:
+    """The days of each event, from a table of dates and names, or a mapping of name to dates."""
+    if source is None or (isinstance(source, dict) and not source):
+        return {}
+    if isinstance(source, dict):
+        rows = [(name, day) for name, days in source.items() for day in np.atleast_1d(days)]
+        source = pd.DataFrame(rows, columns=["name", "ds"])
+    sheet = open_sheet(source, Reading())
+    time = roles.find_time(sheet, list(sheet.frame.columns))
+    times = to_times(sheet, time, Reading())
+    if times.dtype.kind != "M":
+        raise InputError(f"The events' column {time!r} must hold dates.")
+    labels = [name for name in sheet.frame if name != time and is_text(sheet.frame[name])]
+    names = as_text(sheet.frame[labels[0]]) if labels else ["event"] * len(times)
+    days = pd.Series(Grid("day").instants(times) // DAY).groupby(np.array(names))
+    if days.ngroups > _MOST_EVENT_NAMES:
+        raise InputError(
+            f"The events have {days.ngroups} names; the limit is {_MOST_EVENT_NAMES}. "
+            "Give an event that recurs the same name each time."
+        )
+    return {str(name): sorted(set(group.tolist())) for name, group in days}

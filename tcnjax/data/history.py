@@ -1,0 +1,190 @@
+"""Series laid out step by step on their grid, still in the user's own units and labels."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from tcnjax.data import ragged
+from tcnjax.data.columns import Covariates
+from tcnjax.data.grid import Grid
+from tcnjax.data.ragged import Sizes
+from tcnjax.data.table import Table
+from tcnjax.errors import InputError
+
+Column = np.ndarray | pd.Categorical
+C = TypeVar("C", bound=Column)
+
+
+@dataclass(frozen=True)
+class History:
+    """Series end to end. Each has ``lengths`` steps up to its last value and ``extents`` in all.
+
+    The steps beyond a series' length hold only what is known ahead. ``labels`` has a row for
+    each series: ``unique_id``, the columns that it was joined from, and the static covariates.
+    """
+
+    grid: Grid
+    covariates: Covariates
+    id_parts: tuple[str, ...]
+    labels: pd.DataFrame
+    anchors: Sizes
+    first_ticks: Sizes
+    lengths: Sizes
+    extents: Sizes
+    y: Float[np.ndarray, " rows"]
+    present: Bool[np.ndarray, " rows"]
+    columns: dict[str, Column]
+
+    @classmethod
+    def of(cls, table: Table, covariates: Covariates) -> "History":
+        """Spread a table's rows over its grid, from each series' first value on."""
+        frame, ticks, firsts = table.frame, table.ticks, table.firsts
+        y = frame["y"].to_numpy()
+        seen, far = ~np.isnan(y), np.iinfo(np.int64).max
+        first = np.minimum.reduceat(np.where(seen, ticks, far), firsts)
+        last = np.maximum.reduceat(np.where(seen, ticks, -far), firsts)
+        first, last = (np.where(first == far, ticks[firsts] - n, x) for n, x in enumerate((first, last)))
+        extents = np.maximum.reduceat(ticks, firsts) - first + 1
+        source = None
+        if extents.sum() != len(frame) or (first != ticks[firsts]).any():
+            step = ticks - np.repeat(first, table.sizes)
+            source = np.full(extents.sum(), -1, np.int32)
+            rows = np.flatnonzero(step >= 0)
+            source[(np.repeat(ragged.starts(extents), table.sizes) + step)[rows]] = rows
+        parts = table.keys.ids if len(table.keys.ids) > 1 else ()
+        labels = frame[["unique_id", *parts]].iloc[firsts].reset_index(drop=True)
+        for name in covariates.static:
+            labels[name] = _static(table, name)
+        columns = {name: _take(as_column(frame[name]), source) for name in covariates.dynamic}
+        present = np.ones(len(y), bool) if source is None else source >= 0
+        return cls(
+            table.grid, covariates, parts, labels, table.anchors, first, last - first + 1, extents,
+            _take(y, source), present, columns,
+        )  # fmt: skip
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each series' id as text, which is how a model remembers it."""
+        return as_text(self.labels["unique_id"])
+
+    @cached_property
+    def offsets(self) -> Sizes:
+        """Each series' first row."""
+        return ragged.starts(self.extents)
+
+    @property
+    def scored(self) -> Bool[np.ndarray, " rows"]:
+        """The rows that count in losses and metrics: those with a value, and available."""
+        seen = ~np.isnan(self.y)
+        if self.covariates.available is None:
+            return seen
+        return seen & (np.asarray(self.columns[self.covariates.available], float) != 0)
+
+    def select(self, series: Sizes, extents: Sizes | None = None) -> Self:
+        """The given series, cut or padded with empty steps to ``extents``."""
+        extents = self.extents[series] if extents is None else extents
+        owner, step = ragged.ranges(extents)
+        inside = step < self.extents[series].astype(np.int32)[owner]
+        source = np.where(inside, self.offsets[series].astype(np.int32)[owner] + step, -1)
+        return replace(
+            self,
+            labels=self.labels.iloc[series].reset_index(drop=True),
+            anchors=self.anchors[series],
+            first_ticks=self.first_ticks[series],
+            lengths=np.minimum(self.lengths[series], extents),
+            extents=extents,
+            y=_take(self.y, source),
+            present=inside & self.present[source] if len(self.present) else inside,
+            columns={name: _take(column, source) for name, column in self.columns.items()},
+        )
+
+    def before(self, back: int | Sizes, ahead: int = 0) -> Self:
+        """What was known ``back`` steps before each series' end, with ``ahead`` steps of future
+        covariates. Series that had not begun by then are left out."""
+        lengths = self.lengths - back
+        series = np.flatnonzero((lengths > 0) | ((lengths == 0) & (ahead > 0)))
+        lengths = lengths[series]
+        cut = self.select(series, lengths + ahead)
+        owner, step = ragged.ranges(cut.extents)
+        hidden = step >= lengths[owner]
+        cut.y[hidden] = np.nan
+        for name in set(cut.columns) - set(self.covariates.future):
+            cut.columns[name][hidden] = np.nan
+        return replace(cut, lengths=lengths)
+
+    def window(self, values: np.ndarray, begin: Sizes, size: int) -> Float[np.ndarray, "series size"]:
+        """``size`` steps of per-row ``values`` from step ``begin``; NaN outside a series."""
+        step = begin[:, None] + np.arange(size)
+        inside = (step >= 0) & (step < self.extents[:, None])
+        return _take(values.astype(float, copy=False), np.where(inside, self.offsets[:, None] + step, -1))
+
+    def times(self, series: Sizes, steps: Sizes) -> pd.Index:
+        """The times of ``steps`` within ``series``."""
+        return self.grid.times(self.first_ticks[series] + steps, self.anchors[series])
+
+    def refuse(self, wrong: Bool[np.ndarray, " rows"], rule: str) -> None:
+        """Raise an ``InputError`` that names the first ``wrong`` value, if there is one."""
+        if wrong.any():
+            row = np.array([np.argmax(wrong)])
+            series = np.searchsorted(self.offsets, row, "right") - 1
+            time = self.times(series, row - self.offsets[series]).astype(str)[0]
+            name = self.names[series[0]]
+            raise InputError(f"{rule}, but series {name!r} has {self.y[row[0]]:g} at {time}.")
+
+    def to_frame(self) -> pd.DataFrame:
+        """The long table that reads back as this history."""
+        series, step = (index[self.present] for index in ragged.ranges(self.extents))
+        frame = self.labels.take(series).reset_index(drop=True)
+        frame.insert(1, "ds", self.times(series, step))
+        frame.insert(2, "y", self.y[self.present])
+        return frame.assign(**{name: values[self.present] for name, values in self.columns.items()})
+
+
+def as_text(values: pd.Series | pd.Index) -> list[str]:
+    """Labels as text, so that 7, 7.0 and "7" agree. A missing label is the empty string."""
+    return [
+        "" if pd.isna(v) else str(int(v)) if isinstance(v, float) and v.is_integer() else str(v)
+        for v in values.tolist()
+    ]
+
+
+def as_column(values: pd.Series) -> Column:
+    """Numbers as floats, and anything else as categories."""
+    if not pd.api.types.is_numeric_dtype(values):
+        return pd.Categorical(values)
+    narrow = isinstance(values.dtype, np.dtype) and values.dtype.itemsize <= 2
+    return values.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan)
+
+
+def _take(values: C, source: np.ndarray | None) -> C:
+    """``values[source]``, empty where ``source`` is -1."""
+    if source is None:
+        return values
+    if isinstance(values, pd.Categorical):
+        return values.take(source, allow_fill=True)
+    taken = values[source] if len(values) else np.empty(source.shape)
+    taken[source < 0] = np.nan
+    return taken
+
+
+def _static(table: Table, name: str) -> pd.Series:
+    """Each series' one value of column ``name``. Empty cells are passed over."""
+    column = table.frame[name]
+    codes = pd.factorize(column)[0].astype(np.int32)
+    chosen = np.maximum.reduceat(codes, table.firsts)
+    differs = (codes >= 0) & (codes != np.repeat(chosen, table.sizes))
+    if differs.any():
+        series = table.frame["unique_id"].iloc[int(np.argmax(differs))]
+        raise InputError(
+            f"The static column {name!r} changes within series {str(series)!r}. "
+            "Name it as a future or past covariate."
+        )
+    rows = np.maximum.reduceat(np.where(codes >= 0, np.arange(len(codes), dtype=np.int32), 0), table.firsts)
+    return column.iloc[np.maximum(rows, table.firsts)].reset_index(drop=True)

@@ -1,0 +1,208 @@
+"""A long table whose rows are sorted, unique and placed on a time grid."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from tcnjax import limits
+from tcnjax.data.columns import KEYS, Covariates, Keys, standardise
+from tcnjax.data.files import Source, open_sheet
+from tcnjax.data.frames import FrameKind
+from tcnjax.data.grid import DAY, Grid, infer_grid
+from tcnjax.data.ragged import ranges
+from tcnjax.data.sheet import Sheet
+from tcnjax.errors import InputError
+from tcnjax.options import Reading
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows by series and time. Series ``s`` has the rows from ``firsts[s]`` to the next first."""
+
+    frame: pd.DataFrame
+    grid: Grid
+    firsts: Int[np.ndarray, " series"]
+    anchors: Int[np.ndarray, " series"]
+    ticks: Int[np.ndarray, " rows"]
+    keys: Keys
+    kind: FrameKind
+    dayfirst: bool | None
+    notes: tuple[str, ...]
+
+    @property
+    def sizes(self) -> Int[np.ndarray, " series"]:
+        """The number of rows of each series."""
+        return np.diff(self.firsts, append=len(self.frame))
+
+    def long(self) -> pd.DataFrame:
+        """The frame that users get. It remembers the source's names for a later reading."""
+        frame = self.frame.copy(deep=False)
+        frame.attrs = {"target_col": self.keys.target}
+        if len(self.keys.ids) > 1:
+            frame.attrs["id_col"] = list(self.keys.ids)
+        return frame
+
+
+def read_table(source: Source, **options: Any) -> Any:
+    """Read a table of series as a long frame: ``unique_id``, ``ds``, ``y``, then the other columns.
+
+    ``source`` is a CSV, TSV, Parquet, xlsx, tsf or JSON lines file, a Parquet folder, or a pandas,
+    polars or Arrow frame; long or wide. The result is a polars frame for a polars frame, and a
+    pandas frame otherwise.
+
+    Everything is inferred where only one reading is plausible. The options ``id_col``,
+    ``time_col``, ``target_col``, ``freq``, ``layout``, ``absent``, ``duplicates``, ``dayfirst``,
+    ``time_format``, ``timezone``, ``decimal``, ``encoding``, ``delimiter``, ``header_row``,
+    ``sheet`` and ``calendar`` settle the rest; see docs/data.md.
+    """
+    table = load_table(source, Reading.of(options), Covariates())
+    return table.kind.convert(table.long())
+
+
+def load_table(
+    source: Source, reading: Reading, covariates: Covariates, grid: Grid | None = None
+) -> Table:
+    """Read ``source`` and place it on ``grid``, or on the grid that its times show."""
+    sheet = open_sheet(source, reading)
+    keys = standardise(sheet, reading, covariates)
+    series = _sort(sheet)
+    firsts = np.flatnonzero(np.diff(series, prepend=-1))
+    times = sheet.frame["ds"]
+    if grid is None and (freq := reading.freq or sheet.freq):
+        grid = Grid.parse(freq).fitted_to(times)
+    elif grid is None:
+        grid = infer_grid(times, firsts)
+        sheet.guess(f"The time step is {grid}", "freq")
+    else:
+        _check_same_step(grid, times, firsts)
+    instants = grid.instants(times)
+    _check_no_stray(sheet, grid, instants, firsts)
+    anchors = grid.anchors(instants, firsts)
+    if not (on_grid := grid.holds(instants, anchors[series])).all():
+        row = _odd_one(on_grid, series)
+        raise InputError(
+            f"{_describe(sheet, row)} is not on the series' grid of {grid}. Correct it, or pass "
+            "freq (--freq) with a step that fits every row."
+        )
+    ticks = grid.ticks(instants)
+    _check_size(grid, ticks, firsts)
+    repeats = np.flatnonzero((ticks[1:] == ticks[:-1]) & (series[1:] == series[:-1])) + 1
+    if len(repeats):
+        ticks, series = np.delete(ticks, repeats), np.delete(series, repeats)
+        _sum_repeats(sheet, repeats, reading)
+        firsts = np.flatnonzero(np.diff(series, prepend=-1))
+    frame = sheet.frame.reset_index(drop=True)
+    kind = FrameKind.of(source, keys.time)
+    table = Table(frame, grid, firsts, anchors, ticks, keys, kind, sheet.dayfirst, (*sheet.notes,))
+    return _absent_as_zero(table) if reading.absent == "zero" else table
+
+
+def _sort(sheet: Sheet) -> Int[np.ndarray, " rows"]:
+    """Sort the rows by id and time, and return each row's series number."""
+    codes, ids = pd.factorize(sheet.frame["unique_id"])
+    rank = np.empty(len(ids), np.int32)
+    rank[np.argsort(np.asarray(ids), kind="stable")] = np.arange(len(ids))
+    series, times = rank[codes], sheet.frame["ds"].array
+    instants = times.asi8 if hasattr(times, "asi8") else np.asarray(times)
+    step = np.diff(series)
+    if (step < 0).any() or ((step == 0) & (instants[1:] < instants[:-1])).any():
+        order = np.lexsort((instants, series))
+        sheet.frame, series = sheet.frame.iloc[order], series[order]
+    return series
+
+
+def _describe(sheet: Sheet, row: int) -> str:
+    name, time = (sheet.frame[column].iloc[row] for column in KEYS[:2])
+    stamp = str(time).removesuffix(" 00:00:00")
+    return f"The time {stamp} of series {str(name)!r} ({sheet.where(row)})"
+
+
+def _odd_one(on_grid: np.ndarray, series: np.ndarray) -> int:
+    """The first row off the grid; or, if most of its series are, the first that set the anchor."""
+    rows = np.flatnonzero(series == series[np.argmin(on_grid)])
+    return int(rows[np.argmax(on_grid[rows] == (on_grid[rows].mean() < 0.5))])
+
+
+def _check_same_step(grid: Grid, times: pd.Series, firsts: np.ndarray) -> None:
+    """Weekly rows also lie on a daily grid, but a daily model must not forecast them."""
+    grid.instants(times.iloc[:1])
+    if len(times) - len(firsts) >= 20 and grid.unit != "step":
+        found = infer_grid(times, firsts)
+        daily = {(step.unit, step.count) for step in (grid, found)} == {("day", 1), ("business", 1)}
+        if (found.unit, found.count) != (grid.unit, grid.count) and not daily:
+            raise InputError(
+                f"The model was fitted on steps of {grid}, but this table has steps of {found}. "
+                "Fit a model on this table; if its rows are only sparse, fit with freq given."
+            )
+
+
+def _check_no_stray(sheet: Sheet, grid: Grid, instants: np.ndarray, firsts: np.ndarray) -> None:
+    """Refuse a gap that is vast, and longer than the rest of its series: a mistyped time."""
+    gaps = np.diff(instants, prepend=instants[0])
+    gaps[firsts] = 0
+    row = int(np.argmax(gaps))
+    first, end = np.append(firsts, len(instants))[np.searchsorted(firsts, row, "right") - 1 :][:2]
+    vast = 50 * 365 * DAY if grid.unit != "step" else np.inf
+    if grid.unit in ("step", "clock"):
+        vast = min(vast, 1e6 * grid.count)
+    if gaps[row] >= vast and gaps[row] > (instants[end - 1] - instants[first]) / 2:
+        stray = row - 1 if row - first < end - row else row
+        raise InputError(
+            f"{_describe(sheet, stray)} is very far from the series' other times. "
+            "Correct it, or remove the row."
+        )
+
+
+def _check_size(grid: Grid, ticks: np.ndarray, firsts: np.ndarray, last: int | None = None) -> None:
+    ends = np.maximum.reduceat(ticks, firsts) if last is None else last
+    cells = float((ends - ticks[firsts] + 1).sum(dtype=float))
+    limit = limits.SPARSE_GRID_CELLS if cells > 100 * len(ticks) else limits.GRID_CELLS
+    if cells > limit:
+        raise InputError(
+            f"At steps of {grid}, these {len(ticks):,} rows span {cells:,.0f} steps; the limit is "
+            f"{limit:,}. Look for a mistyped time, or sum the rows to a coarser step."
+        )
+
+
+def _sum_repeats(sheet: Sheet, repeats: np.ndarray, reading: Reading) -> None:
+    if reading.duplicates != "sum":
+        row = int(repeats[0])
+        raise InputError(
+            f"{_describe(sheet, row)} is a duplicate of {sheet.where(row - 1)}; "
+            f"{len(repeats):,} in all. Remove them, pass duplicates='sum' (--duplicates sum), or "
+            "name every id column in id_col."
+        )
+    first = np.ones(len(sheet.frame), bool)
+    first[repeats] = False
+    sums = sheet.frame["y"].groupby(np.cumsum(first)).sum(min_count=1)
+    sheet.frame = sheet.frame[first].assign(y=sums.to_numpy())
+    sheet.notes.append(f"Summed {len(repeats):,} duplicate rows into the first of their time")
+
+
+def _absent_as_zero(table: Table) -> Table:
+    """Add a row of zero for each absent time, from a series' first row to the table's last value.
+
+    Columns that are constant within every series are carried along; the others are left empty.
+    """
+    frame, ticks, firsts = table.frame, table.ticks, table.firsts
+    last = ticks.max(initial=ticks.min(), where=frame["y"].notna().to_numpy())
+    _check_size(table.grid, ticks, firsts, last)
+    spans = np.maximum(np.maximum.reduceat(ticks, firsts), last) - ticks[firsts] + 1
+    series, step = ranges(spans)
+    every, owner = ticks[firsts][series] + step, ranges(table.sizes)[0]
+    source = np.full(len(series), -1)
+    source[(np.cumsum(spans) - spans)[owner] + ticks - ticks[firsts][owner]] = np.arange(len(frame))
+    keep = (source >= 0) | (every <= last)
+    series, every, source = series[keep], every[keep], source[keep]
+    full = frame.reindex(source).reset_index(drop=True)
+    for name in frame.columns.drop(["ds", "y"]):
+        if frame[name].array.take(firsts[owner]).equals(frame[name].array):
+            full[name] = frame[name].array.take(firsts[series])
+    full["ds"] = table.grid.times(every, table.anchors[series])
+    full["y"] = full["y"].mask(source < 0, 0.0)
+    notes = (*table.notes, f"Read {len(full) - len(frame):,} absent rows as zero")
+    firsts = np.flatnonzero(np.diff(series, prepend=-1))
+    return replace(table, frame=full, firsts=firsts, ticks=every, notes=notes)

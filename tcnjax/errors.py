@@ -1,0 +1,45 @@
+"""The errors that tcnjax raises on purpose, and the checks that most options share."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Data, a file or an option cannot be used. The message names the cause and the remedy."""
+
+
+class TrainingError(RuntimeError):
+    """Training diverged, or the model gave a forecast that is not finite."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few of ``items`` for a message."""
+    names = [repr(str(item)[:60]) for item in items]
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def check_whole(name: str, value: object, low: int = 1, high: float = math.inf) -> None:
+    """Refuse anything but a whole number from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_positive(name: str, value: object) -> None:
+    """Refuse anything but a finite number above zero."""
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, not {value!r}.")
+
+
+def check_share(name: str, value: object) -> None:
+    """Refuse anything outside [0, 1)."""
+    if not isinstance(value, Real) or not 0 <= float(value) < 1:
+        raise InputError(f"{name} must be at least 0 and below 1, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse anything that is not among ``choices``."""
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {listing(choices, 30)}, not {value!r}.")

@@ -1,0 +1,121 @@
+"""Heads that give quantiles directly and are trained on the pinball loss."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import distrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array
+
+from tcnjax.errors import InputError
+from tcnjax.heads.base import Cells, Head, Knots, Raw, Scalar, row
+from tcnjax.layers.scaling import Scale
+from tcnjax.levels import DECILES, SCORES, normal_scores, scores_of, values_at
+
+_HEAVIEST = 5.0  # the most that a window weighs, against one of its series' usual scale
+
+
+@dataclass(frozen=True)
+class Quantiles(Head):
+    """Quantiles that cannot cross: a middle one, and positive steps outward from it.
+
+    With ``counts`` (by default, where the data are small counts) the loss is averaged over
+    uniform noise on (-0.5, 0.5) and forecasts are rounded, after Machado and Santos Silva (2005).
+    """
+
+    levels: Sequence[float] = (0.02, *DECILES, 0.98)
+    counts: bool | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(sorted(set(map(float, self.levels)))))
+        if not self.levels or not all(0 < level < 1 for level in self.levels):
+            raise InputError(f"Quantile levels must lie between 0 and 1, not {self.levels}.")
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    @property
+    def whole(self) -> bool:
+        return bool(self.counts)
+
+    def configure(self, counts: bool) -> Self:
+        return replace(self, counts=counts) if self.counts is None else self
+
+    def parameters(self, raw: Raw, scale: Scale) -> Raw:
+        scores = normal_scores(self.levels)
+        index, middle = np.arange(self.size), int(np.argmin(np.abs(scores)))
+        gap = np.abs(scores - scores[index - np.sign(index - middle)])
+        source, target = index[:, None], index[None]
+        up, down = (middle < source) & (source <= target), (target <= source) & (source < middle)
+        outward = (up * 1.0 - down) * gap[:, None] + (source == middle)
+        smooth_positive = (raw + jnp.sqrt(raw * raw + 1)) / 2
+        steps = jnp.where(row(index == middle, raw) > 0, raw, smooth_positive)
+        return jnp.matmul(steps, outward.astype(np.float32), precision="highest")
+
+    def loss(self, theta: Raw, scale: Scale, y: Cells, unit: Cells) -> Cells:
+        error = scale.apply(y)[..., None] - theta
+        size = jnp.abs(error)
+        if self.counts:
+            half = 0.5 / scale.spread[..., None]
+            size = size + jnp.maximum(half - size, 0) ** 2 / (2 * half)
+        pinball = size + (2 * row(self.levels, theta) - 1) * error
+        return pinball.mean(-1) * jnp.minimum(scale.spread / unit, _HEAVIEST)
+
+    def distribution(self, theta: Raw, scale: Scale) -> "QuantileDistribution":
+        values = scale.loc[..., None] + scale.spread[..., None] * theta
+        return QuantileDistribution(values, tuple(self.levels), self.whole)
+
+    def knots(self, theta: Raw, scale: Scale) -> Knots:
+        values = self.distribution(theta, scale).values
+        return values_at(values, SCORES, normal_scores(self.levels))
+
+
+@dataclass(frozen=True)
+class Point(Quantiles):
+    """The median alone, trained on the absolute error; every quantile is that one value.
+
+    With ``softplus``, the forecast passes through a softplus in the data's units.
+    """
+
+    levels: Sequence[float] = (0.5,)
+    counts: bool | None = False
+    softplus: bool = False
+
+    def parameters(self, raw: Raw, scale: Scale) -> Raw:
+        if not self.softplus:
+            return raw
+        scale = scale.expand()
+        return scale.apply(jax.nn.softplus(scale.loc + scale.spread * raw))
+
+
+class QuantileDistribution(Scalar):
+    """The distribution through given quantiles, joined as ``tcnjax.levels`` describes."""
+
+    def __init__(self, values: Array, levels: tuple[float, ...], whole: bool = False) -> None:
+        self.values, self.levels, self.whole = values, levels, whole
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+    def cdf(self, value: Array) -> Array:
+        value = jnp.broadcast_to(jnp.floor(value) + 0.5 if self.whole else value, self.batch_shape)
+        return ndtr(scores_of(self.values, value[..., None], normal_scores(self.levels))[..., 0])
+
+    def log_prob(self, value: Array) -> Array:
+        if self.whole:
+            return jnp.log(self.cdf(value) - self.cdf(value - 1))
+        return jnp.log(jax.jvp(self.cdf, (value,), (jnp.ones_like(value),))[1])
+
+    def mean(self) -> Array:
+        scores = normal_scores(list((np.arange(200) + 0.5) / 200))
+        return values_at(self.values, scores, normal_scores(self.levels)).mean(-1)
+
+    def _from_uniform(self, u: Array) -> Array:
+        draw = values_at(self.values, ndtri(u[0])[..., None], normal_scores(self.levels))[..., 0]
+        return jnp.maximum(jnp.round(draw), 0) if self.whole else draw

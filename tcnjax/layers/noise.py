@@ -1,0 +1,58 @@
+"""Randomness from an integer hash of each window's seed.
+
+It is several times cheaper than threefry to compile and to run, and a window gets the same
+numbers on whichever device, and in whichever batch, it is.
+"""
+
+import math
+import zlib
+
+import jax
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float, Key, UInt32
+
+from tcnjax.batch import Batch
+
+_GOLDEN = 0x9E3779B9
+
+
+def mix(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    """A bijection in which each bit affects every other (Wellons' lowbias32)."""
+    x = (x ^ (x >> 16)) * jnp.uint32(0x7FEB352D)
+    x = (x ^ (x >> 15)) * jnp.uint32(0x846CA68B)
+    return x ^ (x >> 16)
+
+
+def bits(seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
+    """Random words of ``shape`` for each seed. Different names give independent words."""
+    stream = mix(seeds ^ jnp.uint32(zlib.crc32(name.encode())))
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) * jnp.uint32(_GOLDEN)
+    return mix(stream.reshape(seeds.shape + (1,) * len(shape)) + counter.reshape((1,) * seeds.ndim + shape))
+
+
+def uniform(seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """As ``bits``, uniform on the open interval (0, 1)."""
+    return ((bits(seeds, name, shape) >> 9).astype(jnp.float32) + 0.5) / 2**23
+
+
+def keys(seeds: UInt32[Array, " batch"]) -> Key[Array, " batch"]:
+    """A JAX key for each seed."""
+    return jax.random.wrap_key_data(bits(seeds, "key", (2,)), impl="threefry2x32")
+
+
+class Dropout(nn.Module):
+    """Inverted dropout, in training only."""
+
+    rate: float
+    batch_axis: int = 0
+
+    def __call__(self, x: Float[Array, "*shape"], batch: Batch) -> Float[Array, "*shape"]:
+        if not batch.training or self.rate == 0:
+            return x
+        axis = self.batch_axis
+        others = [other for other in range(x.ndim) if other != axis]
+        rate = jnp.expand_dims(self.rate * batch.dropout, others)
+        words = bits(batch.seeds, "/".join(self.path), tuple(x.shape[n] for n in others))
+        keep = jnp.moveaxis(words, 0, axis) >= (rate * 2.0**32).astype(jnp.uint32)
+        return jnp.where(keep, x * (1 / (1 - rate)).astype(x.dtype), 0)

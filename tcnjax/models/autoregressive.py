@@ -1,0 +1,133 @@
+"""Models that forecast a step at a time, feeding each draw back in."""
+
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from tcnjax import limits
+from tcnjax.batch import Batch
+from tcnjax.errors import check_choice, check_whole
+from tcnjax.layers import noise
+from tcnjax.layers.scaling import Scale
+from tcnjax.levels import LEVELS
+from tcnjax.models.base import Model, Size, Sizes, masked_total, units
+
+Lagged = Float[Array, "batch steps lagged"]
+_DRAWS_AT_ONCE = 3200  # their state then stays in a CPU's cache
+
+
+class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
+    """Subclasses define three methods, with their layers made in ``setup``.
+
+    - ``__call__(lagged, batch, scale)``: teacher-forced outputs ``[batch, steps, head.size]`` for
+      the window's last steps, the horizon at least. The loss covers all that are returned.
+    - ``encode(lagged, batch, scale, paths)``: the state after the context, and a pytree of what
+      each step needs besides, with the horizon as its first axis.
+    - ``step(state, lagged, given, t)``: the next state, and outputs ``[batch, paths, head.size]``.
+
+    Attributes:
+        paths: Sample paths behind a forecast.
+        feedback: Feed each draw back, which gives joint paths, or the mean.
+        lags: How many steps back each of the values that a step is given lies.
+    """
+
+    paths: Size = 200
+    feedback: Literal["sample", "mean"] = "sample"
+    lags: Sizes = (1,)
+
+    uses: ClassVar[tuple[str, ...]] = ("static", "future")
+
+    def __post_init__(self) -> None:
+        check_choice("feedback", self.feedback, ("sample", "mean"))
+        check_whole("paths", self.paths, 2, limits.PATHS)
+        super().__post_init__()
+
+    def encode(self, lagged: Lagged, batch: Batch, scale: Scale, paths: int) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def step(self, state: Any, lagged: Array, given: Any, t: Array) -> tuple[Any, Array]:
+        raise NotImplementedError
+
+    @property
+    def draws(self) -> int:
+        return self.paths if self.feedback == "sample" else 0
+
+    @property
+    def rows(self) -> int:
+        return min(max(_DRAWS_AT_ONCE // max(self.draws, 1), 1), 128)
+
+    @nn.nowrap
+    def lagged(self, batch: Batch, scale: Scale) -> Lagged:
+        """For each step, the scaled values ``lags`` before it; then, with hints, their flags."""
+        series = [scale.expand().as_input(batch.y, batch.observed), batch.observed][: 1 + self.hints]
+        steps = batch.y.shape[1]
+        shifted = [jnp.pad(v, ((0, 0), (lag, 0)))[:, :steps] for v in series for lag in self.lags]
+        return batch.cast(jnp.stack(shifted, -1))
+
+    def loss(self, batch: Batch) -> tuple[Array, Array]:
+        scale = self.scale(batch)
+        raw = self(self.lagged(batch, scale), batch.without_targets(), scale).astype(jnp.float32)
+        y, scored = (values[:, -raw.shape[1] :] for values in (batch.y, batch.scored))
+        theta = self.output.parameters(raw, scale.expand())
+        return masked_total(self.output.loss(theta, scale.expand(), y, units(batch, 2)), scored)
+
+    def sample(self, batch: Batch) -> Float[Array, "batch paths horizon"]:
+        """Ancestral samples, each series' from its own seed."""
+        return self._unroll(batch, self.paths, "sample").transpose(1, 2, 0)
+
+    def forecast(self, batch: Batch) -> Float[Array, "batch horizon knots"]:
+        if self.feedback == "mean":
+            theta = self._unroll(batch, 1, "mean")[:, :, 0].swapaxes(0, 1)
+            return self.output.knots(theta, self.scale(batch).expand())
+        draws = self._unroll(batch, self.paths, "sample").swapaxes(0, 1)
+        if self.output.whole:
+            draws += 0.999 * (noise.uniform(batch.seeds, "ties", draws.shape[1:]) - 0.5)
+        position = np.clip(np.array(LEVELS) * self.paths - 0.5, 0, self.paths - 1)
+        ordered = _sorted(draws)
+        low, high = (ordered[..., pick(position).astype(int)] for pick in (np.floor, np.ceil))
+        return jnp.minimum(low + (position % 1).astype(np.float32)[None, None] * (high - low), high)
+
+    def _unroll(self, batch: Batch, paths: int, feedback: str) -> Float[Array, "horizon batch paths ..."]:
+        """One scan over the horizon for all paths: the draws, or with mean feedback, theta."""
+        context, horizon, head = batch.spec.context, batch.spec.horizon, self.output
+        scale = self.scale(batch)
+        early = (jnp.arange(context + horizon) < context)[None]
+        lagged = self.lagged(batch.but(observed=batch.observed & early), scale)
+        state, given = self.encode(lagged[:, :context], batch.without_targets(), scale, paths)
+        model, variables = self.unbind()
+        each = Scale(*(jnp.broadcast_to(part[:, None], (len(part), paths)) for part in scale))
+        depth = max((lag for lag in self.lags if lag < horizon), default=1)
+
+        def advance(carried: tuple[Any, Array], now: tuple[Array, Array, Any]) -> tuple[Any, Array]:
+            (state, drawn), (t, before, given) = carried, now
+            own = [drawn[min(lag, depth) - 1] for lag in self.lags]
+            own += [jnp.ones_like(drawn[0])] * (len(own) * self.hints)
+            within = t >= jnp.array(self.lags * (1 + self.hints))[None, None]
+            inputs = jnp.where(within, batch.cast(jnp.stack(own, -1)), before[:, None])
+            state, raw = model.apply(variables, state, inputs, given, t, method="step")
+            theta = head.parameters(raw.astype(jnp.float32), each)
+            if feedback == "mean":
+                value = head.distribution(theta, each).mean()
+            else:
+                keys = noise.keys(batch.seeds ^ noise.mix(t.astype(jnp.uint32) + 1))
+                value = jax.vmap(lambda th, sc, key: head.distribution(th, sc).sample(seed=key))(theta, each, keys)
+            drawn = jnp.concatenate([each.as_input(value)[None], drawn[:-1]])
+            return (state, drawn), theta if feedback == "mean" else value
+
+        drawn = jnp.broadcast_to(0 * each.loc[None], (depth, *each.loc.shape))
+        steps = (jnp.arange(horizon), lagged[:, context:].swapaxes(0, 1), given)
+        return jax.lax.scan(advance, (state, drawn), steps)[1]
+
+
+def _sorted(values: Float[Array, "*cells paths"]) -> Float[Array, "*cells paths"]:
+    """Sort as integers, which XLA compares several times faster than floats."""
+
+    def flipped(words: Array) -> Array:
+        return jnp.where(words < 0, words ^ 0x7FFFFFFF, words)
+
+    words = jnp.sort(flipped(jax.lax.bitcast_convert_type(values, jnp.int32)), stable=False)
+    return jax.lax.bitcast_convert_type(flipped(words), jnp.float32)

@@ -1,0 +1,124 @@
+"""BiTCN (Sprangers, Schelter and de Rijke, 2023)."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from tcnjax.batch import Batch
+from tcnjax.heads import NegativeBinomial, StudentT
+from tcnjax.layers.conv import Cache, Conv, Sequence, gelu
+from tcnjax.layers.inputs import Covariates, Project
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale
+from tcnjax.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
+from tcnjax.models.autoregressive import Autoregressive, Lagged
+from tcnjax.models.base import OpenSize, Rate, Size, Summary, Width, steps_for
+from tcnjax.options import Training
+
+Given = tuple[Sequence, Float[Array, "batch n"], Sequence]  # known, constants, forward output
+
+
+class TemporalBlock(SkipBlock):
+    """Figure 1: convolution to 4d, GELU, dropout, dense to 2d; half residual, half skip."""
+
+    dropout: float
+
+    @nn.compact
+    def finish(self, y: Array, batch: Batch | None, keep: int | None) -> tuple[Array, Array]:
+        width = self.conv.inputs
+        y = gelu(y) if batch is None else Dropout(self.dropout)(gelu(y), batch)
+        y = Conv(4 * width, 2 * width, weight_norm=True, name="dense").pointwise(y)
+        return y[..., :width], y[:, -(keep or 0) :, width:]
+
+
+class BiTCN(Autoregressive):
+    """A backward branch over values and covariates, and a forward branch over covariates alone.
+
+    Attributes:
+        hidden: The state size d.
+        layers: Blocks in the backward branch; by default enough to cover the context.
+        kernel: Taps of each convolution.
+        dropout: After the input layers and in each block.
+        embedding: Width for the id and each static category; 0 for none.
+        forward_layers: Blocks in the forward branch: as many by default, or 0 for no branch.
+        lookahead: How far beyond the horizon the forward branch sees the calendar.
+    """
+
+    hidden: Size = 12
+    layers: OpenSize = None
+    kernel: Size = 9
+    dropout: Rate = 0.1
+    embedding: Width = None
+    forward_layers: Width = None
+    lookahead: Width = None
+
+    traced_dropout: ClassVar[bool] = True
+
+    @nn.nowrap
+    def defaults(self, data: Summary) -> dict[str, Any]:
+        context = self.context or super().defaults(data)["context"]
+        reach = context / max(self.kernel - 1, 1)
+        return {
+            "head": NegativeBinomial() if data.counts else StudentT(df=3),
+            "context": context,
+            "layers": next((n for n in range(2, 10) if 2**n - 1 >= reach), 10),
+            "lookahead": min(data.season, data.horizon),
+        }
+
+    @nn.nowrap
+    def window(self, data: Summary) -> dict[str, int]:
+        return {"lookahead": self.lookahead or 0}
+
+    @nn.nowrap
+    def training(self, data: Summary) -> Training:
+        return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=1e-2)
+
+    def setup(self) -> None:
+        def branch(layers: int, depthwise: bool) -> list[TemporalBlock]:
+            sizes = (self.hidden, 4 * self.hidden, self.kernel)
+            convs = (Conv(*sizes, 2**n, True, depthwise, parent=None) for n in range(layers))
+            return [TemporalBlock(conv, self.dropout) for conv in convs]
+
+        layers = self.layers or 5
+        self.covariates = Covariates(self.embedding)
+        self.lag_in, self.known_in = Project(self.hidden), Project(self.hidden)
+        self.lag_drop, self.known_drop = Dropout(self.dropout), Dropout(self.dropout)
+        self.backward = branch(layers, False)
+        self.forward = branch(layers if self.forward_layers is None else self.forward_layers, True)
+        self.out = nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.05))
+
+    def __call__(self, lagged: Lagged, batch: Batch, scale: Scale) -> Float[Array, "batch horizon size"]:
+        known, constants, ahead = self._given(batch, scale)
+        x = self.lag_drop(self.lag_in(jnp.concatenate([lagged, known], -1), constants), batch)
+        behind = run_stack(self.backward, x, batch, batch.spec.horizon)
+        return self.out(jnp.concatenate([ahead, behind], -1))
+
+    def encode(self, lagged: Lagged, batch: Batch, scale: Scale, paths: int) -> tuple[Any, Any]:
+        known, constants, ahead = self._given(batch, scale)
+        context = batch.spec.context
+        x = self.lag_in(jnp.concatenate([lagged, known[:, :context]], -1), constants)
+        caches = prime_stack(self.backward, x, batch.spec.horizon, paths)
+        return (caches, constants), (known[:, context:].swapaxes(0, 1), ahead.swapaxes(0, 1))
+
+    def step(
+        self, state: tuple[list[Cache], Array], lagged: Array, given: Any, t: Array
+    ) -> tuple[Any, Array]:
+        (caches, constants), (known, ahead) = state, given
+        x = self.lag_in(lagged, jnp.concatenate([known, constants], -1))
+        caches, behind = step_stack(self.backward, caches, x, t)
+        ahead = jnp.broadcast_to(ahead[:, None], (*behind.shape[:2], ahead.shape[-1]))
+        return (caches, constants), self.out(jnp.concatenate([ahead, behind], -1))
+
+    def _given(self, batch: Batch, scale: Scale) -> Given:
+        """The forward branch is the backward one on reversed time, so it skips the context."""
+        context, horizon = batch.spec.context, batch.spec.horizon
+        features = self.covariates(batch)
+        constants = self.constants(batch, scale, features)
+        ahead = features.known[:, context : context + horizon, :0]
+        if self.forward:
+            reach = horizon + (self.kernel - 1) * (2 ** len(self.forward) - 1)
+            x = self.known_in(features.known[:, context : context + reach][:, ::-1], constants)
+            ahead = run_stack(self.forward, self.known_drop(x, batch), batch, horizon)[:, ::-1]
+        return features.known[:, : context + horizon], constants, ahead

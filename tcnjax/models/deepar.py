@@ -1,0 +1,74 @@
+"""DeepAR (Salinas, Flunkert, Gasthaus and Januschowski, 2020)."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from tcnjax.batch import Batch
+from tcnjax.layers.inputs import Covariates, over_time
+from tcnjax.layers.lstm import LSTMLayer, State
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale
+from tcnjax.models.autoregressive import Autoregressive, Lagged
+from tcnjax.models.base import Rate, Size, Summary, Width, steps_for
+from tcnjax.options import Training
+
+
+class DeepAR(Autoregressive):
+    """A stacked LSTM with one set of weights for context and horizon, and a loss on both.
+
+    Attributes:
+        hidden: Cells in each layer.
+        layers: LSTM layers. The head reads all of them.
+        dropout: Between the layers.
+        embedding: Width for the id and each static category; 0 for none.
+    """
+
+    hidden: Size = 40
+    layers: Size = 3
+    dropout: Rate = 0.1
+    embedding: Width = None
+
+    traced_dropout: ClassVar[bool] = True
+
+    @nn.nowrap
+    def training(self, data: Summary) -> Training:
+        return Training(steps=steps_for(data, 64, 2000, 30), batch_size=64, learning_rate=5e-3)
+
+    def setup(self) -> None:
+        self.covariates = Covariates(self.embedding)
+        self.lstm = [LSTMLayer(self.hidden) for _ in range(self.layers)]
+        self.drop = [Dropout(self.dropout, batch_axis=1) for _ in range(self.layers - 1)]
+        self.out = nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.02))
+
+    def __call__(self, lagged: Lagged, batch: Batch, scale: Scale) -> Float[Array, "batch steps size"]:
+        outputs, _ = self._run(lagged, self._given(batch, scale), batch)
+        return self.out(jnp.concatenate(outputs, -1)).swapaxes(0, 1)
+
+    def encode(self, lagged: Lagged, batch: Batch, scale: Scale, paths: int) -> tuple[list[State], Array]:
+        given, context = self._given(batch, scale), batch.spec.context
+        _, states = self._run(lagged, given[:context], batch)
+        return [(over_time(h, paths), over_time(c, paths)) for h, c in states], given[context:]
+
+    def step(self, state: list[State], lagged: Array, given: Array, t: Array) -> tuple[list[State], Array]:
+        x, states = lagged, []
+        for layer, before in zip(self.lstm, state, strict=True):
+            states.append(layer.step(before, x, given))
+            x, given = states[-1][0], given[:, :0]
+        return states, self.out(jnp.concatenate([h for h, _ in states], -1))
+
+    def _given(self, batch: Batch, scale: Scale) -> Float[Array, "steps batch features"]:
+        features = self.covariates(batch)
+        known = features.known[:, : batch.spec.context + batch.spec.horizon]
+        constants = over_time(self.constants(batch, scale, features), known.shape[1])
+        return jnp.concatenate([known, constants], -1).swapaxes(0, 1)
+
+    def _run(self, lagged: Lagged, given: Array, batch: Batch) -> tuple[list[Array], list[State]]:
+        x, outputs, states = jnp.concatenate([lagged.swapaxes(0, 1), given], -1), [], []
+        for depth, layer in enumerate(self.lstm):
+            x, state = layer(self.drop[depth - 1](x, batch) if depth else x)
+            outputs.append(x)
+            states.append(state)
+        return outputs, states

@@ -1,0 +1,94 @@
+"""DeepTCN (Chen, Kang, Chen and Wang, 2020)."""
+
+from typing import Annotated, Any, ClassVar
+
+import jax.numpy as jnp
+from flax import linen as nn
+from jax.nn import relu
+from jaxtyping import Array, Float
+
+from tcnjax.batch import Batch
+from tcnjax.errors import InputError, check_whole
+from tcnjax.heads import Quantiles
+from tcnjax.layers.conv import Conv, Sequence
+from tcnjax.layers.inputs import Covariates, over_time
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.norm import BatchNorm
+from tcnjax.layers.scaling import Scale
+from tcnjax.models.base import Rate, Size, Summary, Width, steps_for
+from tcnjax.models.direct import Direct
+from tcnjax.options import Training
+
+
+class ResidualBlock(nn.Module):
+    """Figure 1b: two unpadded convolutions of kernel 2, each with batch norm."""
+
+    dilation: int
+
+    @nn.compact
+    def __call__(self, x: Sequence, batch: Batch) -> Sequence:
+        channels = x.shape[-1]
+        y = relu(BatchNorm()(Conv(channels, channels, 2, self.dilation)(x), batch))
+        y = BatchNorm()(Conv(channels, channels, 2, self.dilation)(y), batch)
+        return relu(y + x[:, 2 * self.dilation :])
+
+
+class ResnetV(nn.Module):
+    """Figure 1c: the encoder's state plus a function of each step's covariates."""
+
+    hidden: int
+
+    @nn.compact
+    def __call__(self, state: Float[Array, "batch n"], known: Sequence, batch: Batch) -> Sequence:
+        y = relu(BatchNorm()(nn.Dense(self.hidden)(known), batch))
+        return relu(state[:, None] + BatchNorm()(nn.Dense(state.shape[-1])(y), batch))
+
+
+class DeepTCN(Direct):
+    """Residual dilated convolutions, with as many channels as inputs, and a resnet-v decoder.
+
+    Attributes:
+        dilations: One for each block; the receptive field is 1 + 2 * their sum.
+        hidden: Width of the decoder's dense layers.
+        dropout: Before the output layer.
+        embedding: Width for the id and each static category; 0 for none.
+    """
+
+    dilations: Annotated[tuple[int, ...] | None, check_whole] = None
+    hidden: Size = 64
+    dropout: Rate = 0.2
+    embedding: Width = 8
+
+    traced_dropout: ClassVar[bool] = True
+
+    @nn.nowrap
+    def defaults(self, data: Summary) -> dict[str, Any]:
+        usual = 2 + 2 * sum(self.dilations) if self.dilations else super().defaults(data)["context"]
+        context = self.context or usual
+        if context < 1 + 2 * sum(self.dilations or ()):
+            raise InputError(f"These dilations need a context of {usual - 1}, not {context}.")
+        dilations: list[int] = []
+        while (room := (context - 2) // 2 - sum(dilations)) > 0:
+            dilations.append(min(2 ** len(dilations), room))
+        return {"head": Quantiles(), "context": context, "dilations": tuple(sorted(dilations))}
+
+    @nn.nowrap
+    def training(self, data: Summary) -> Training:
+        return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=1e-2)
+
+    @nn.compact
+    def __call__(self, batch: Batch, scale: Scale) -> Float[Array, "batch horizon size"]:
+        context, horizon = batch.spec.context, batch.spec.horizon
+        features = Covariates(self.embedding)(batch)
+        constants = self.constants(batch, scale, features)
+        varying = (self.history(batch, scale), features.past, features.known[:, :context])
+        x = jnp.concatenate([*varying, over_time(constants, context)], -1)
+        for dilation in self.dilations or ():
+            x = ResidualBlock(dilation)(x, batch)
+        ahead = [features.known[:, context : context + horizon], over_time(constants, horizon)]
+        if self.hints:  # the decoder is shared by the steps, and would not know how far ahead it is
+            lead = batch.cast(jnp.log1p(jnp.arange(horizon)))[None, :, None]
+            ahead.append(jnp.broadcast_to(lead, (len(x), horizon, 1)))
+        y = ResnetV(self.hidden)(x.reshape(len(x), -1), jnp.concatenate(ahead, -1), batch)
+        y = Dropout(self.dropout)(relu(BatchNorm()(nn.Dense(self.hidden)(y), batch)), batch)
+        return nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.02))(y)

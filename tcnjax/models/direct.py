@@ -1,0 +1,59 @@
+"""Models that give the whole horizon at once."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jaxtyping import Array, Float
+
+from tcnjax.batch import Batch
+from tcnjax.layers.scaling import Scale
+from tcnjax.models.base import Model, masked_total, units
+
+
+class Direct(Model):
+    """Subclasses define ``__call__(batch, scale)``, giving ``[batch, horizon, head.size]``.
+
+    The batch that they get ends at the origin: it holds no value of the horizon.
+    """
+
+    def outputs(self, batch: Batch) -> tuple[Float[Array, "batch origins horizon size"], Scale]:
+        """The head's parameters, and the scale of each origin as ``[batch, origins, 1]``."""
+        batch = cropped(batch, self.context).without_targets()
+        scale = self.scale(batch)
+        raw = self(batch, scale).astype(jnp.float32)[:, None]
+        scale = scale.expand().expand()
+        return self.output.parameters(raw, scale), scale
+
+    def loss(self, batch: Batch) -> tuple[Array, Array]:
+        theta, scale = self.outputs(batch)
+        y, scored = (ahead(values, batch) for values in (batch.y, batch.scored))
+        return masked_total(self.output.loss(theta, scale, y, units(batch, 3)), scored)
+
+    def forecast(self, batch: Batch) -> Float[Array, "batch horizon knots"]:
+        theta, scale = self.outputs(batch)
+        return self.output.knots(theta[:, -1], Scale(*(part[:, -1] for part in scale)))
+
+    @nn.nowrap
+    def history(self, batch: Batch, scale: Scale) -> Float[Array, "batch context channels"]:
+        """The scaled values and, with ``hints``, whether each was observed."""
+        values = scale.expand().as_input(batch.y, batch.observed)
+        return batch.cast(jnp.stack([values, batch.observed][: 1 + self.hints], -1))
+
+
+def ahead(values: Float[Array, "batch steps *rest"], batch: Batch, shift: int = 0) -> Array:
+    """The horizon of each origin, moved by ``shift`` steps: ``[batch, origins, horizon, ...]``."""
+    spec = batch.spec
+    origins = spec.context + shift + spec.stride * np.arange(spec.origins)
+    return values[:, origins[:, None] + np.arange(spec.horizon)]
+
+
+def cropped(batch: Batch, context: int | None) -> Batch:
+    """``batch`` with no more than ``context`` steps before its first origin."""
+    excess = batch.spec.context - (context or batch.spec.context)
+    if excess <= 0:
+        return batch
+    timed = ("y", "observed", "scored", "level", "past", "past_codes", "known", "known_codes")
+    cut = {name: getattr(batch, name)[:, excess:] for name in timed}
+    return batch.but(**cut, spec=replace(batch.spec, context=batch.spec.context - excess))
