@@ -12,7 +12,7 @@ from tcnjax.options import Preparation, Training
 __version__ = "0.1.0"
 
 _HOMES = {
-    "backtest": ("Backtest",),
+    "evaluation.backtest": ("Backtest",),
     "data.simulated": ("simulated_retail",),
     "data.table": ("read_table",),
     "forecast": ("Forecast",),

@@ -66,9 +66,7 @@ def new_folder(path: Path) -> Iterator[Path]:
     draft.mkdir(parents=True)
     try:
         yield draft
-        for file in draft.rglob("*"):
-            if file.is_file():
-                _flush(file)
+        flush_folder(draft)
         if not path.exists():
             draft.rename(path)
         elif not _swap(draft, path):
@@ -78,6 +76,13 @@ def new_folder(path: Path) -> Iterator[Path]:
         shutil.rmtree(previous(path), ignore_errors=True)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def flush_folder(folder: Path) -> None:
+    """Wait until every file below ``folder`` is on the disk."""
+    for file in folder.rglob("*"):
+        if file.is_file():
+            _flush(file)
 
 
 def _flush(path: Path) -> None:

@@ -43,3 +43,26 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse anything that is not among ``choices``."""
     if value not in list(choices):
         raise InputError(f"{name} must be one of {listing(choices, 30)}, not {value!r}.")
+
+
+def check_levels(levels: object) -> list[float]:
+    """One quantile level or several, as a list. Refuse any that is not between 0 and 1."""
+    many = isinstance(levels, Iterable) and not isinstance(levels, str)
+    values = list(levels) if many else [levels]  # type: ignore[call-overload]
+    for level in values:
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise InputError(f"A quantile must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return list(dict.fromkeys(map(float, values)))
+
+
+def check_span(start: int, length: int | None, horizon: int) -> slice:
+    """``length`` steps from step ``start``, by default to the end. Refuse a span past it."""
+    check_whole("start", start, 0)
+    length = max(horizon - start, 1) if length is None else length
+    check_whole("length", length)
+    if start + length > horizon:
+        raise InputError(
+            f"A span of {length} steps from step {start} ends beyond the horizon of {horizon}. "
+            "Shorten it, or fit with a longer horizon."
+        )
+    return slice(start, start + length)

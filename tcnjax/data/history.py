@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ from jaxtyping import Bool, Float
 
 from tcnjax.data import ragged
 from tcnjax.data.columns import Covariates
+from tcnjax.data.files import Source
 from tcnjax.data.grid import Grid
 from tcnjax.data.ragged import Sizes
-from tcnjax.data.table import Table
-from tcnjax.errors import InputError
+from tcnjax.data.table import Table, load_table
+from tcnjax.errors import InputError, listing
+from tcnjax.options import Reading
 
 Column = np.ndarray | pd.Categorical
 C = TypeVar("C", bound=Column)
@@ -129,6 +131,23 @@ class History:
         """The times of ``steps`` within ``series``."""
         return self.grid.times(self.first_ticks[series] + steps, self.anchors[series])
 
+    def find(self, ids: Any) -> Sizes | None:
+        """The positions of one id or several; None for None."""
+        if ids is None:
+            return None
+        wanted = pd.Index(as_text(pd.Index(ids if pd.api.types.is_list_like(ids) else [ids])))
+        found = pd.Index(self.names).get_indexer(wanted)
+        if (found < 0).any() or not len(found):
+            raise InputError(f"There is no series {listing(wanted[found < 0])}. The ids are {listing(self.names)}.")
+        return found
+
+    def values_ahead(self, source: Source, horizon: int) -> Float[np.ndarray, "series horizon"]:
+        """The target of another table at the ``horizon`` steps after each series' end."""
+        other = History.of(load_table(source, Reading(), Covariates(), self.grid), Covariates())
+        found = pd.Index(other.names).get_indexer(pd.Index(self.names))
+        other = other.select(found, np.where(found < 0, 0, other.extents[found]))
+        return other.window(other.y, self.first_ticks + self.lengths - other.first_ticks, horizon)
+
     def refuse(self, wrong: Bool[np.ndarray, " rows"], rule: str) -> None:
         """Raise an ``InputError`` that names the first ``wrong`` value, if there is one."""
         if wrong.any():
@@ -145,6 +164,20 @@ class History:
         frame.insert(1, "ds", self.times(series, step))
         frame.insert(2, "y", self.y[self.present])
         return frame.assign(**{name: values[self.present] for name, values in self.columns.items()})
+
+
+def joined(parts: list[History]) -> History:
+    """Histories of different series as one."""
+    if len(parts) == 1:
+        return parts[0]
+    arrays = ("anchors", "first_ticks", "lengths", "extents", "y", "present")
+    columns = pd.concat([pd.DataFrame(part.columns) for part in parts])
+    return replace(
+        parts[0],
+        labels=pd.concat([part.labels for part in parts], ignore_index=True),
+        columns={name: as_column(columns[name]) for name in columns.columns},
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays},
+    )
 
 
 def as_text(values: pd.Series | pd.Index) -> list[str]:

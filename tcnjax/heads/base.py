@@ -27,6 +27,7 @@ class Head(ABC):
 
     registry: ClassVar[dict[str, type["Head"]]] = {}
     domain: ClassVar[str] = ""  # the values that ``rejects`` lets through, in words
+    ceiling: ClassVar[float] = np.inf
 
     def __init_subclass__(cls) -> None:
         Head.registry[cls.__name__] = cls

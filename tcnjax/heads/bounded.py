@@ -20,6 +20,7 @@ class Beta(Head):
     """A beta distribution, by its mean and precision. Values of 0 and 1 are moved just inside."""
 
     domain = "values from 0 to 1"
+    ceiling = 1.0
 
     @property
     def size(self) -> int:
@@ -53,6 +54,7 @@ class Bernoulli(Head):
     """The probability of a 1."""
 
     domain = "the values 0 and 1"
+    ceiling = 1.0
 
     @property
     def size(self) -> int:

@@ -43,6 +43,10 @@ class Mixture(Head):
     def domain(self) -> str:  # type: ignore[override]
         return self.component.domain
 
+    @property
+    def ceiling(self) -> float:  # type: ignore[override]
+        return self.component.ceiling
+
     def rejects(self, y: np.ndarray) -> np.ndarray:
         return self.component.rejects(y)
 

@@ -55,6 +55,8 @@ class Stage(NamedTuple):
     model: "Model"
     share: float = 1.0
     changes: Mapping[str, Any] = {}
+    cost: float = 1.0  # of a step, beside the other stages'; it divides a time limit
+    forecasts: bool = True  # if not, the stage is not validated
 
 
 class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
@@ -73,6 +75,7 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
     hints: bool = True
 
     registry: ClassVar[dict[str, type["Model"]]] = {}
+    describes: ClassVar[tuple[str, ...]] = ()  # further methods that give a vector for a window
     uses: ClassVar[tuple[str, ...]] = ("static", "past", "future")
     traced_dropout: ClassVar[bool] = False  # whether `dropout` reaches only tcnjax's Dropout
 
@@ -156,6 +159,11 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
         return trained
 
     @nn.nowrap
+    def disassemble(self, variables: Variables) -> Variables:
+        """The inverse of ``assemble``, to train on from."""
+        return variables
+
+    @nn.nowrap
     def program(self) -> tuple[Self, float]:
         """The model to compile and its ``Batch.dropout``, so that all rates share one program."""
         if self.traced_dropout and self.dropout > 0:
@@ -166,6 +174,11 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
     def copies(self) -> tuple[float | None, ...]:
         """The learning rate, if its own, of each copy that is trained apart; empty for none."""
         return ()
+
+    @property
+    def weighs_copies(self) -> bool:
+        """Whether ``assemble`` needs the validation errors."""
+        return False
 
     @property
     def width(self) -> int:

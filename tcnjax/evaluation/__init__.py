@@ -1,0 +1,1 @@
+"""Judging forecasts: backtests, the seasonal naive baseline, plots and the report."""

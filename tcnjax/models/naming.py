@@ -1,0 +1,72 @@
+"""Models and heads by name, and as JSON. Reading one back only looks up known classes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from tcnjax.errors import InputError, listing
+from tcnjax.heads import Head
+from tcnjax.models.base import Model
+
+_ABSTRACT = ("Autoregressive", "Direct", "Count", "LocationScale")
+
+
+def _classes(kind: Any) -> dict[str, Any]:
+    known = kind.registry.items()
+    return {name.lower(): cls for name, cls in known if name not in _ABSTRACT and name[0] != "_"}
+
+
+def _make(kind: Any, name: str, fields: dict[str, Any]) -> Any:
+    classes, what = _classes(kind), kind.__name__.lower()
+    cls = classes.get(name.lower().replace("-", "").replace("_", ""), classes.get(name.lower()))
+    if cls is None:
+        raise InputError(
+            f"Unknown {what} {name!r}. Choose from {listing(sorted(classes), 30)}, or import your "
+            "own class first."
+        )
+    if unknown := set(fields) - set(settings_of(cls)):
+        raise InputError(
+            f"{cls.__name__} has no setting {listing(unknown)}. It has {listing(settings_of(cls), 30)}."
+        )
+    return cls(**{key: from_json(value, key) for key, value in fields.items()})
+
+
+def settings_of(cls: Any) -> list[str]:
+    """The names of a model's or a head's fields."""
+    return [item.name for item in dataclasses.fields(cls) if item.name not in ("parent", "name")]
+
+
+def make_model(model: Model | str | None, **settings: Any) -> Model:
+    """A model from an instance or a name, with some ``settings`` changed."""
+    if model is None or isinstance(model, str):
+        return _make(Model, "forktcn" if model is None else model, settings)
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be a name or an instance such as tj.BiTCN(), not {model!r}.")
+    if unknown := set(settings) - set(settings_of(model)):
+        raise InputError(f"{type(model).__name__} has no setting {listing(unknown)}.")
+    return model.clone(**{key: from_json(value, key) for key, value in settings.items()})
+
+
+def to_json(value: Any) -> Any:
+    """A model, a head or one of their settings, as plain dictionaries and lists."""
+    if isinstance(value, Model | Head):
+        fields = {name: to_json(getattr(value, name)) for name in settings_of(value)}
+        return {"head" if isinstance(value, Head) else "model": type(value).__name__, "with": fields}
+    if isinstance(value, tuple | list):
+        return [to_json(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is not None and not isinstance(value, str | int | float):
+        raise InputError(f"The setting {value!r} cannot be saved. Use numbers, text and tuples.")
+    return value
+
+
+def from_json(value: Any, field: str = "") -> Any:
+    """The inverse of ``to_json``. In the fields that hold a head or a model, a name will do."""
+    if isinstance(value, str) and field in ("head", "component", "base"):
+        return _make(Model if field == "base" else Head, value, {})
+    if isinstance(value, dict):
+        kind, key = (Model, "model") if "model" in value else (Head, "head")
+        return _make(kind, str(value.get(key)), value.get("with", {}))
+    return tuple(map(from_json, value)) if isinstance(value, list) else value

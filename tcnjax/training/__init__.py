@@ -1,0 +1,1 @@
+"""The one loop with side effects: progress, early stopping and checkpoints."""

@@ -1,0 +1,104 @@
+"""A folder of training checkpoints that belongs to one fit."""
+
+import json
+import shutil
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from tcnjax import atomic, hosts
+from tcnjax.errors import InputError, listing
+from tcnjax.training.course import Course
+
+FORMAT = 1
+_OWNER, _COURSE = "fit.json", "course.json"
+
+
+class Checkpoints:
+    """Numbered folders. One is whole once its ``course.json`` exists, which is written last."""
+
+    def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
+        """Claim ``folder`` for the fit with this ``identity``, or refuse if it is another's."""
+        self.folder, owner = folder, folder / _OWNER
+        identity = json.loads(json.dumps({"format": FORMAT, **identity}))
+        if hosts.from_first(owner.is_file()):
+            self._check_owner(owner, identity)
+            return
+        taken = folder.is_file() or any(not p.name.startswith(".") for p in folder.glob("*"))
+        if hosts.from_first(taken):
+            raise InputError(f"{folder} holds other files. Give checkpoint_dir a new or empty folder.")
+        atomic.check_writable(owner)
+        if hosts.is_first():
+            folder.mkdir(parents=True, exist_ok=True)
+            with atomic.new_file(owner) as draft:
+                draft.write_text(json.dumps(identity, indent=1))
+
+    def _check_owner(self, owner: Path, identity: dict[str, Any]) -> None:
+        try:
+            theirs = dict(json.loads(owner.read_text()))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"{owner} is damaged ({error}). Choose another folder.") from error
+        if theirs.get("format") != FORMAT:
+            raise InputError(f"The checkpoints in {self.folder} need a newer tcnjax. Upgrade it.")
+        if differing := [name for name in theirs if identity.get(name) != theirs[name]]:
+            raise InputError(
+                f"{self.folder} holds checkpoints of another fit, which differs in "
+                f"{listing(differing)}. Choose another checkpoint_dir, or delete that folder."
+            )
+
+    def _saved(self) -> list[Path]:
+        return sorted(self.folder.glob("[0-9]" * 8))
+
+    def save(self, course: Course, arrays: dict[str, Any]) -> None:
+        """Write a checkpoint, then remove all but it and the whole one before it."""
+        from tcnjax.arrays import write_arrays
+
+        earlier = self._saved()
+        target = self.folder / f"{hosts.from_first(int(earlier[-1].name) + 1 if earlier else 0):08}"
+        index = write_arrays(target / "arrays", arrays)
+        if hosts.is_first():
+            atomic.flush_folder(target)
+            with atomic.new_file(target / _COURSE) as draft:
+                draft.write_text(json.dumps({"course": asdict(course), "arrays": index}))
+            spare = [old for old in earlier if (old / _COURSE).exists()][-1:]
+            for old in set(earlier) - set(spare):
+                (old / _COURSE).unlink(missing_ok=True)
+                shutil.rmtree(old, ignore_errors=True)
+        hosts.from_first(None)
+
+    def latest(self) -> tuple[Course, dict[str, Any]] | None:
+        """The last checkpoint that can be read, if any was written."""
+        from tcnjax.arrays import read_arrays
+
+        failure = None
+        for name in hosts.from_first([p.name for p in self._saved() if (p / _COURSE).exists()])[::-1]:
+            try:
+                saved = json.loads((self.folder / name / _COURSE).read_text())
+                return Course(**saved["course"]), read_arrays(self.folder / name / "arrays", saved["arrays"])
+            except Exception as error:  # Orbax and TensorStore raise many kinds
+                failure = error
+        if failure:
+            raise InputError(
+                f"The checkpoints in {self.folder} are damaged. Delete the folder to start again."
+            ) from failure
+        return None
+
+
+@contextmanager
+def deferred_signals(defer: bool) -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, and pass the first on when the block ends, after a save."""
+    caught: list[int] = []
+    main = threading.current_thread() is threading.main_thread()
+    numbers = [signal.SIGINT, signal.SIGTERM] if defer and main else []
+    before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+        if caught:
+            signal.raise_signal(caught[0])

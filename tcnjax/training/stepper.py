@@ -1,0 +1,94 @@
+"""One stage's state on the mesh, and the compiled programs that move it on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from tcnjax import hosts
+from tcnjax.batch import Batch, Spec
+from tcnjax.core import programs
+from tcnjax.core.mesh import make_mesh, place, place_share, to_host
+from tcnjax.core.sampling import make_sampler
+from tcnjax.core.step import StepInfo, TrainState
+from tcnjax.data.panel import Panel, bucket, padded
+from tcnjax.models.base import Model, Variables
+from tcnjax.options import Training
+from tcnjax.training.settings import method_of
+
+
+class Stepper:
+    """Copy ``i`` of an ensemble trains exactly as a lone model with the seed ``seed + i``."""
+
+    def __init__(
+        self, model: Model, spec: Spec, panel: Panel, training: Training, copies: tuple[float | None, ...]
+    ) -> None:
+        mesh = make_mesh(len(copies) or model.width, training.devices)
+        self.layout = programs.Layout(mesh, bool(copies))
+        self.shape = (len(copies),) * bool(copies)
+        self.model, dropout = model.program()
+        self.method, self.training, self.panel = method_of(training), training, panel
+        self.rates = np.array([rate or training.learning_rate for rate in copies or (None,)])
+        self.seeds = self._each(training.seed + np.arange(len(self.rates), dtype=np.uint32))
+        self.dropout = np.float32(dropout)
+        self.placed = place_share(_bucketed(panel), mesh)
+        self.draw = programs.draw_program(
+            self.layout, spec, training.batch_size, training.id_dropout, training.recency
+        )
+        self.train = programs.step_program(self.layout, self.model, self.method)
+
+    def _each(self, values: np.ndarray) -> Any:
+        """Put one value for each copy on the mesh."""
+        values = values.reshape(self.shape + values.shape[1:])
+        return self.put(values) if jax.process_count() > 1 else values
+
+    def put(self, tree: Any) -> Any:
+        """NumPy weights, or a whole state, on the mesh."""
+        return place(tree, self.layout.mesh, self.layout.stacked)
+
+    def show(self, ends: Int[np.ndarray, " series"]) -> None:
+        """Draw batches from the steps before ``ends``."""
+        sampler = make_sampler(self.panel, ends, by_scale=self.training.sampling == "scale")
+        size, fills = max(hosts.pool([bucket(len(ends))])), (2**32 - 1, 0, 0)
+        parts = [padded(part, size, fill) for part, fill in zip(sampler, fills, strict=True)]
+        self.sampler = place_share(type(sampler)(*parts), self.layout.mesh)
+
+    def batch(self, number: int) -> Batch:
+        """The batch of this step number."""
+        return self.draw(self.placed, self.sampler, self.seeds, np.uint32(number), self.dropout)
+
+    def start(self, finished: dict[str, Variables], weights: Variables | None) -> None:
+        """Initialise the state; with ``weights``, go on from those."""
+        start = programs.init_program(self.layout, self.model, self.method)
+        self.state: TrainState = start(self.batch(0), self.seeds, self.put(finished))
+        if weights is not None:
+            stats = {name: self.put(weights[name]) for name in self.state.stats}
+            average = self.put(weights["params"]) if self.method.average else None
+            self.state = self.state._replace(params=self.put(weights["params"]), stats=stats, average=average)
+
+    def advance(self, number: int, progress: float, pace: float, cuts: Float[Any, " copies"]) -> StepInfo:
+        """Start one step, which stands for ``pace`` planned ones. It does not wait for the result."""
+        span = (self.training.average or 1) * (self.training.steps or 1) / 2
+        controls = np.broadcast_arrays(self.rates * 0.5 ** np.array(cuts), progress, min(pace / span, 1))
+        packed = self._each(np.stack(controls, -1).astype(np.float32))
+        self.state, info = self.train(self.state, self.batch(number), packed)
+        return info
+
+    def keep(self, best: TrainState | None, better: Bool[np.ndarray, " copies"]) -> TrainState:
+        """A host copy of the state for the ``better`` copies, and ``best`` for the others."""
+        if best is None or better.all():
+            return to_host(self.state)
+        if not better.any():
+            return best
+
+        def choose(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+            return np.where(better.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
+
+        return jax.tree.map(choose, to_host(self.state), best)
+
+
+def _bucketed(panel: Panel) -> Panel:
+    """Padded to sizes that all hosts share, and that a little more data does not change."""
+    sizes = np.max(hosts.pool([[bucket(len(array)) for array in panel]]), axis=0)
+    return Panel(*(padded(array, size) for array, size in zip(panel, sizes, strict=True)))

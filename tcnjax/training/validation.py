@@ -1,0 +1,85 @@
+"""The windows in the held-out span, and the score of forecasts on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from tcnjax import hosts
+from tcnjax.core import step
+from tcnjax.core.problem import Problem
+from tcnjax.core.runner import Rows, Runner, Seeds
+from tcnjax.core.sampling import scale_shares
+from tcnjax.data import ragged
+from tcnjax.data.panel import Panel
+from tcnjax.levels import DECILES, LEVELS
+from tcnjax.models.base import Variables
+
+_DECILES = [LEVELS.index(level) for level in DECILES]
+Knots = Float[np.ndarray, "*copies windows horizon knots"]
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Back-to-back windows from each series' first hidden step. ``y`` is NaN where not scored."""
+
+    problem: Problem
+    panel: Panel
+    series: Rows
+    origins: Rows
+    y: Float[np.ndarray, "windows horizon"]
+    size: Float[np.ndarray, " windows"]  # the series' mean |y|, in the user's units
+    span: Float[np.ndarray, " windows"]  # its largest value less its smallest
+
+    @classmethod
+    def of(
+        cls, problem: Problem, panel: Panel, ends: Int[np.ndarray, " series"], most: int | None
+    ) -> "Validation":
+        """At most ``most`` windows after ``ends``; the same ones each time."""
+        horizon = problem.spec.horizon
+        series, number = ragged.ranges(-((ends - panel.lengths) // horizon))
+        origins = (ends[series] + number * horizon).astype(np.int32)
+        steps = origins[:, None] + np.arange(horizon)
+        rows = np.minimum(panel.offsets[series][:, None] + steps, len(panel.y) - 1)
+        scored = (steps < panel.lengths[series][:, None]) & panel.scored[rows]
+        kept = np.flatnonzero(scored.any(1))
+        kept = np.sort(np.random.default_rng(0).permutation(kept)[:most])
+        sizes = np.zeros((len(kept), 2))
+        for window, one in enumerate(series[kept]):
+            own = slice(panel.offsets[one], panel.offsets[one] + panel.lengths[one])
+            values = problem.schema.restore(panel.y[own][panel.scored[own]].astype(float))
+            sizes[window] = np.abs(values).mean(), np.ptp(values)
+        y = np.where(scored[kept], panel.y[rows[kept]], np.nan)
+        return cls(problem, panel, series[kept], origins[kept], y, *sizes.T)
+
+    @property
+    def seeds(self) -> Seeds:
+        """For models that sample."""
+        return np.arange(len(self.series), dtype=np.uint32)
+
+    def knots(self, runner: Runner, variables: Variables) -> Knots:
+        """The forecasts of ``variables``."""
+        if not len(self.series):
+            return np.zeros((1,) * runner.layout.stacked + (*self.y.shape, len(LEVELS)))
+        return runner(step.forecast, variables, self.panel, self.series, self.origins, self.seeds)
+
+    def errors(self, knots: Knots, metric: str | None) -> Float[np.ndarray, "*copies windows"]:
+        """Each window's error, relative to its series' size (wql) or range (nrmse, nmae)."""
+        schema = self.problem.schema
+        forecast = schema.restore(knots[..., _DECILES].astype(float))
+        forecast = np.maximum(forecast, 0) if schema.never_negative else forecast
+        error = np.nan_to_num(schema.restore(self.y))[..., None] - forecast
+        share = ~np.isnan(self.y) / np.sum(~np.isnan(self.y), 1, keepdims=True)
+        if metric == "wql":
+            pinball = (np.abs(error) + (2 * np.array(DECILES) - 1) * error).mean(-1)
+            return (share * pinball).sum(-1) / np.where(self.size > 0, self.size, np.inf)
+        power = 2 if metric == "nrmse" else 1
+        typical = (share * np.abs(error[..., len(DECILES) // 2]) ** power).sum(-1) ** (1 / power)
+        return typical / np.where(self.span > 0, self.span, np.inf)
+
+    def score(self, knots: Knots, metric: str | None) -> Float[np.ndarray, " copies"]:
+        """The mean error over all hosts. WQL weighs a window by its size, within a cap."""
+        weights = scale_shares(self.size) * len(self.size) if metric == "wql" else self.span > 0
+        totals = np.atleast_1d(self.errors(knots, metric) @ weights)
+        parts = hosts.pool([[totals.tolist(), float(weights.sum())]])
+        return sum(np.array(total) for total, _ in parts) / np.maximum(sum(w for _, w in parts), 1e-9)
