@@ -1,6 +1,7 @@
 """Pure functions over pytrees, for those who own their training loop. See docs/core.md."""
 
 from tcnjax.batch import Batch, Spec
+from tcnjax.core.compiler import jit
 from tcnjax.core.optimizer import make_optimizer
 from tcnjax.core.problem import prepare
 from tcnjax.core.sampling import Sampler, draw_batch, make_sampler
@@ -38,6 +39,7 @@ __all__ = [
     "forecast",
     "init",
     "init_state",
+    "jit",
     "loss",
     "make_optimizer",
     "make_sampler",

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from tcnjax.core.step import is_member
+from tcnjax.core.packing import is_member
 from tcnjax.errors import check_whole
 
 DATA, MEMBER = "data", "member"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from tcnjax.core.step import global_norm
+from tcnjax.core.packing import global_norm, on_packed
 
 _TICKS = 10_000  # optax counts steps; progress from 0 to 1 is spread over this many
 _RESTARTS = 3
@@ -29,12 +29,11 @@ def make_optimizer(
         factor = clip_norm / jnp.maximum(global_norm(grads, member_axis), clip_norm)
         return jax.tree.map(lambda g: g * factor, grads)
 
-    clipping = optax.stateless(clip) if member_axis else optax.clip_by_global_norm(clip_norm)
     if name == "muon":
-        inner = optax.contrib.muon(1.0, weight_decay=weight_decay, adam_weight_decay=weight_decay, consistent_rms=0.2, beta=0.9, adam_b2=0.99)
-    else:
-        inner = optax.adamw(1.0, b2=0.99, weight_decay=weight_decay)
-    return optax.chain(clipping, inner)
+        decays = {"weight_decay": weight_decay, "adam_weight_decay": weight_decay}
+        muon = optax.contrib.muon(1.0, consistent_rms=0.2, beta=0.9, adam_b2=0.99, **decays)
+        return optax.chain(on_packed(optax.stateless(clip)), muon)
+    return on_packed(optax.chain(optax.stateless(clip), optax.adamw(1.0, b2=0.99, weight_decay=weight_decay)))
 
 
 def schedule_at(name: str, warmup: float, progress: Float[Array, ""]) -> Float[Array, ""]:

@@ -17,10 +17,13 @@ from jaxtyping import Array, Float, UInt32
 
 from tcnjax.batch import Batch, Spec
 from tcnjax.core import step as pure
+from tcnjax.core.compiler import jit
 from tcnjax.core.mesh import DATA, MEMBER, axis_or_none, member_specs
 from tcnjax.core.optimizer import make_optimizer, schedule_at
+from tcnjax.core.packing import is_member
 from tcnjax.core.sampling import Sampler, draw_batch
 from tcnjax.data.panel import Panel
+from tcnjax.layers import noise
 from tcnjax.models.base import Model, Variables
 
 Function = Callable[..., Any]
@@ -89,10 +92,9 @@ def draw_program(layout: Layout, spec: Spec, size: int, id_dropout: float, recen
 
     def local(panel: Panel, sampler: Sampler, seeds: Array, step: Array, dropout: Array) -> Batch:
         def one(seed: UInt32[Array, ""]) -> Batch:
-            key = jax.random.wrap_key_data(jnp.stack([seed * jnp.uint32(0x9E3779B9), step]), impl="threefry2x32")
             shard = (jax.lax.axis_index(DATA), layout.mesh.shape[DATA])
             batch = draw_batch(
-                panel, sampler, spec, jax.random.fold_in(key, 1), size,
+                panel, sampler, spec, jax.random.fold_in(noise.quick_key(seed), step), size,
                 id_dropout=id_dropout, recency=recency, shard=shard,
             )  # fmt: skip
             return batch.but(dropout=batch.dropout * dropout)
@@ -102,7 +104,7 @@ def draw_program(layout: Layout, spec: Spec, size: int, id_dropout: float, recen
     def draw(*arguments: Any) -> Batch:
         return layout.spread(local, (P(DATA), P(DATA), layout.each, P(), P()), layout.batches)(*arguments)
 
-    return jax.jit(draw)
+    return jit(draw, effort=1)
 
 
 @functools.lru_cache(_KEPT)
@@ -111,7 +113,7 @@ def init_program(layout: Layout, model: Model, method: Method) -> Any:
 
     def start(batch: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
         def one(batch: Batch, seed: Array, finished: dict[str, Variables]) -> pure.TrainState:
-            variables = model.adopt(pure.init(model, layout.named(batch), jax.random.key(seed)), finished)
+            variables = model.adopt(pure.init(model, layout.named(batch), noise.quick_key(seed)), finished)
             state = pure.init_state(variables, method.optimizer_on(layout), average=method.average)
             return _parted(state, layout.stacked)
 
@@ -119,13 +121,13 @@ def init_program(layout: Layout, model: Model, method: Method) -> Any:
         parts = layout.spread(layout.over_copies(one), inputs, (P(MEMBER), P()))(batch, seeds, finished)
         return jax.tree.map(lambda a, b: b if a is None else a, *parts, is_leaf=lambda x: x is None)
 
-    return jax.jit(start)
+    return jit(start, effort=0)
 
 
 def _parted(tree: Any, stacked: bool) -> Any:
     """The arrays that the mesh splits, and the others; each with None in the other's places."""
     return tuple(
-        jax.tree.map_with_path(lambda path, x, own=own: x if (stacked or pure.is_member(path)) == own else None, tree)
+        jax.tree.map_with_path(lambda path, x, own=own: x if (stacked or is_member(path)) == own else None, tree)
         for own in (True, False)
     )
 
@@ -149,7 +151,7 @@ def step_program(layout: Layout, model: Model, method: Method) -> Any:
         inputs = (specs, layout.batches, layout.each)
         return layout.spread(layout.over_copies(one), inputs, (specs, layout.each))(state, batch, controls)
 
-    return jax.jit(train, donate_argnums=0)
+    return jit(train, donate_argnums=0)
 
 
 @functools.lru_cache(_KEPT)
@@ -163,4 +165,4 @@ def apply_program(layout: Layout, model: Model, function: Function) -> Any:
     def run(variables: Variables, batch: Batch) -> Any:
         return layout.spread(local, (layout.specs(variables), P(DATA)), layout.batches)(variables, batch)
 
-    return jax.jit(run)
+    return jit(run)

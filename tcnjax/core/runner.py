@@ -49,6 +49,13 @@ class Runner:
         rows = np.minimum(np.arange(self.rows), len(series) - 1)
         return windows_at(panel, self.spec, series[rows], origins[rows], seeds[rows])
 
+    def compile(self, function: Function, variables: Variables, panel: Panel) -> None:
+        """Compile for variables like these, without running; it is safe on another thread."""
+        one = np.zeros(1, np.int32)
+        batch = self.batch(panel, one, one, one.astype(np.uint32))
+        placed = place(variables, self.layout.mesh, self.layout.stacked)
+        apply_program(self.layout, self.model, function).lower(placed, batch).compile()
+
     def __call__(
         self,
         function: Function,

@@ -9,8 +9,9 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tcnjax.batch import Batch
+from tcnjax.core.packing import global_norm, is_member, pack
 from tcnjax.errors import InputError
-from tcnjax.models.base import MEMBERS, Model, Variables
+from tcnjax.models.base import Model, Variables
 
 Scalar = float | Float[Array, ""]
 
@@ -89,7 +90,7 @@ def train_step(
         function = jax.checkpoint(objective, policy=jax.checkpoint_policies.dots_saveable)
     (value, stats), grads = jax.value_and_grad(function, has_aux=True)(state.params)
     grads = _across_devices(grads, batch)
-    finite = jnp.isfinite(value + global_norm(grads, batch.member_axis))
+    finite = jnp.isfinite(value + global_norm(pack(grads), batch.member_axis))
     updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
     params = jax.tree.map(lambda p, u: p + rate * u, state.params, updates)
     params = {**params, **{name: state.params[name] for name in model.frozen}}
@@ -112,20 +113,6 @@ def sample_paths(model: Model, variables: Variables, batch: Batch) -> Float[Arra
     if not model.draws:
         raise InputError(f"{type(model).__name__} draws no paths of its own. Use Forecast.paths.")
     return model.apply(_cast(variables, batch), batch.but(training=False), method="sample")  # type: ignore[return-value]
-
-
-def is_member(path: jax.tree_util.KeyPath) -> bool:
-    """Whether the array at ``path`` has a leading axis of members."""
-    return any(getattr(entry, "key", None) == MEMBERS for entry in path)
-
-
-def global_norm(tree: Any, member_axis: str | None = None) -> Float[Array, ""]:
-    """The norm of all of ``tree``, members on other devices included."""
-    squares = [jnp.zeros(()), jnp.zeros(())]
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        squares[is_member(path)] += jnp.sum(leaf * leaf)
-    shared, own = squares
-    return jnp.sqrt(shared + (jax.lax.psum(own, member_axis) if member_axis else own))
 
 
 def _across_devices(grads: Any, batch: Batch) -> Any:

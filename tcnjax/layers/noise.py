@@ -10,6 +10,7 @@ import zlib
 import jax
 import jax.numpy as jnp
 from flax import linen as nn
+from jax.extend.random import define_prng_impl
 from jaxtyping import Array, Float, Key, UInt32
 
 from tcnjax.batch import Batch
@@ -39,6 +40,31 @@ def uniform(seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = 
 def keys(seeds: UInt32[Array, " batch"]) -> Key[Array, " batch"]:
     """A JAX key for each seed."""
     return jax.random.wrap_key_data(bits(seeds, "key", (2,)), impl="threefry2x32")
+
+
+def _fold_in(key: UInt32[Array, " 2"], data: UInt32[Array, ""]) -> UInt32[Array, " 2"]:
+    return mix(mix(key + jnp.asarray(data, jnp.uint32)) ^ key[::-1])
+
+
+def _random_bits(key: UInt32[Array, " 2"], width: int, shape: tuple[int, ...]) -> Array:
+    words = mix(bits(key[0], "bits", tuple(shape)) ^ key[1]).astype(f"uint{width}")
+    return words if width <= 32 else words << 32 | bits(key[1], "low", tuple(shape))
+
+
+_HASH = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: bits(seed.astype(jnp.uint32), "seed", (2,)),
+    split=lambda key, shape: _random_bits(key, 32, (*shape, 2)),
+    random_bits=_random_bits,
+    fold_in=_fold_in,
+    name="tcnjax_hash",
+    tag="hash",
+)
+
+
+def quick_key(seed: UInt32[Array, ""]) -> Key[Array, ""]:
+    """A JAX key that draws from the hash, so that initialising a model compiles quickly."""
+    return jax.random.key(seed, impl=_HASH)
 
 
 class Dropout(nn.Module):

@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tcnjax import hosts
+from tcnjax.core import step
 from tcnjax.core.mesh import to_host
 from tcnjax.core.problem import Problem
 from tcnjax.core.runner import Runner
@@ -68,7 +70,7 @@ class Fit:
         course, arrays = saved or (Course.start(len(model.copies) or 1), {})
         self.finished = arrays.get("finished", {})
         wanted = training.progress if hosts.is_first() else False
-        with deferred_signals(folder is not None) as signals, progress_bar(wanted) as report:
+        with deferred_signals(folder is not None) as signals, progress_bar(wanted) as report, ThreadPoolExecutor(1) as self.helper:
             while True:
                 loop = self._loop(course, arrays, report, signals)
                 loop.run()
@@ -96,14 +98,18 @@ class Fit:
         best = shaped_like(stepper.state, arrays["best"]) if "best" in arrays else None
         if "state" in arrays:
             stepper.state = stepper.put(shaped_like(stepper.state, arrays["state"]))
+        validated, compiled = self.validated and stage.forecasts, None
+        if validated:  # while the train step compiles and runs
+            compiled = self.helper.submit(runner.compile, step.forecast, to_host(stepper.state.variables), self.panel)
 
         def score(variables: Variables) -> Float[np.ndarray, " copies"]:
+            wait([compiled])  # type: ignore[type-var]
             return self.validation.score(self.validation.knots(runner, variables), training.metric)
 
         costs = [each.share * each.cost for each in self.stages]
         deadline = (training.time_limit or math.inf) * sum(costs[: course.stage + 1]) / sum(costs)
         return Loop(
-            stage.name, stepper, course, self.ends, score if self.validated and stage.forecasts else None,
+            stage.name, stepper, course, self.ends, score if validated else None,
             deadline, report, self._save, signals, self.watch if len(ahead) == 1 else None, best,
         )  # fmt: skip
 

@@ -1,0 +1,57 @@
+"""Treating the small weights as one vector: XLA compiles a kernel for each array it updates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from tcnjax.models.base import MEMBERS
+
+_SMALL = 2**16  # checkpoints hold the optimiser's state in this layout, so it is part of their format
+
+
+def is_member(path: jax.tree_util.KeyPath) -> bool:
+    """Whether the array at ``path`` has a leading axis of members."""
+    return any(getattr(entry, "key", None) == MEMBERS for entry in path)
+
+
+def pack(tree: Any) -> dict[str, Any]:
+    """``small``, one vector, and ``rest``, the tree with None where its arrays were."""
+    rest = jax.tree.map_with_path(lambda path, x: x if is_member(path) or x.size > _SMALL else None, tree)
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(rest, is_leaf=_is_none), strict=True)
+    small = jnp.concatenate([jnp.zeros(1), *(x.ravel() for x, kept in pairs if kept is None)])
+    return {"small": jax.lax.optimization_barrier(small), "rest": rest}
+
+
+def unpack(packed: dict[str, Any], like: Any) -> Any:
+    """The inverse of ``pack``."""
+    leaves, first = [], 1
+    for x, kept in zip(jax.tree.leaves(like), jax.tree.leaves(packed["rest"], is_leaf=_is_none), strict=True):
+        leaves.append(packed["small"][first : first + x.size].reshape(x.shape) if kept is None else kept)
+        first += x.size * (kept is None)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def on_packed(inner: optax.GradientTransformation) -> optax.GradientTransformation:
+    """``inner``, which must not depend on the shapes of the arrays."""
+
+    def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        updates, state = inner.update(pack(grads), state, pack(params))
+        return unpack(jax.lax.optimization_barrier(updates), grads), state
+
+    return optax.GradientTransformation(lambda params: inner.init(pack(params)), update)
+
+
+def global_norm(tree: Any, member_axis: str | None = None) -> Float[Array, ""]:
+    """The norm of all of ``tree``, members on other devices included."""
+    squares = [jnp.zeros(()), jnp.zeros(())]
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        squares[is_member(path)] += jnp.sum(leaf * leaf)
+    shared, own = squares
+    return jnp.sqrt(shared + (jax.lax.psum(own, member_axis) if member_axis else own))
+
+
+def _is_none(value: object) -> bool:
+    return value is None
