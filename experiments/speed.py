@@ -1,6 +1,6 @@
 """Training steps beside plain PyTorch, and DeepAR's sampling beside GluonTS, in one run.
 
-    python -m experiments.speed --peers .venv-peers/bin/python
+python -m experiments.speed --peers .venv-peers/bin/python
 """
 
 import argparse
@@ -90,7 +90,9 @@ def main() -> None:
         call, variables = paths() if name == "paths" else training_step(name)
         weights = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
         ours = sizes.median_seconds(call)
-        rows.append((name, weights, int(count), 1e3 * ours, 1e3 * float(theirs), float(theirs) / ours))
+        rows.append(
+            (name, weights, int(count), 1e3 * ours, 1e3 * float(theirs), float(theirs) / ours)
+        )
     columns = ["what", "our weights", "their weights", "our ms", "their ms", "speed ratio"]
     print(pd.DataFrame(rows, columns=columns).round(2).to_string(index=False))
 

@@ -65,7 +65,9 @@ TASKS = {
 def score(table: pd.DataFrame, forecasts: pd.DataFrame) -> dict[str, float]:
     """WQL over the nine deciles, and the share of values within the 0.1 and 0.9 quantiles."""
     keys = {"unique_id": str, "ds": table["ds"].dtype}
-    both = table[["unique_id", "ds", "y"]].merge(forecasts[[*keys, *COLUMNS]].astype(keys), on=["unique_id", "ds"])
+    both = table[["unique_id", "ds", "y"]].merge(
+        forecasts[[*keys, *COLUMNS]].astype(keys), on=["unique_id", "ds"]
+    )
     y, levels = both["y"].to_numpy()[:, None], np.array(QUANTILES)
     error = y - both[COLUMNS].to_numpy(float)
     pinball = np.maximum(levels * error, (levels - 1) * error)

@@ -98,7 +98,9 @@ class DeepTCN(nn.Module):
 
         self.blocks = nn.ModuleList(nn.Sequential(*conv(d), nn.ReLU(), *conv(d)) for d in DILATIONS)
         self.transfer = nn.Sequential(*dense(width - 1, 64), nn.ReLU(), *dense(64, 2 * width))
-        self.out = nn.Sequential(*dense(2 * width, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 2))
+        self.out = nn.Sequential(
+            *dense(2 * width, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 2)
+        )
 
     def forward(self, y: Tensor, known: Tensor, ids: Tensor) -> Tensor:
         given = with_id(self.embedding, ids, known[:, :STEPS])

@@ -9,23 +9,109 @@ from typing import TYPE_CHECKING, Any
 from tcnjax.errors import InputError, TrainingError
 from tcnjax.options import Preparation, Training
 
+if TYPE_CHECKING:
+    from tcnjax import core, metrics
+    from tcnjax.automl.searching import SearchResult, search
+    from tcnjax.data.simulated import simulated_retail
+    from tcnjax.data.table import read_table
+    from tcnjax.evaluation.backtest import Backtest
+    from tcnjax.forecast import Forecast
+    from tcnjax.forecaster import Forecaster
+    from tcnjax.heads import (
+        Bernoulli,
+        Beta,
+        Gaussian,
+        Mixture,
+        NegativeBinomial,
+        Point,
+        Poisson,
+        Quantiles,
+        StudentT,
+    )
+    from tcnjax.models import (
+        LSTM,
+        MLP,
+        MQCNN,
+        MQRNN,
+        NBEATS,
+        TCN,
+        BiTCN,
+        DeepAR,
+        DeepTCN,
+        Ensemble,
+        Forchestra,
+        ForkTCN,
+        TCNForecaster,
+        Transformer,
+        TransformerConv,
+        WaveNet,
+    )
+    from tcnjax.profiling import profile
+
 __version__ = "0.1.0"
+__all__ = [
+    "LSTM",
+    "MLP",
+    "MQCNN",
+    "MQRNN",
+    "NBEATS",
+    "TCN",
+    "Backtest",
+    "Bernoulli",
+    "Beta",
+    "BiTCN",
+    "DeepAR",
+    "DeepTCN",
+    "Ensemble",
+    "Forchestra",
+    "Forecast",
+    "Forecaster",
+    "ForkTCN",
+    "Gaussian",
+    "InputError",
+    "Mixture",
+    "NegativeBinomial",
+    "Point",
+    "Poisson",
+    "Preparation",
+    "Quantiles",
+    "SearchResult",
+    "StudentT",
+    "TCNForecaster",
+    "Training",
+    "TrainingError",
+    "Transformer",
+    "TransformerConv",
+    "WaveNet",
+    "core",
+    "metrics",
+    "profile",
+    "read_table",
+    "search",
+    "simulated_retail",
+]
 
 _HOMES = {
-    "evaluation.backtest": ("Backtest",),
-    "data.simulated": ("simulated_retail",),
-    "data.table": ("read_table",),
-    "forecast": ("Forecast",),
-    "forecaster": ("Forecaster",),
-    "heads": ("Bernoulli", "Beta", "Gaussian", "Mixture", "NegativeBinomial", "Point", "Poisson", "Quantiles", "StudentT"),
-    "models": ("BiTCN", "DeepAR", "DeepTCN", "ForkTCN"),
+    "Backtest": "evaluation.backtest",
+    "Forecast": "forecast",
+    "Forecaster": "forecaster",
+    "SearchResult": "automl.searching",
+    "profile": "profiling",
+    "read_table": "data.table",
+    "search": "automl.searching",
+    "simulated_retail": "data.simulated",
 }
-_MODULES = {name: module for module, names in _HOMES.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'tcnjax' has no attribute {name!r}")
     if name in ("core", "metrics"):
         return importlib.import_module(f"tcnjax.{name}")
-    if name not in _MODULES:
-        raise AttributeError(f"module 'tcnjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"tcnjax.{_MODULES[name]}"), name)
+    homes = [_HOMES[name]] if name in _HOMES else ["models", "heads"]
+    modules = (importlib.import_module(f"tcnjax.{home}") for home in homes)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

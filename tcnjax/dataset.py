@@ -33,7 +33,14 @@ class Dataset:
     remarks: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, source: Source, reading: Reading, covariates: Covariates, grid: Grid | None = None, keys: Keys | None = None) -> Self:
+    def read(
+        cls,
+        source: Source,
+        reading: Reading,
+        covariates: Covariates,
+        grid: Grid | None = None,
+        keys: Keys | None = None,
+    ) -> Self:
         """Each of several hosts reads its share of a Parquet folder's files. Of any other table
         that all hosts are given, each keeps a share of the series."""
         with hosts.together():
@@ -48,7 +55,9 @@ class Dataset:
         """The history, with the future covariates of ``horizon`` more steps."""
         shared = ("time_format", "timezone", "decimal", "encoding")
         dayfirst = self.dayfirst if reading.dayfirst is None else reading.dayfirst
-        reading = replace(Reading(dayfirst=dayfirst), **{name: getattr(reading, name) for name in shared})
+        reading = replace(
+            Reading(dayfirst=dayfirst), **{name: getattr(reading, name) for name in shared}
+        )
         sheet = None if plan is None else read_plan(plan, self.history, self.keys, reading)
         return with_plan(self.history, sheet, horizon, known)
 

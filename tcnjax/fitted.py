@@ -52,10 +52,7 @@ class Fitted:
             )
         raw = np.maximum.accumulate(raw, axis=-1, out=raw)
         knots = values_at(raw, np.array(self.residuals.scores)) if recipe.calibrate else raw
-        signed = ragged.sums(history.y < 0, history.extents) > 0
-        signed |= (history.lengths == 0) & (not schema.never_negative)
-        floor = np.where((signed | recipe.allow_negative) & (not head.domain), -np.inf, 0)
-        marginals = Marginals(knots, floor, head.whole, head.ceiling)
+        marginals = Marginals(knots, self.floor(recipe, history), head.whole, head.ceiling)
         seeds = series_seeds(history.names, seed)
 
         def own_paths(rows: slice, count: int) -> Paths:
@@ -68,14 +65,34 @@ class Fitted:
             return marginals[rows].at(scores).swapaxes(1, 2)
 
         name = type(model).__name__
-        return Forecast(name, history, marginals, self.residuals, seeds, kind, own_paths if model.draws else None)
+        return Forecast(
+            name,
+            history,
+            marginals,
+            self.residuals,
+            seeds,
+            kind,
+            own_paths if model.draws else None,
+        )
 
-    def describe(self, recipe: Recipe, history: History, method: str) -> Float[np.ndarray, "series n"]:
+    def floor(self, recipe: Recipe, history: History) -> Float[np.ndarray, " series"]:
+        """0 for a series that may not be forecast below it, and minus infinity for the others."""
+        signed = ragged.sums(history.y < 0, history.extents) > 0
+        signed |= (history.lengths == 0) & (not self.problem.schema.never_negative)
+        return np.where(
+            (signed | recipe.allow_negative) & (not self.problem.model.output.domain), -np.inf, 0
+        )
+
+    def describe(
+        self, recipe: Recipe, history: History, method: str
+    ) -> Float[np.ndarray, "series n"]:
         """One of the vectors that the model ``describes``, at the end of each series."""
         model = self.problem.model
         if method not in model.describes:
             able = [name for name, kind in Model.registry.items() if method in kind.describes]
-            raise InputError(f"{type(model).__name__} has no {method.replace('_', ' ')}; {listing(able)} has.")
+            raise InputError(
+                f"{type(model).__name__} has no {method.replace('_', ' ')}; {listing(able)} has."
+            )
         return self._runner(recipe, history, 0)(_calling(method))
 
     def _runner(self, recipe: Recipe, history: History, seed: int) -> Run:
@@ -86,7 +103,14 @@ class Fitted:
 
         def run(function: Function, rows: slice = slice(None), block: int = 0) -> np.ndarray:
             series, shift = np.arange(len(history))[rows], np.uint32(block * _NEXT_BLOCK % 2**32)
-            return runner(function, self.variables, panel, series, panel.lengths[series], seeds[series] + shift)
+            return runner(
+                function,
+                self.variables,
+                panel,
+                series,
+                panel.lengths[series],
+                seeds[series] + shift,
+            )
 
         return run
 

@@ -38,13 +38,20 @@ def fit_history(
     training = recipe.training
     if held is not None:
         training = training.over(Training(final_pass=0.0))
-    problem = start.problem if start else _problem(recipe, history if held is None else history.before(held))
+    problem = (
+        start.problem
+        if start
+        else _problem(recipe, history if held is None else history.before(held))
+    )
     problem = replace(problem, spec=replace(problem.spec, dtype=training.precision))
     training, notes = settle(training, problem), []
     with hosts.together():
         panel = problem.encode(history)
         if held is None:
-            held = np.minimum(training.validation or 0, history.lengths // (2 if recipe.training.validation else 3))
+            held = np.minimum(
+                training.validation or 0,
+                history.lengths // (2 if recipe.training.validation else 3),
+            )
         short = (history.lengths > 0) & (history.lengths < problem.spec.context)
         dropped = short & (recipe.preparation.over(problem.model.preparation()).short == "drop")
         if dropped.any():
@@ -57,7 +64,9 @@ def fit_history(
     if short.any():
         verb = "Left out of training" if dropped.any() else "Padded"
         which = listing(np.array(history.names)[short], 5)
-        notes.append(f"{verb} {short.sum():,} series shorter than the context of {problem.spec.context}: {which}.")
+        notes.append(
+            f"{verb} {short.sum():,} series shorter than the context of {problem.spec.context}: {which}."
+        )
         logger.log(logging.WARNING if dropped.any() else logging.INFO, notes[-1])
     ends = np.maximum(panel.lengths - held, 0)
     trained = Fit(problem, panel, ends, training, start and start.variables, watch).run()
@@ -67,21 +76,29 @@ def fit_history(
     residuals = _residuals(recipe, problem, trained)
     if residuals is None:
         residuals = start.residuals if start else Residuals.none(recipe.horizon)
-        notes.append("There was no validation span, so no errors could be fitted for paths and calibration.")
+        notes.append(
+            "There was no validation span, so no errors could be fitted for paths and calibration."
+        )
     return Fitted(problem, trained.variables, residuals, trained.log, trained.score, notes)
 
 
 def _problem(recipe: Recipe, history: History) -> Problem:
-    return Problem.of(history, recipe.model, recipe.horizon, recipe.preparation, recipe.season, hosts.pool)
+    return Problem.of(
+        history, recipe.model, recipe.horizon, recipe.preparation, recipe.season, hosts.pool
+    )
 
 
 def _residuals(recipe: Recipe, problem: Problem, trained: Trained) -> Residuals | None:
     if trained.held_out is None:
         return None
     validation, head = trained.validation, problem.model.output
-    knots = validation.knots(Runner.of(problem.model, problem.spec, recipe.training.devices), trained.held_out)
+    knots = validation.knots(
+        Runner.of(problem.model, problem.spec, recipe.training.devices), trained.held_out
+    )
     floor = np.full(len(knots), 0 if problem.schema.never_negative else -np.inf)
-    return Residuals.fit(Marginals(knots, floor, head.whole, head.ceiling), validation.y, hosts.pool)
+    return Residuals.fit(
+        Marginals(knots, floor, head.whole, head.ceiling), validation.y, hosts.pool
+    )
 
 
 def with_validation(history: History, later: History) -> tuple[History, Sizes]:
@@ -96,6 +113,8 @@ def with_validation(history: History, later: History) -> tuple[History, Sizes]:
     past = history.select(np.arange(len(history)), history.lengths)
     frame = pd.concat([past.to_frame(), later.to_frame()], ignore_index=True)
     reading = Reading(id_col=history.id_parts)
-    both = History.of(load_table(frame, reading, history.covariates, history.grid), history.covariates)
+    both = History.of(
+        load_table(frame, reading, history.covariates, history.grid), history.covariates
+    )
     found = pd.Index(history.names).get_indexer(pd.Index(both.names))
     return both, both.lengths - np.where(found < 0, 0, history.lengths[found])

@@ -23,9 +23,13 @@ USUAL_QUANTILES = (0.1, 0.5, 0.9)
 USUAL_PATHS = 1000
 
 
-def quantile_columns(levels: Sequence[float], values: Float[np.ndarray, "*rows levels"]) -> dict[str, np.ndarray]:
+def quantile_columns(
+    levels: Sequence[float], values: Float[np.ndarray, "*rows levels"]
+) -> dict[str, np.ndarray]:
     """The columns ``q0.1``, ``q0.5`` and so on."""
-    return {f"q{level:.10g}": values[..., n].ravel().astype(float) for n, level in enumerate(levels)}
+    return {
+        f"q{level:.10g}": values[..., n].ravel().astype(float) for n, level in enumerate(levels)
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,14 +66,18 @@ class Forecast:
         model's name for the mean, then ``name-lo-80`` and ``name-hi-80``.
         """
         if level is None:
-            return self._kind.convert(self._frame(USUAL_QUANTILES if quantiles is None else quantiles))
+            return self._kind.convert(
+                self._frame(USUAL_QUANTILES if quantiles is None else quantiles)
+            )
         if quantiles is not None:
             raise InputError("Give quantiles or level, not both.")
         columns = {self.name: self._mean.ravel()}
         for percent in np.atleast_1d(np.array(level, object)):
             if not isinstance(percent, Real) or not 0 < float(percent) < 100:
                 raise InputError(f"A level is a percentage between 0 and 100, not {percent!r}.")
-            ends = self._marginals.quantiles([0.5 + side * float(percent) / 200 for side in (-1, 1)])
+            ends = self._marginals.quantiles(
+                [0.5 + side * float(percent) / 200 for side in (-1, 1)]
+            )
             for side, values in zip(("lo", "hi"), ends.reshape(-1, 2).T, strict=True):
                 columns[f"{self.name}-{side}-{percent}"] = values.astype(float)
         return self._kind.convert(self._keys()[["unique_id", "ds"]].assign(**columns))
@@ -122,7 +130,9 @@ class Forecast:
             chance[rows] = np.mean(sums > bars[rows, None], axis=1)
         return self._kind.convert(self._labels().assign(threshold=bars, probability=chance))
 
-    def plot(self, ids: Sequence[Any] | None = None, *, actuals: Any = None, history: int | None = None) -> Any:
+    def plot(
+        self, ids: Sequence[Any] | None = None, *, actuals: Any = None, history: int | None = None
+    ) -> Any:
         """Fan charts as a Matplotlib figure; by default of six series, from large to small.
 
         ``actuals`` is a table of what then happened. ``history`` is how many steps of it to show.
@@ -156,20 +166,31 @@ class Forecast:
                 yield rows, self._own_paths(rows, count)
                 continue
             draws = (np.random.default_rng(seed) for seed in self._seeds[rows])
-            scores = [factor @ rng.standard_normal((count, self.horizon), np.float32).T for rng in draws]
+            scores = [
+                factor @ rng.standard_normal((count, self.horizon), np.float32).T for rng in draws
+            ]
             yield rows, self._marginals[rows].at(np.stack(scores)).swapaxes(1, 2)
 
-    def _sums(self, span: slice, count: int) -> Iterator[tuple[slice, Float[np.ndarray, "series paths"]]]:
+    def _sums(
+        self, span: slice, count: int
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "series paths"]]]:
         check_whole("paths", count, 1, limits.PATHS)
-        return ((rows, paths[..., span].sum(-1, dtype=float)) for rows, paths in self._path_chunks(count))
+        return (
+            (rows, paths[..., span].sum(-1, dtype=float))
+            for rows, paths in self._path_chunks(count)
+        )
 
     def _for_each_series(self, threshold: Any) -> Float[np.ndarray, " series"]:
         names = self._history.names
         if not isinstance(threshold, Mapping | pd.Series | Real):
             raise InputError("The threshold must be a number, or a dictionary of one for each id.")
         given = pd.Series(threshold, names if isinstance(threshold, Real) else None)
-        by_name = dict(zip(as_text(given.index), pd.to_numeric(given, errors="coerce"), strict=True))
+        by_name = dict(
+            zip(as_text(given.index), pd.to_numeric(given, errors="coerce"), strict=True)
+        )
         bars = np.array([by_name.get(name, np.nan) for name in names], float)
         if np.isnan(bars).any():
-            raise InputError(f"No number is given as the threshold of {listing(np.array(names)[np.isnan(bars)])}.")
+            raise InputError(
+                f"No number is given as the threshold of {listing(np.array(names)[np.isnan(bars)])}."
+            )
         return bars

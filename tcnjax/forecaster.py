@@ -128,11 +128,7 @@ class Forecaster:
     def fit(self, data: Source, *, validation: Source = None) -> Self:
         """Train from scratch. ``validation`` holds later rows to stop on, in place of the last
         span of ``data``; forecasts then start after them."""
-        table, held = self._read(data), None
-        if validation is not None:
-            later = Dataset.read(validation, self._recipe.reading, self._recipe.covariates, table.history.grid)
-            history, held = with_validation(table.history, later.history)
-            table = replace(table, history=history)
+        table, held = self._read_with(data, validation)
         self._state = Saved(self._recipe, fit_history(self._recipe, table.history, held), table)
         return self
 
@@ -141,9 +137,13 @@ class Forecaster:
         at a rate of 0.001. Vocabularies stay as they are, so new ids count as unknown."""
         gentle = (training or Training()).over(Training(steps=200, learning_rate=1e-3))
         recipe, table = replace(self._recipe, training=gentle), self._reread(data, {})
-        return self._of(Saved(recipe, fit_history(recipe, table.history, start=self._saved.fitted), table))
+        return self._of(
+            Saved(recipe, fit_history(recipe, table.history, start=self._saved.fitted), table)
+        )
 
-    def predict(self, data: Source = None, *, future: Source = None, seed: int | None = None, **reading: Any) -> Forecast:
+    def predict(
+        self, data: Source = None, *, future: Source = None, seed: int | None = None, **reading: Any
+    ) -> Forecast:
         """Forecast from the end of each series in ``data``, by default the training data.
 
         ``future`` holds the future covariates by id and time. They may also be rows of ``data``
@@ -153,10 +153,17 @@ class Forecaster:
         seed = self._recipe.training.seed if seed is None else seed
         check_whole("seed", seed, 0)
         table = self._reread(data, reading)
-        return self._saved.fitted.forecast(self._recipe, self._planned(table, future), table.kind, seed)
+        return self._saved.fitted.forecast(
+            self._recipe, self._planned(table, future), table.kind, seed
+        )
 
     def what_if(
-        self, base: Source, alternative: Source, data: Source = None, *, quantiles: Sequence[float] = USUAL_QUANTILES
+        self,
+        base: Source,
+        alternative: Source,
+        data: Source = None,
+        *,
+        quantiles: Sequence[float] = USUAL_QUANTILES,
     ) -> Any:
         """Forecast one history under two plans of future covariates, with the same random numbers.
 
@@ -167,7 +174,9 @@ class Forecaster:
             raise InputError("What-if compares plans of future covariates, but the model has none.")
         table, seed = self._reread(data, {}), self._recipe.training.seed
         one, other = (
-            self._saved.fitted.forecast(self._recipe, self._planned(table, plan), table.kind, seed)._frame(quantiles)
+            self._saved.fitted.forecast(
+                self._recipe, self._planned(table, plan), table.kind, seed
+            )._frame(quantiles)
             for plan in (base, alternative)
         )
         keys = list(one.columns[: one.columns.get_loc("mean")])  # type: ignore[misc]
@@ -175,10 +184,17 @@ class Forecaster:
             raise InputError("The two plans must hold the same new series, from the same times.")
         change = other.drop(columns=keys) - one.drop(columns=keys)
         change = change.add_suffix("_difference").rename(columns={"mean_difference": "difference"})
-        return table.kind.convert(one[keys].assign(base=one["mean"], alternative=other["mean"]).join(change))
+        return table.kind.convert(
+            one[keys].assign(base=one["mean"], alternative=other["mean"]).join(change)
+        )
 
     def backtest(
-        self, data: Source, *, windows: int = 1, stride: int | None = None, quantiles: Sequence[float] = DECILES
+        self,
+        data: Source,
+        *,
+        windows: int = 1,
+        stride: int | None = None,
+        quantiles: Sequence[float] = DECILES,
     ) -> Backtest:
         """Fit a copy on what precedes the first cutoff, then forecast each of the last ``windows``.
 
@@ -217,12 +233,31 @@ class Forecaster:
 
         export(self._saved, Path(path).expanduser())
 
+    def _fit_and_predict(self, data: Source, plan: Source) -> Forecast:
+        """Both at once, so that a plan with holes is refused before any training."""
+        table, recipe = self._read(data), self._recipe
+        if recipe.covariates.future or plan is not None:
+            table.planned(plan, recipe.reading, self.horizon, ())
+        self._state = Saved(recipe, fit_history(recipe, table.history), table)
+        return self.predict(future=plan)
+
     def _read(self, data: Source) -> Dataset:
         table = Dataset.read(data, self._recipe.reading, self._recipe.covariates)
         check_forecast_size(len(table.history), self.horizon)
         for remark in table.remarks:
             logger.warning(remark)
         return table
+
+    def _read_with(self, data: Source, validation: Source) -> tuple[Dataset, np.ndarray | None]:
+        """Both tables as one, and how many steps of each series are the validation's."""
+        table, recipe = self._read(data), self._recipe
+        if validation is None:
+            return table, None
+        later = Dataset.read(
+            validation, recipe.reading, recipe.covariates, table.history.grid, table.keys
+        )
+        history, held = with_validation(table.history, later.history)
+        return replace(table, history=history), held
 
     def _reread(self, data: Source, changes: dict[str, Any]) -> Dataset:
         """Another table, read as the training table was; with none, the training table."""
@@ -239,7 +274,9 @@ class Forecaster:
 
     def _vectors(self, method: str, prefix: str, data: Source) -> Any:
         table = self._reread(data, {})
-        history = table.history.select(np.arange(len(table.history)), table.history.lengths + self.horizon)
+        history = table.history.select(
+            np.arange(len(table.history)), table.history.lengths + self.horizon
+        )
         vectors = pd.DataFrame(self._saved.fitted.describe(self._recipe, history, method))
         labels = history.labels[["unique_id", *history.id_parts]]
         return table.kind.convert(labels.join(vectors.add_prefix(f"{prefix}_")))

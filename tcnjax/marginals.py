@@ -56,7 +56,9 @@ class Marginals:
             means[rows] = low + ((values - low[..., None]) * _MASS).sum(-1)
         return means
 
-    def bounds(self, y: Float[np.ndarray, "series horizon"]) -> Float[np.ndarray, "series horizon 2"]:
+    def bounds(
+        self, y: Float[np.ndarray, "series horizon"]
+    ) -> Float[np.ndarray, "series horizon 2"]:
         """The normal scores between which the forecast equals ``y``; apart only at a tie."""
         edges = y[..., None] + np.array([-0.5, 0.5]) * self.whole
         scores = np.empty(edges.shape)
@@ -66,7 +68,9 @@ class Marginals:
         scores[..., 1][y >= self.ceiling] = 6
         return scores
 
-    def below(self, y: Float[np.ndarray, "series horizon"], levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels"]:
+    def below(
+        self, y: Float[np.ndarray, "series horizon"], levels: Sequence[float]
+    ) -> Float[np.ndarray, "series horizon levels"]:
         """The chance that ``y`` falls below each quantile, if ties are broken at random."""
         low, high = np.split(ndtr(self.bounds(y)), 2, -1)
         return np.clip((np.asarray(levels) - low) / np.maximum(high - low, 1e-12), 0, 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from tcnjax import limits
@@ -170,7 +170,7 @@ class Training:
     final_pass: float | None = None
     time_limit: float | None = None
     seed: int = 0
-    checkpoint_dir: str | PathLike[str] | None = None
+    checkpoint_dir: str | Path | None = None
     checkpoint_every: int | None = None
     devices: int | None = None
     precision: Literal["float32", "bfloat16"] = "float32"

@@ -36,17 +36,23 @@ class Recipe:
             check_whole("season", self.season, 1, limits.CONTEXT)
         for name, kind in (("training", Training), ("preparation", Preparation)):
             if not isinstance(getattr(self, name), kind):
-                raise InputError(f"{name} must be a tj.{kind.__name__}(...), not {getattr(self, name)!r}.")
+                raise InputError(
+                    f"{name} must be a tj.{kind.__name__}(...), not {getattr(self, name)!r}."
+                )
         check_covariates(self.model, self.covariates)
         if self.preparation.country:
             holiday_days(self.preparation.country, self.preparation.region, [])
         if self.training.validation == 0 and (self.calibrate or self.model.weighs_copies):
-            raise InputError("Calibration and weighted ensembles need a validation span, not validation=0.")
+            raise InputError(
+                "Calibration and weighted ensembles need a validation span, not validation=0."
+            )
 
     def to_json(self) -> dict[str, Any]:
         """Plain dictionaries and lists. Where the fit ran is left out: it need not hold later."""
         days = read_events(self.preparation.events)
-        events = {name: [str(np.datetime64(day, "D")) for day in each] for name, each in days.items()}
+        events = {
+            name: [str(np.datetime64(day, "D")) for day in each] for name, each in days.items()
+        }
         training = replace(self.training, checkpoint_dir=None, checkpoint_every=None, devices=None)
         calendar = self.reading.calendar
         calendar = os.fspath(calendar) if isinstance(calendar, str | os.PathLike) else None
@@ -63,6 +69,11 @@ class Recipe:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Self:
         """The inverse of ``to_json``."""
-        kinds = {"covariates": Covariates, "reading": Reading, "training": Training, "preparation": Preparation}
+        kinds = {
+            "covariates": Covariates,
+            "reading": Reading,
+            "training": Training,
+            "preparation": Preparation,
+        }
         nested = {name: kind(**fields[name]) for name, kind in kinds.items()}
         return cls(**{**fields, **nested, "model": from_json(fields["model"])})

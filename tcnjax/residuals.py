@@ -31,12 +31,17 @@ class Residuals:
 
     @classmethod
     def fit(
-        cls, forecast: Marginals, y: Float[np.ndarray, "windows horizon"], pool: Callable[[list[Any]], list[Any]] = list
+        cls,
+        forecast: Marginals,
+        y: Float[np.ndarray, "windows horizon"],
+        pool: Callable[[list[Any]], list[Any]] = list,
     ) -> "Residuals":
         """Learn from forecasts of values ``y`` that the model was not trained on."""
         horizon = y.shape[1]
         own = forecast.bounds(y) if len(y) else np.zeros((0, horizon, 2))
-        bounds = np.reshape(pool(np.where(np.isnan(y)[..., None], np.nan, own).tolist()), (-1, horizon, 2))
+        bounds = np.reshape(
+            pool(np.where(np.isnan(y)[..., None], np.nan, own).tolist()), (-1, horizon, 2)
+        )
         if np.isnan(bounds).all():
             return cls.none(horizon)
         return cls(_conformal_scores(bounds).tolist(), _correlation(bounds).tolist())
@@ -48,7 +53,9 @@ class Residuals:
         return (root / np.linalg.norm(root, axis=1, keepdims=True)).astype(np.float32)
 
 
-def _conformal_scores(bounds: Float[np.ndarray, "windows horizon 2"]) -> Float[np.ndarray, " knots"]:
+def _conformal_scores(
+    bounds: Float[np.ndarray, "windows horizon 2"],
+) -> Float[np.ndarray, " knots"]:
     """Split conformal prediction on the probability transform, with ties broken at random.
 
     Levels too far out for the sample keep their distance from the last that it supports.

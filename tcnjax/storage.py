@@ -50,11 +50,18 @@ def save(saved: Saved, path: Path) -> None:
         content = _describe(saved)
     with atomic.new_folder(path) if hosts.is_first() else nullcontext(path) as own:
         draft = Path(hosts.from_first(str(own)))
-        content["history"] = hosts.pool([_write_history(saved.data.history, draft, jax.process_index())])
+        content["history"] = hosts.pool(
+            [_write_history(saved.data.history, draft, jax.process_index())]
+        )
         content["weights"] = write_arrays(draft / "weights", saved.fitted.variables)
         if hosts.is_first():
             content = json.loads(json.dumps(content, default=np.generic.item))
-            head = {"kind": SIGNATURE, "format": FORMAT, "tcnjax": __version__, "crc32": _crc(content)}
+            head = {
+                "kind": SIGNATURE,
+                "format": FORMAT,
+                "tcnjax": __version__,
+                "crc32": _crc(content),
+            }
             (draft / MANIFEST).write_text(json.dumps({**head, **content}))
     hosts.from_first(None)
 
@@ -82,7 +89,9 @@ def load(path: Path) -> Saved:
         raise
     except Exception as error:  # Orbax, TensorStore and Arrow raise many kinds
         cause = str(error).partition("\n")[0][:200]
-        raise InputError(f"The model in {path} is damaged ({cause}). Restore it, or fit again.") from error
+        raise InputError(
+            f"The model in {path} is damaged ({cause}). Restore it, or fit again."
+        ) from error
 
 
 def _crc(content: dict[str, Any]) -> int:
@@ -114,7 +123,10 @@ def _rebuild(content: dict[str, Any], variables: dict[str, Any], path: Path) -> 
     spec, summary = Spec(**tupled(content["spec"])), Summary(**tupled(content["summary"]))
     problem = Problem(from_json(content["model"]), spec, schema, summary)
     fitted = Fitted(problem, variables, Residuals(**content["residuals"]), **content["fit"])
-    parts = [_read_history(path, n, crcs, schema, table["id_parts"]) for n, crcs in enumerate(content["history"])]
+    parts = [
+        _read_history(path, n, crcs, schema, table["id_parts"])
+        for n, crcs in enumerate(content["history"])
+    ]
     data = Dataset(
         own_share(joined(parts)), Keys(**tupled(table["keys"])), FrameKind(**table["kind"]),
         table["dayfirst"], table["notes"], table["remarks"],
@@ -135,18 +147,24 @@ def _write_history(history: History, folder: Path, part: int) -> list[int]:
         steps[str(number)] = column
     sizes = pd.DataFrame({name: getattr(history, name) for name in _SIZES})
     (folder / "history").mkdir(exist_ok=True)
-    for frame, file in zip((history.labels, sizes, pd.DataFrame(steps, copy=False)), _files(folder, part), strict=True):
+    for frame, file in zip(
+        (history.labels, sizes, pd.DataFrame(steps, copy=False)), _files(folder, part), strict=True
+    ):
         frame.to_parquet(file, index=False, compression="zstd")
     return [zlib.crc32(file.read_bytes()) for file in _files(folder, part)]
 
 
-def _read_history(folder: Path, part: int, crcs: list[int], schema: Schema, id_parts: tuple[str, ...]) -> History:
+def _read_history(
+    folder: Path, part: int, crcs: list[int], schema: Schema, id_parts: tuple[str, ...]
+) -> History:
     for file, crc in zip(_files(folder, part), crcs, strict=True):
         if zlib.crc32(file.read_bytes()) != crc:
             raise ValueError(f"{file.name} fails its checksum")
     labels, sizes, steps = map(pd.read_parquet, _files(folder, part))
     columns = {
-        name: steps[str(n)].to_numpy() if steps[str(n)].dtype.kind == "f" else pd.Categorical(steps[str(n)])
+        name: steps[str(n)].to_numpy()
+        if steps[str(n)].dtype.kind == "f"
+        else pd.Categorical(steps[str(n)])
         for n, name in enumerate(schema.covariates.dynamic)
     }
     return History(

@@ -17,7 +17,10 @@ _EMPTY = "module { func.func public @main() { return } }"
 
 @functools.cache
 def _known(name: str) -> bool:
-    options, device = get_compile_options(1, 1, env_options_overrides={name: _CPU[name]}), jax.local_devices()[0]
+    options, device = (
+        get_compile_options(1, 1, env_options_overrides={name: _CPU[name]}),
+        jax.local_devices()[0],
+    )
     try:
         device.client.compile_and_load(_EMPTY, [device], options)
     except Exception:  # whatever went wrong, the default options still work

@@ -34,14 +34,18 @@ def axis_or_none(mesh: Mesh, axis: str) -> str | None:
 
 def member_specs(tree: Any, stacked: bool = False) -> Any:
     """Split the members' arrays, or all if the whole tree is ``stacked``; replicate the rest."""
-    return jax.tree.map_with_path(lambda path, _: P(MEMBER) if stacked or is_member(path) else P(), tree)
+    return jax.tree.map_with_path(
+        lambda path, _: P(MEMBER) if stacked or is_member(path) else P(), tree
+    )
 
 
 def place(tree: Any, mesh: Mesh, stacked: bool = False) -> Any:
     """Put NumPy weights, which every host has whole, on the mesh."""
 
     def put(array: np.ndarray, spec: P) -> jax.Array:
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda i: array[i])
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), lambda i: array[i]
+        )
 
     return jax.tree.map(put, tree, member_specs(tree, stacked))
 

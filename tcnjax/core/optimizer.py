@@ -33,7 +33,9 @@ def make_optimizer(
         decays = {"weight_decay": weight_decay, "adam_weight_decay": weight_decay}
         muon = optax.contrib.muon(1.0, consistent_rms=0.2, beta=0.9, adam_b2=0.99, **decays)
         return optax.chain(on_packed(optax.stateless(clip)), muon)
-    return on_packed(optax.chain(optax.stateless(clip), optax.adamw(1.0, b2=0.99, weight_decay=weight_decay)))
+    return on_packed(
+        optax.chain(optax.stateless(clip), optax.adamw(1.0, b2=0.99, weight_decay=weight_decay))
+    )
 
 
 def schedule_at(name: str, warmup: float, progress: Float[Array, ""]) -> Float[Array, ""]:

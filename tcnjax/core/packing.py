@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 
 from tcnjax.models.base import MEMBERS
 
-_SMALL = 2**16  # checkpoints hold the optimiser's state in this layout, so it is part of their format
+_SMALL = (
+    2**16
+)  # checkpoints hold the optimiser's state in this layout, so it is part of their format
 
 
 def is_member(path: jax.tree_util.KeyPath) -> bool:
@@ -19,7 +21,9 @@ def is_member(path: jax.tree_util.KeyPath) -> bool:
 
 def pack(tree: Any) -> dict[str, Any]:
     """``small``, one vector, and ``rest``, the tree with None where its arrays were."""
-    rest = jax.tree.map_with_path(lambda path, x: x if is_member(path) or x.size > _SMALL else None, tree)
+    rest = jax.tree.map_with_path(
+        lambda path, x: x if is_member(path) or x.size > _SMALL else None, tree
+    )
     pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(rest, is_leaf=_is_none), strict=True)
     small = jnp.concatenate([jnp.zeros(1), *(x.ravel() for x, kept in pairs if kept is None)])
     return {"small": jax.lax.optimization_barrier(small), "rest": rest}
@@ -28,8 +32,12 @@ def pack(tree: Any) -> dict[str, Any]:
 def unpack(packed: dict[str, Any], like: Any) -> Any:
     """The inverse of ``pack``."""
     leaves, first = [], 1
-    for x, kept in zip(jax.tree.leaves(like), jax.tree.leaves(packed["rest"], is_leaf=_is_none), strict=True):
-        leaves.append(packed["small"][first : first + x.size].reshape(x.shape) if kept is None else kept)
+    for x, kept in zip(
+        jax.tree.leaves(like), jax.tree.leaves(packed["rest"], is_leaf=_is_none), strict=True
+    ):
+        leaves.append(
+            packed["small"][first : first + x.size].reshape(x.shape) if kept is None else kept
+        )
         first += x.size * (kept is None)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

@@ -43,15 +43,21 @@ class Problem:
         check_whole("horizon", horizon, 1, limits.HORIZON)
         check_covariates(model, history.covariates)
         preparation = (preparation or Preparation()).over(model.preparation())
-        if model.head and (model.head.domain or (isinstance(model.head, Quantiles) and model.head.counts)):
+        if model.head and (
+            model.head.domain or (isinstance(model.head, Quantiles) and model.head.counts)
+        ):
             if preparation.log == "always":
-                raise InputError(f"A log transform does not go with the {type(model.head).__name__} head.")
+                raise InputError(
+                    f"A log transform does not go with the {type(model.head).__name__} head."
+                )
             preparation = replace(preparation, log="never")
         schema = Schema.fit(history, preparation, season, pool)
         lengths = np.array(pool(history.lengths.tolist()))
         typical = int(np.median(lengths[lengths > 0]))
         seasons = tuple(schema.seasons)
-        summary = Summary(horizon, len(lengths), int(lengths.sum()), _coarse(typical), seasons, schema.counts)
+        summary = Summary(
+            horizon, len(lengths), int(lengths.sum()), _coarse(typical), seasons, schema.counts
+        )
         model, roles = model.configure(summary), history.covariates
         spec = Spec(
             horizon, model.context or horizon, **model.window(summary),  # type: ignore[arg-type]
@@ -68,7 +74,9 @@ class Problem:
         """The panel of ``history``, whose values the head must be able to give."""
         head, spec = self.model.output, self.spec
         if head.domain:
-            history.refuse(head.rejects(history.y), f"The {type(head).__name__} head needs {head.domain}")
+            history.refuse(
+                head.rejects(history.y), f"The {type(head).__name__} head needs {head.domain}"
+            )
         return self.schema.encode(history, spec.history, spec.horizon + spec.lookahead)
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
@@ -62,7 +61,9 @@ class Layout:
 
     def spread(self, function: Function, inputs: Any, outputs: Any) -> Function:
         """``function`` on each device's part."""
-        return jax.shard_map(function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+        )
 
     def named(self, batch: Batch) -> Batch:
         """``batch``, knowing the axes that it is spread over."""
@@ -102,7 +103,9 @@ def draw_program(layout: Layout, spec: Spec, size: int, id_dropout: float, recen
         return layout.over_copies(one)(seeds)
 
     def draw(*arguments: Any) -> Batch:
-        return layout.spread(local, (P(DATA), P(DATA), layout.each, P(), P()), layout.batches)(*arguments)
+        return layout.spread(local, (P(DATA), P(DATA), layout.each, P(), P()), layout.batches)(
+            *arguments
+        )
 
     return jit(draw, effort=1)
 
@@ -113,12 +116,16 @@ def init_program(layout: Layout, model: Model, method: Method) -> Any:
 
     def start(batch: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
         def one(batch: Batch, seed: Array, finished: dict[str, Variables]) -> pure.TrainState:
-            variables = model.adopt(pure.init(model, layout.named(batch), noise.quick_key(seed)), finished)
+            variables = model.adopt(
+                pure.init(model, layout.named(batch), noise.quick_key(seed)), finished
+            )
             state = pure.init_state(variables, method.optimizer_on(layout), average=method.average)
             return _parted(state, layout.stacked)
 
         inputs = (layout.batches, layout.each, layout.each)
-        parts = layout.spread(layout.over_copies(one), inputs, (P(MEMBER), P()))(batch, seeds, finished)
+        parts = layout.spread(layout.over_copies(one), inputs, (P(MEMBER), P()))(
+            batch, seeds, finished
+        )
         return jax.tree.map(lambda a, b: b if a is None else a, *parts, is_leaf=lambda x: x is None)
 
     return jit(start, effort=0)
@@ -127,7 +134,9 @@ def init_program(layout: Layout, model: Model, method: Method) -> Any:
 def _parted(tree: Any, stacked: bool) -> Any:
     """The arrays that the mesh splits, and the others; each with None in the other's places."""
     return tuple(
-        jax.tree.map_with_path(lambda path, x, own=own: x if (stacked or is_member(path)) == own else None, tree)
+        jax.tree.map_with_path(
+            lambda path, x, own=own: x if (stacked or is_member(path)) == own else None, tree
+        )
         for own in (True, False)
     )
 
@@ -149,7 +158,9 @@ def step_program(layout: Layout, model: Model, method: Method) -> Any:
     def train(state: pure.TrainState, batch: Batch, controls: Array) -> Any:
         specs = layout.specs(state)
         inputs = (specs, layout.batches, layout.each)
-        return layout.spread(layout.over_copies(one), inputs, (specs, layout.each))(state, batch, controls)
+        return layout.spread(layout.over_copies(one), inputs, (specs, layout.each))(
+            state, batch, controls
+        )
 
     return jit(train, donate_argnums=0)
 
@@ -163,6 +174,8 @@ def apply_program(layout: Layout, model: Model, function: Function) -> Any:
         return layout.over_copies(lambda own: function(model, own, batch))(variables)
 
     def run(variables: Variables, batch: Batch) -> Any:
-        return layout.spread(local, (layout.specs(variables), P(DATA)), layout.batches)(variables, batch)
+        return layout.spread(local, (layout.specs(variables), P(DATA)), layout.batches)(
+            variables, batch
+        )
 
     return jit(run)

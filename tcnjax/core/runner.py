@@ -71,7 +71,9 @@ class Runner:
         parts: list[Any] = []
         for first in range(0, len(series), self.rows):
             rows = slice(first, first + self.rows)
-            parts.append(program(placed, self.batch(panel, series[rows], origins[rows], seeds[rows])))
+            parts.append(
+                program(placed, self.batch(panel, series[rows], origins[rows], seeds[rows]))
+            )
             if len(parts) > 1:  # fetch one batch while the device works on the next
                 parts[-2] = jax.device_get(parts[-2])
         axis = int(self.layout.stacked)

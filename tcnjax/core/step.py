@@ -103,12 +103,16 @@ def train_step(
     return kept._replace(step=state.step + 1), StepInfo(value, finite)
 
 
-def forecast(model: Model, variables: Variables, batch: Batch) -> Float[Array, "batch horizon knots"]:
+def forecast(
+    model: Model, variables: Variables, batch: Batch
+) -> Float[Array, "batch horizon knots"]:
     """The quantiles at ``LEVELS`` from each window's last origin."""
     return model.apply(_cast(variables, batch), batch.but(training=False), method="forecast")  # type: ignore[return-value]
 
 
-def sample_paths(model: Model, variables: Variables, batch: Batch) -> Float[Array, "batch paths horizon"]:
+def sample_paths(
+    model: Model, variables: Variables, batch: Batch
+) -> Float[Array, "batch paths horizon"]:
     """An autoregressive model's joint sample paths."""
     if not model.draws:
         raise InputError(f"{type(model).__name__} draws no paths of its own. Use Forecast.paths.")
@@ -122,7 +126,8 @@ def _across_devices(grads: Any, batch: Batch) -> Any:
     if (axis := batch.member_axis) is None:
         return grads
     return jax.tree.map_with_path(
-        lambda path, g: g / jax.lax.axis_size(axis) if is_member(path) else jax.lax.pmean(g, axis), grads
+        lambda path, g: g / jax.lax.axis_size(axis) if is_member(path) else jax.lax.pmean(g, axis),
+        grads,
     )
 
 

@@ -41,9 +41,13 @@ class Calendar:
             raise InputError("Holidays and events need dates, but the times are step numbers.")
         cycles: Sequence[str | int] = seasons
         if grid.unit != "step":
-            step = grid.count * {"clock": 1 / DAY, "business": 1.4, "month": 30.44}.get(grid.unit, 1)
+            step = grid.count * {"clock": 1 / DAY, "business": 1.4, "month": 30.44}.get(
+                grid.unit, 1
+            )
             cycles = [name for name, days in _DAYS.items() if 2 * step < days < span * step / 1.8]
-            cycles = [name for name in cycles if name != "month" or (step >= 1 and span * step > 180)]
+            cycles = [
+                name for name in cycles if name != "month" or (step >= 1 and span * step > 180)
+            ]
         cycles = cycles if preparation.date_features else ()
         return cls(cycles, preparation.country, preparation.region, events)
 
@@ -51,6 +55,18 @@ class Calendar:
     def marks(self) -> int:
         """How many features, at the end, mark holidays and events."""
         return 3 * bool(self.country) + len(self.events)
+
+    @property
+    def names(self) -> list[str]:
+        """What each feature is. A phase runs from 0 to 1 through its cycle."""
+        waves = [
+            f"{wave}(2 pi {harmonic} phase of {cycle})"
+            for cycle in self.cycles
+            for harmonic in range(1, _HARMONICS.get(str(cycle), 2) + 1)
+            for wave in ("sin", "cos")
+        ]
+        holidays = ["eve of a holiday", "holiday", "day after a holiday"] * bool(self.country)
+        return [*waves, *self.events, *holidays]
 
     def table(
         self, history: History, before: int, after: int
@@ -88,7 +104,9 @@ class Calendar:
             begin, end = _days_covered(times, grid)
             marked = [np.sort(days) for days in self.events.values()]
             if self.country:
-                days = holiday_days(self.country, self.region, range(times.year.min(), times.year.max() + 2))
+                days = holiday_days(
+                    self.country, self.region, range(times.year.min(), times.year.max() + 2)
+                )
                 marked += [days - 1, days, days + 1]
             columns += [np.searchsorted(d, end) - np.searchsorted(d, begin) for d in marked]
         return np.array(columns, np.float32).reshape(len(columns), len(ticks)).T.copy()
@@ -112,7 +130,9 @@ def _days_covered(times: pd.DatetimeIndex, grid: Grid) -> tuple[np.ndarray, np.n
     if grid.unit == "month":
         months = times.to_numpy().astype("datetime64[M]")
         months -= months.view(np.int64) % grid.count
-        first, after = (m.astype("datetime64[D]").view(np.int64) for m in (months, months + grid.count))
+        first, after = (
+            m.astype("datetime64[D]").view(np.int64) for m in (months, months + grid.count)
+        )
         return first, after
     days = times.to_numpy().view(np.int64) // DAY
     return days, days + (grid.count if grid.unit == "day" else 1)

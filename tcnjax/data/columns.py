@@ -38,7 +38,9 @@ class Covariates:
         if keys := set(self.all) & set(KEYS):
             raise InputError(f"{listing(keys)} is the id, time or target; it is not a covariate.")
         if loose := set(self.categorical) - set(every):
-            raise InputError(f"Name the categorical {listing(loose)} as future, past or static too.")
+            raise InputError(
+                f"Name the categorical {listing(loose)} as future, past or static too."
+            )
 
     @property
     def dynamic(self) -> tuple[str, ...]:
@@ -87,7 +89,9 @@ def standardise(sheet: Sheet, reading: Reading, covariates: Covariates) -> Keys:
 
     time = time or roles.find_time(sheet, free())
     if sheet.from_text and looks_like_dates(pd.Series([time], dtype="string"))[0]:
-        raise InputError(f"The first row holds data ({time!r}). Add a header that names the columns.")
+        raise InputError(
+            f"The first row holds data ({time!r}). Add a header that names the columns."
+        )
     drop_footer(sheet, time)
     times = to_times(sheet, time, reading)
     target = target or roles.find_target(sheet, free(), reading.decimal)
@@ -133,7 +137,9 @@ def series_ids(sheet: Sheet, ids: Sequence[str]) -> pd.Series:
     for name, label in zip(ids, labels, strict=True):
         if label.isna().any():
             where = sheet.where(int(np.argmax(label.isna())))
-            raise InputError(f"The id column {name!r} is empty in {where}. Fill or remove that row.")
+            raise InputError(
+                f"The id column {name!r} is empty in {where}. Fill or remove that row."
+            )
     if len(ids) == 1:
         return labels[0]
     codes, combinations = pd.MultiIndex.from_arrays(labels).factorize()

@@ -29,7 +29,9 @@ def autocorrelation(history: History) -> Float[np.ndarray, " lags"]:
 
 def seasons_in(correlation: Float[np.ndarray, " lags"], steps: int) -> tuple[int, ...]:
     """The shortest lag that is nearly the strongest, if that stands clear of noise."""
-    peaks = np.where(correlation[1:-1] > np.maximum(correlation[:-2], correlation[2:]), correlation[1:-1], 0)
+    peaks = np.where(
+        correlation[1:-1] > np.maximum(correlation[:-2], correlation[2:]), correlation[1:-1], 0
+    )
     if peaks.max() < max(0.04, 5 / np.sqrt(min(steps, _SAMPLE * _RECENT))):
         return ()
     return (int(np.argmax(peaks >= 0.7 * peaks.max())) + 1,)

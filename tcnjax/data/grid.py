@@ -23,8 +23,8 @@ DAY = 86_400 * SECOND
 _CLOCK = {"h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
 _ALIASES: dict[str, tuple[Unit, int]] = {
     **{name: ("clock", size) for name, size in _CLOCK.items()},
-    **{"t": ("clock", 60 * SECOND), "l": ("clock", 1000), "u": ("clock", 1)},
-    **{"d": ("day", 1), "w": ("day", 7), "b": ("business", 1), "": ("step", 1)},
+    "t": ("clock", 60 * SECOND), "l": ("clock", 1000), "u": ("clock", 1),
+    "d": ("day", 1), "w": ("day", 7), "b": ("business", 1), "": ("step", 1),
     **{
         f"{business}{letter}{edge}": ("month", months)
         for letter, months in (("m", 1), ("q", 3), ("y", 12), ("a", 12))
@@ -53,7 +53,9 @@ class Grid:
         found = re.fullmatch(r"(\d{0,6})\s*([A-Za-z]*)(-[A-Za-z]{3})?", text)
         name = "m" if found and found[2] == "MS" else found[2].lower() if found else None
         if not text or not found or name not in _ALIASES or int(found[1] or 1) == 0:
-            raise InputError(f"Unknown freq {text!r}. Use an alias such as D, B, W, MS, h or 15min.")
+            raise InputError(
+                f"Unknown freq {text!r}. Use an alias such as D, B, W, MS, h or 15min."
+            )
         unit, count = _ALIASES[name]
         return cls(unit, count * int(found[1] or 1))
 

@@ -49,7 +49,9 @@ class History:
         seen, far = ~np.isnan(y), np.iinfo(np.int64).max
         first = np.minimum.reduceat(np.where(seen, ticks, far), firsts)
         last = np.maximum.reduceat(np.where(seen, ticks, -far), firsts)
-        first, last = (np.where(first == far, ticks[firsts] - n, x) for n, x in enumerate((first, last)))
+        first, last = (
+            np.where(first == far, ticks[firsts] - n, x) for n, x in enumerate((first, last))
+        )
         extents = np.maximum.reduceat(ticks, firsts) - first + 1
         source = None
         if extents.sum() != len(frame) or (first != ticks[firsts]).any():
@@ -121,11 +123,15 @@ class History:
             cut.columns[name][hidden] = np.nan
         return replace(cut, lengths=lengths)
 
-    def window(self, values: np.ndarray, begin: Sizes, size: int) -> Float[np.ndarray, "series size"]:
+    def window(
+        self, values: np.ndarray, begin: Sizes, size: int
+    ) -> Float[np.ndarray, "series size"]:
         """``size`` steps of per-row ``values`` from step ``begin``; NaN outside a series."""
         step = begin[:, None] + np.arange(size)
         inside = (step >= 0) & (step < self.extents[:, None])
-        return _take(values.astype(float, copy=False), np.where(inside, self.offsets[:, None] + step, -1))
+        return _take(
+            values.astype(float, copy=False), np.where(inside, self.offsets[:, None] + step, -1)
+        )
 
     def times(self, series: Sizes, steps: Sizes) -> pd.Index:
         """The times of ``steps`` within ``series``."""
@@ -138,7 +144,9 @@ class History:
         wanted = pd.Index(as_text(pd.Index(ids if pd.api.types.is_list_like(ids) else [ids])))
         found = pd.Index(self.names).get_indexer(wanted)
         if (found < 0).any() or not len(found):
-            raise InputError(f"There is no series {listing(wanted[found < 0])}. The ids are {listing(self.names)}.")
+            raise InputError(
+                f"There is no series {listing(wanted[found < 0])}. The ids are {listing(self.names)}."
+            )
         return found
 
     def values_ahead(self, source: Source, horizon: int) -> Float[np.ndarray, "series horizon"]:
@@ -219,5 +227,7 @@ def _static(table: Table, name: str) -> pd.Series:
             f"The static column {name!r} changes within series {str(series)!r}. "
             "Name it as a future or past covariate."
         )
-    rows = np.maximum.reduceat(np.where(codes >= 0, np.arange(len(codes), dtype=np.int32), 0), table.firsts)
+    rows = np.maximum.reduceat(
+        np.where(codes >= 0, np.arange(len(codes), dtype=np.int32), 0), table.firsts
+    )
     return column.iloc[np.maximum(rows, table.firsts)].reset_index(drop=True)

@@ -15,7 +15,9 @@ def _holes(history: History) -> tuple[int, int]:
     series, step = ragged.ranges(beyond)
     inside = np.ones(len(history.y), bool)
     inside[(history.offsets + history.lengths)[series] + step] = False
-    return int(np.sum(inside & ~history.present)), int(np.sum(inside & history.present & np.isnan(history.y)))
+    return int(np.sum(inside & ~history.present)), int(
+        np.sum(inside & history.present & np.isnan(history.y))
+    )
 
 
 def _ignored(table: Table, history: History) -> list[str]:
@@ -27,9 +29,13 @@ def remarks(table: Table, history: History) -> tuple[str, ...]:
     """What a fit passes over."""
     (absent, empty), said = _holes(history), []
     if ignored := _ignored(table, history):
-        said.append(f"Ignored the columns with no role: {listing(ignored)}. Name them as future, past or static to use them.")
+        said.append(
+            f"Ignored the columns with no role: {listing(ignored)}. Name them as future, past or static to use them."
+        )
     if absent:
-        said.append(f"Masked {absent:,} absent rows as missing. If they mean zero, pass absent='zero' (--absent zero).")
+        said.append(
+            f"Masked {absent:,} absent rows as missing. If they mean zero, pass absent='zero' (--absent zero)."
+        )
     if empty:
         said.append(f"Masked {empty:,} empty target cells as missing.")
     return tuple(said)
@@ -51,14 +57,20 @@ def describe(table: Table, history: History) -> str:
         "id": listing(table.keys.ids) or "none, so there is one series",
         "time": repr(table.keys.time),
         "target": repr(table.keys.target),
-        **{role: listing(names, 30) for role in ("future", "past", "static") if (names := getattr(roles, role))},
+        **{
+            role: listing(names, 30)
+            for role in ("future", "past", "static")
+            if (names := getattr(roles, role))
+        },
         "frequency": str(history.grid),
         "series": f"{len(history):,}: {listing(history.names, 3)}",
         "rows": f"{len(table.frame):,}",
         "first times": between(first),
         "last times": between(last),
         "lengths": f"{lengths.min():,} to {lengths.max():,} steps, median {np.median(lengths):,.0f}",
-        "values": f"{whole} from {values.min():g} to {values.max():g}, {np.mean(values == 0):.0%} zeros" if len(values) else "none",
+        "values": f"{whole} from {values.min():g} to {values.max():g}, {np.mean(values == 0):.0%} zeros"
+        if len(values)
+        else "none",
         "gaps": f"{absent:,} absent rows, {empty:,} empty cells",
         "future rows": f"{np.sum(history.extents - lengths):,} after the last values",
         "ignored": listing(_ignored(table, history), 30) or "no column",

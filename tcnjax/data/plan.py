@@ -65,7 +65,9 @@ def with_plan(history: History, plan: Sheet | None, horizon: int, known: Contain
         if empty.any():
             series, step = (index[:3] for index in np.nonzero(empty))
             times = history.times(series, history.lengths[series] + step).astype(str)
-            first = ", ".join(f"{history.names[s]!r} at {t}" for s, t in zip(series, times, strict=True))
+            first = ", ".join(
+                f"{history.names[s]!r} at {t}" for s, t in zip(series, times, strict=True)
+            )
             raise InputError(
                 f"The future covariate {name!r} is missing for {empty.sum():,} of the {empty.size:,} "
                 f"steps to forecast, first for {first}. Pass them as future (--plan), or as rows "
@@ -124,7 +126,9 @@ def _join(history: History, plan: Sheet, horizon: int) -> History:
     return history
 
 
-def _overwritten(old: Column, target: np.ndarray, plan: Sheet, name: str, rows: np.ndarray) -> Column:
+def _overwritten(
+    old: Column, target: np.ndarray, plan: Sheet, name: str, rows: np.ndarray
+) -> Column:
     if isinstance(old, np.ndarray):
         old[target] = np.asarray(as_column(checked_numbers(plan, name, None)))[rows]
         return old

@@ -91,7 +91,9 @@ class Schema:
             if preparation.zscore == "series" and name not in roles.static:
                 by_series[name] = np.where(each[:, 1:] > 0, each, moments[name]).tolist()
         by_series["y"] = np.nan_to_num(by_series["y"]).tolist()
-        ticks = pool([int(history.first_ticks.min()), int((history.first_ticks + history.lengths).max())])
+        ticks = pool(
+            [int(history.first_ticks.min()), int((history.first_ticks + history.lengths).max())]
+        )
         longest = max(pool([int(history.lengths.max())]))
         span = min(max(ticks) - min(ticks), 2 * longest)
         return cls(
@@ -166,7 +168,9 @@ class Schema:
         for position, name in enumerate(labelled):
             column = pd.Categorical(_column(history, name)[0])
             labels = pd.Index([*as_text(column.categories), ""])
-            codes[:, position] = (pd.Index(self.vocabularies[name]).get_indexer(labels) + 1)[column.codes]
+            codes[:, position] = (pd.Index(self.vocabularies[name]).get_indexer(labels) + 1)[
+                column.codes
+            ]
         for position, name in enumerate(numeric):
             raw, extents = _column(history, name)
             number = _numbers(raw, name)
@@ -176,7 +180,9 @@ class Schema:
             if name in self.series_moments:
                 each = np.array([*self.series_moments[name], self.moments[name]])[code]
                 mean, deviation = np.repeat(each, extents, axis=0).T
-            values[:, position] = np.clip(np.nan_to_num((number - mean) / deviation), -_FARTHEST, _FARTHEST)
+            values[:, position] = np.clip(
+                np.nan_to_num((number - mean) / deviation), -_FARTHEST, _FARTHEST
+            )
         return values, codes
 
 

@@ -63,7 +63,11 @@ def read_table(source: Source, **options: Any) -> Any:
 
 
 def load_table(
-    source: Source, reading: Reading, covariates: Covariates, grid: Grid | None = None, earlier: Keys | None = None
+    source: Source,
+    reading: Reading,
+    covariates: Covariates,
+    grid: Grid | None = None,
+    earlier: Keys | None = None,
 ) -> Table:
     """Read ``source`` and place it on ``grid``, or on the grid that its times show.
 
@@ -72,7 +76,9 @@ def load_table(
     sheet = open_sheet(source, reading)
     if earlier and all(sheet.find(name) for name in (*earlier.ids, earlier.time, earlier.target)):
         found = {"id_col": earlier.ids, "time_col": earlier.time, "target_col": earlier.target}
-        reading = Reading.of({**vars(reading), **{k: getattr(reading, k) or v for k, v in found.items()}})
+        reading = Reading.of(
+            {**vars(reading), **{k: getattr(reading, k) or v for k, v in found.items()}}
+        )
     keys = standardise(sheet, reading, covariates)
     series = _sort(sheet)
     firsts = np.flatnonzero(np.diff(series, prepend=-1))

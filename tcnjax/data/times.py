@@ -186,7 +186,9 @@ def _is_regular(dates: pd.Series) -> bool:
     return bool(on_grid and (np.diff(grid.ticks(instants)) == 1).all())
 
 
-def _with_offsets(local: pd.Series, offsets: pd.Series, sheet: Sheet, reading: Reading) -> pd.Series:
+def _with_offsets(
+    local: pd.Series, offsets: pd.Series, sheet: Sheet, reading: Reading
+) -> pd.Series:
     if offsets.isna().all():
         return local
     digits = _whole_column(offsets).str.replace(r"\D", "", regex=True).str.ljust(4, "0").map(int)
@@ -208,7 +210,9 @@ def _numbered(numbers: pd.Series, sheet: Sheet, name: str, reading: Reading) -> 
     """Whole numbers are step numbers, unless they all spell dates."""
     low, high = numbers.min(), numbers.max()
     text, named = numbers.astype(str), plain(name) in _DATE_NAMES
-    yearly = plain(name) in _YEAR_NAMES or (reading.freq and Grid.parse(reading.freq).unit == "month")
+    yearly = plain(name) in _YEAR_NAMES or (
+        reading.freq and Grid.parse(reading.freq).unit == "month"
+    )
     forms = []
     if yearly and low >= 1000 and high <= 2999:
         forms = [("years", text, "%Y")]

@@ -22,7 +22,9 @@ def to_long(sheet: Sheet, reading: Reading, claimed: Sequence[str]) -> Reading:
     """
     free = [column for column in sheet.frame.columns if column not in claimed]
     layout = reading.layout
-    if layout == "long" or (layout is None and reading.target_col and sheet.find(reading.target_col)):
+    if layout == "long" or (
+        layout is None and reading.target_col and sheet.find(reading.target_col)
+    ):
         return reading
     periods = _period_columns(free)
     named = reading.time_col and sheet.find(reading.time_col)

@@ -67,7 +67,9 @@ class Backtest:
         from tcnjax.plots import fan_charts
 
         last = self.windows[-1]
-        return fan_charts(last._history, last._marginals, last._history.find(ids), self.actuals[-1], history)
+        return fan_charts(
+            last._history, last._marginals, last._history.find(ids), self.actuals[-1], history
+        )
 
     def plot_calibration(self) -> Any:
         """The share of values below each quantile, against its level."""
@@ -90,11 +92,17 @@ class Backtest:
     @cached_property
     def _scores(self) -> tuple[Scores, Scores]:
         season, first = self._fitted.problem.summary.season, self.windows[0]
-        pasts, own = ([getattr(w, part) for w in self.windows] for part in ("_history", "_marginals"))
-        scales = np.concatenate([ragged.means(np.abs(seasonal_changes(h, season)), h.extents) for h in pasts])
+        pasts, own = (
+            [getattr(w, part) for w in self.windows] for part in ("_history", "_marginals")
+        )
+        scales = np.concatenate(
+            [ragged.means(np.abs(seasonal_changes(h, season)), h.extents) for h in pasts]
+        )
         floor, y = np.concatenate([m.floor for m in own]), np.concatenate(self.actuals)
         model = replace(own[0], knots=np.concatenate([m.knots for m in own]), floor=floor)
-        naive = Marginals(np.concatenate([seasonal_naive(h, season, first.horizon) for h in pasts]), floor)
+        naive = Marginals(
+            np.concatenate([seasonal_naive(h, season, first.horizon) for h in pasts]), floor
+        )
         return Scores(first.name, model, y, scales), Scores(NAIVE, naive, y, scales)
 
     def _evidence(self, others: Sequence["Backtest"]) -> Evidence:
@@ -105,14 +113,20 @@ class Backtest:
             if not np.array_equal(theirs.y, model.y, equal_nan=True):
                 raise InputError("Backtests in one report must have the same data and windows.")
             repeats = sum(s.name.split()[0] == theirs.name for s in scores)
-            scores.append(replace(theirs, name=f"{theirs.name} {repeats + 1}") if repeats else theirs)
+            scores.append(
+                replace(theirs, name=f"{theirs.name} {repeats + 1}") if repeats else theirs
+            )
         names = pd.Index(self._history.names)
-        series = np.concatenate([names.get_indexer(pd.Index(w._history.names)) for w in self.windows])
+        series = np.concatenate(
+            [names.get_indexer(pd.Index(w._history.names)) for w in self.windows]
+        )
         lengths = np.concatenate([w._history.lengths for w in self.windows])
         return Evidence([*scores, naive], self._history, series, lengths, len(self.windows))
 
 
-def run_backtest(recipe: Recipe, data: Dataset, windows: int, stride: int | None, levels: Sequence[float]) -> Backtest:
+def run_backtest(
+    recipe: Recipe, data: Dataset, windows: int, stride: int | None, levels: Sequence[float]
+) -> Backtest:
     """Nothing after a series' first cutoff reaches the fit."""
     history, horizon = data.history, recipe.horizon
     stride = horizon if stride is None else stride
@@ -130,8 +144,12 @@ def run_backtest(recipe: Recipe, data: Dataset, windows: int, stride: int | None
     scored = np.where(history.scored, history.y, np.nan)
     forecasts, actuals = [], []
     for back in range(reach, horizon - 1, -stride):
-        forecasts.append(fitted.forecast(recipe, history.before(back, horizon), data.kind, recipe.training.seed))
-        actuals.append(history.window(scored, history.lengths - back, horizon)[history.lengths >= back])
+        forecasts.append(
+            fitted.forecast(recipe, history.before(back, horizon), data.kind, recipe.training.seed)
+        )
+        actuals.append(
+            history.window(scored, history.lengths - back, horizon)[history.lengths >= back]
+        )
     if all(np.isnan(y).all() for y in actuals):
         raise InputError("The backtest windows hold no value to score: none is available.")
     return Backtest(forecasts, actuals, fitted, history, levels)

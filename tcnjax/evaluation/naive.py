@@ -17,7 +17,9 @@ def seasonal_changes(history: History, season: int) -> Float[np.ndarray, " rows"
     return change
 
 
-def seasonal_naive(history: History, season: int, horizon: int) -> Float[np.ndarray, "series horizon knots"]:
+def seasonal_naive(
+    history: History, season: int, horizon: int
+) -> Float[np.ndarray, "series horizon knots"]:
     """The latest value at the same point of the season, or else the latest of all.
 
     The deviation is the root mean square of the seasonal changes, times the root of the number
@@ -27,9 +29,17 @@ def seasonal_naive(history: History, season: int, horizon: int) -> Float[np.ndar
     last = np.nan_to_num(history.window(known, history.lengths - 1, 1))
     cycle = np.full((len(history), season), np.nan)
     for back in range(1, 5):
-        cycle = np.where(np.isnan(cycle), history.window(history.y, history.lengths - back * season, season), cycle)
+        cycle = np.where(
+            np.isnan(cycle),
+            history.window(history.y, history.lengths - back * season, season),
+            cycle,
+        )
     lead = np.arange(horizon)
     point = np.where(np.isnan(cycle), last, cycle)[:, lead % season]
-    deviation = np.nan_to_num(np.sqrt(ragged.means(seasonal_changes(history, season) ** 2, history.extents)))
+    deviation = np.nan_to_num(
+        np.sqrt(ragged.means(seasonal_changes(history, season) ** 2, history.extents))
+    )
     width = deviation[:, None] * np.sqrt(lead // season + 1)
-    return point.astype(np.float32)[..., None] + width.astype(np.float32)[..., None] * SCORES.astype(np.float32)
+    return point.astype(np.float32)[..., None] + width.astype(np.float32)[
+        ..., None
+    ] * SCORES.astype(np.float32)

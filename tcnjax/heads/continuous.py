@@ -68,7 +68,9 @@ class StudentT(LocationScale):
         if self.df is None:  # interpolate a table that is even in 1 / df
             inverse = np.linspace(1e-4, 0.5, 128)
             table = jnp.asarray(stdtrit(1 / inverse, np.array(LEVELS)[:, None]), jnp.float32)
-            standard = values_at(table, 1 / self._df(theta).ravel(), inverse).T.reshape(*loc.shape, -1)
+            standard = values_at(table, 1 / self._df(theta).ravel(), inverse).T.reshape(
+                *loc.shape, -1
+            )
         else:
             standard = row(stdtrit(self.df, LEVELS), theta)
         return loc[..., None] + width[..., None] * standard

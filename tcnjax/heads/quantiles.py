@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,5 +1,8 @@
 """Dilated convolutions over time, whole or one step at a time."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -10,9 +13,23 @@ from jaxtyping import Array, Float
 Sequence = Float[Array, "batch steps channels"]
 
 
+_platform: ContextVar[str | None] = ContextVar("platform", default=None)
+
+
 def on_cpu() -> bool:
     """Whether programs are being traced for the CPU."""
-    return jax.default_backend() == "cpu"
+    return (_platform.get() or jax.default_backend()) == "cpu"
+
+
+@contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    """Trace the forms that suit ``platform``, whatever this machine has. JAX keeps traces by
+    function, so trace a function that it has not seen."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
 
 
 def convolve(
@@ -102,7 +119,9 @@ class Conv(nn.Module):
     ) -> tuple[Cache, Float[Array, "batch paths outputs"]]:
         """The output at step ``t`` of the horizon."""
         taps = self._taps_within(len(cache.from_context))
-        recent = jax.lax.dynamic_update_index_in_dim(cache.recent, x, t + (taps - 1) * self.dilation, 0)
+        recent = jax.lax.dynamic_update_index_in_dim(
+            cache.recent, x, t + (taps - 1) * self.dilation, 0
+        )
         earlier = [recent[t + tap * self.dilation] for tap in range(taps - 1)]
         y = jnp.concatenate([*earlier, x], -1) @ self.weights[-taps:].reshape(-1, self.outputs)
         return cache._replace(recent=recent), y + cache.from_context[t][:, None]

@@ -24,7 +24,9 @@ class HorizonOutput(nn.Module):
     ) -> Float[Array, "batch horizon size"]:
         first, horizon = batch.spec.history, batch.spec.horizon
         small = nn.initializers.variance_scaling(0.1, "fan_in", "uniform")
-        raw = nn.Dense(horizon * self.size, kernel_init=small)(summary).reshape(-1, horizon, self.size)
+        raw = nn.Dense(horizon * self.size, kernel_init=small)(summary).reshape(
+            -1, horizon, self.size
+        )
         if known is None:
             return raw
         hidden = jax.nn.relu(Project(_WIDTH)(known[:, first : first + horizon], summary))

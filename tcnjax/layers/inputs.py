@@ -56,7 +56,9 @@ class Covariates(nn.Module):
     @nn.compact
     def __call__(self, batch: Batch) -> Features:
         spec = batch.spec
-        static = Embed(spec.static_sizes if self.embedding != 0 else (), self.embedding, name="static")
+        static = Embed(
+            spec.static_sizes if self.embedding != 0 else (), self.embedding, name="static"
+        )
         parts = (
             (batch.static, static(batch.static_codes)),
             (batch.past, Embed(spec.past_sizes, name="past")(batch.past_codes)),

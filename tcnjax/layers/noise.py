@@ -25,14 +25,20 @@ def mix(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     return x ^ (x >> 16)
 
 
-def bits(seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
+def bits(
+    seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()
+) -> UInt32[Array, "..."]:
     """Random words of ``shape`` for each seed. Different names give independent words."""
     stream = mix(seeds ^ jnp.uint32(zlib.crc32(name.encode())))
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) * jnp.uint32(_GOLDEN)
-    return mix(stream.reshape(seeds.shape + (1,) * len(shape)) + counter.reshape((1,) * seeds.ndim + shape))
+    return mix(
+        stream.reshape(seeds.shape + (1,) * len(shape)) + counter.reshape((1,) * seeds.ndim + shape)
+    )
 
 
-def uniform(seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+def uniform(
+    seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()
+) -> Float[Array, "..."]:
     """As ``bits``, uniform on the open interval (0, 1)."""
     return ((bits(seeds, name, shape) >> 9).astype(jnp.float32) + 0.5) / 2**23
 

@@ -75,4 +75,6 @@ def fit_scale(
 def scale_hints(scale: Scale, level: Float[Array, "*shape"]) -> Float[Array, "*shape 3"]:
     """What scaling hides from the network: the size, and the location and long-run level."""
     size = jnp.minimum(jnp.log(scale.size), 12) / 4
-    return jnp.stack([size, jnp.arcsinh(scale.loc / scale.spread) / 3, scale.as_input(level) / 3], -1)
+    return jnp.stack(
+        [size, jnp.arcsinh(scale.loc / scale.spread) / 3, scale.as_input(level) / 3], -1
+    )

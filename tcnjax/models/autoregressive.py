@@ -63,7 +63,9 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
     @nn.nowrap
     def lagged(self, batch: Batch, scale: Scale) -> Lagged:
         """For each step, the scaled values ``lags`` before it; then, with hints, their flags."""
-        series = [scale.expand().as_input(batch.y, batch.observed), batch.observed][: 1 + self.hints]
+        series = [scale.expand().as_input(batch.y, batch.observed), batch.observed][
+            : 1 + self.hints
+        ]
         steps = batch.y.shape[1]
         shifted = [jnp.pad(v, ((0, 0), (lag, 0)))[:, :steps] for v in series for lag in self.lags]
         return batch.cast(jnp.stack(shifted, -1))
@@ -91,7 +93,9 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
         low, high = (ordered[..., pick(position).astype(int)] for pick in (np.floor, np.ceil))
         return jnp.minimum(low + (position % 1).astype(np.float32)[None, None] * (high - low), high)
 
-    def _unroll(self, batch: Batch, paths: int, feedback: str) -> Float[Array, "horizon batch paths ..."]:
+    def _unroll(
+        self, batch: Batch, paths: int, feedback: str
+    ) -> Float[Array, "horizon batch paths ..."]:
         """One scan over the horizon for all paths: the draws, or with mean feedback, theta."""
         context, horizon, head = batch.spec.context, batch.spec.horizon, self.output
         scale = self.scale(batch)
@@ -114,7 +118,9 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
                 value = head.distribution(theta, each).mean()
             else:
                 keys = noise.keys(batch.seeds ^ noise.mix(t.astype(jnp.uint32) + 1))
-                value = jax.vmap(lambda th, sc, key: head.distribution(th, sc).sample(seed=key))(theta, each, keys)
+                value = jax.vmap(lambda th, sc, key: head.distribution(th, sc).sample(seed=key))(
+                    theta, each, keys
+                )
             drawn = jnp.concatenate([each.as_input(value)[None], drawn[:-1]])
             return (state, drawn), theta if feedback == "mean" else value
 

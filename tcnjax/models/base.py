@@ -141,6 +141,12 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
         """The preparation that suits this model."""
         return Preparation()
 
+    @nn.nowrap
+    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+        """What ``tcnjax.search`` tries if given no space, and the landmarks to try first."""
+        rate = self.configure(data).training(data).learning_rate or 3e-3
+        return {"learning_rate": (rate / 5, rate * 3)}, ({"learning_rate": rate},)
+
     # How it is trained and run. Only composite models change these.
 
     @nn.nowrap

@@ -75,6 +75,12 @@ class BiTCN(Autoregressive):
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=1e-2)
 
+    @nn.nowrap
+    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+        """The paper's grid, with two higher rates for runs that are shorter than its own."""
+        space = {"learning_rate": [1e-2, 3e-3, 1e-3, 5e-4, 1e-4], "batch_size": [128, 256, 512]}
+        return space, ({"learning_rate": 1e-2, "batch_size": 128},)
+
     def setup(self) -> None:
         def branch(layers: int, depthwise: bool) -> list[TemporalBlock]:
             sizes = (self.hidden, 4 * self.hidden, self.kernel)
@@ -89,7 +95,9 @@ class BiTCN(Autoregressive):
         self.forward = branch(layers if self.forward_layers is None else self.forward_layers, True)
         self.out = nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.05))
 
-    def __call__(self, lagged: Lagged, batch: Batch, scale: Scale) -> Float[Array, "batch horizon size"]:
+    def __call__(
+        self, lagged: Lagged, batch: Batch, scale: Scale
+    ) -> Float[Array, "batch horizon size"]:
         known, constants, ahead = self._given(batch, scale)
         x = self.lag_drop(self.lag_in(jnp.concatenate([lagged, known], -1), constants), batch)
         behind = run_stack(self.backward, x, batch, batch.spec.horizon)

@@ -1,6 +1,6 @@
 """DeepAR (Salinas, Flunkert, Gasthaus and Januschowski, 2020)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from flax import linen as nn
@@ -37,22 +37,35 @@ class DeepAR(Autoregressive):
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 64, 2000, 30), batch_size=64, learning_rate=5e-3)
 
+    @nn.nowrap
+    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+        """The paper searches the cells and the embedding."""
+        return {"hidden": [20, 40, 80, 120], "embedding": [1, 5, 20]}, (
+            {"hidden": 40, "embedding": 5},
+        )
+
     def setup(self) -> None:
         self.covariates = Covariates(self.embedding)
         self.lstm = [LSTMLayer(self.hidden) for _ in range(self.layers)]
         self.drop = [Dropout(self.dropout, batch_axis=1) for _ in range(self.layers - 1)]
         self.out = nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.02))
 
-    def __call__(self, lagged: Lagged, batch: Batch, scale: Scale) -> Float[Array, "batch steps size"]:
+    def __call__(
+        self, lagged: Lagged, batch: Batch, scale: Scale
+    ) -> Float[Array, "batch steps size"]:
         outputs, _ = self._run(lagged, self._given(batch, scale), batch)
         return self.out(jnp.concatenate(outputs, -1)).swapaxes(0, 1)
 
-    def encode(self, lagged: Lagged, batch: Batch, scale: Scale, paths: int) -> tuple[list[State], Array]:
+    def encode(
+        self, lagged: Lagged, batch: Batch, scale: Scale, paths: int
+    ) -> tuple[list[State], Array]:
         given, context = self._given(batch, scale), batch.spec.context
         _, states = self._run(lagged, given[:context], batch)
         return [(over_time(h, paths), over_time(c, paths)) for h, c in states], given[context:]
 
-    def step(self, state: list[State], lagged: Array, given: Array, t: Array) -> tuple[list[State], Array]:
+    def step(
+        self, state: list[State], lagged: Array, given: Array, t: Array
+    ) -> tuple[list[State], Array]:
         x, states = lagged, []
         for layer, before in zip(self.lstm, state, strict=True):
             states.append(layer.step(before, x, given))

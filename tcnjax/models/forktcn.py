@@ -1,19 +1,20 @@
 """ForkTCN, the default model: one pass of a causal encoder trains many forecast origins."""
 
-import os, json
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 from jax.nn import relu
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from tcnjax.batch import Batch
 from tcnjax.heads import Quantiles
 from tcnjax.layers.conv import Conv
 from tcnjax.layers.inputs import Covariates, Project
-from tcnjax.layers.scaling import Scale, fit_scale, scale_hints
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale, fit_scale
+from tcnjax.layers.scaling import scale_hints as _hints
 from tcnjax.models.base import OpenSize, Size, Summary, Width
 from tcnjax.models.direct import Direct, ahead, cropped
 from tcnjax.options import Training
@@ -39,7 +40,13 @@ class ForkTCN(Direct):
         stride = 1 if data.length < 64 else 3 if data.length < 400 else 5
         if data.season % stride == 0 and stride > 1:
             stride += 2 if stride == 3 else -2
-        return {"head": Quantiles(), "context": context, "stride": stride, "memory": min(memory, context), "origins": 8}
+        return {
+            "head": Quantiles(),
+            "context": context,
+            "stride": stride,
+            "memory": min(memory, context),
+            "origins": 8,
+        }
 
     @nn.nowrap
     def window(self, data: Summary) -> dict[str, int]:
@@ -47,7 +54,12 @@ class ForkTCN(Direct):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=800, batch_size=max(8, 8 * round(12000 / data.horizon / self.origins / 8)), learning_rate=1e-2, checks=3)
+        return Training(
+            steps=800,
+            batch_size=max(8, 8 * round(12000 / data.horizon / self.origins / 8)),
+            learning_rate=1e-2,
+            checks=3,
+        )
 
     @nn.compact
     def outputs(self, batch: Batch) -> tuple[Array, Scale]:
@@ -64,8 +76,25 @@ class ForkTCN(Direct):
         scale = fit_scale(self.scaling, y[..., -memory:], seen[..., -memory:], level, batch)
         x = scale.expand().as_input(y, seen)
         w = seen.astype(jnp.float32)
+        if o.get("anon", 0):
+            batch = batch.but(known=batch.known[..., 1:])
+
+        def scale_hints(a, b):
+            h = _hints(a, b)
+            return h[..., 1:] if o.get("anon", 0) and not spec.counts else h
+
         features = Covariates(self.embedding)(batch)
-        state = Project(self.hidden)(jnp.concatenate([scale_hints(scale, level), w[..., -memory:].mean(-1, keepdims=True), w.mean(-1, keepdims=True)], -1), features.static)
+        state = Project(self.hidden)(
+            jnp.concatenate(
+                [
+                    scale_hints(scale, level),
+                    w[..., -memory:].mean(-1, keepdims=True),
+                    w.mean(-1, keepdims=True),
+                ],
+                -1,
+            ),
+            features.static,
+        )
         if o.get("ctx", 1):
             state += nn.Dense(self.hidden, use_bias=False)(x)
         if o.get("tcn", 1):
@@ -76,18 +105,34 @@ class ForkTCN(Direct):
                 dil.append(min(2 ** len(dil), room // 2 - sum(dil)))
             pe = C + s * np.arange(-2 * sum(dil), O)
             back = pe[:, None] + np.arange(-local, 0)
-            own = fit_scale(self.scaling, batch.y[:, back], batch.observed[:, back], batch.level[:, pe], batch)
+            own = fit_scale(
+                self.scaling, batch.y[:, back], batch.observed[:, back], batch.level[:, pe], batch
+            )
             patch = pe[:, None] + np.arange(-s, 0)
-            parts = [own.expand().as_input(batch.y[:, patch], batch.observed[:, patch]), batch.observed[:, patch], scale_hints(own, batch.level[:, pe]),
-                     features.known[:, pe - 1], features.past[:, patch].reshape(B, len(pe), -1)]
+            parts = [
+                own.expand().as_input(batch.y[:, patch], batch.observed[:, patch]),
+                batch.observed[:, patch],
+                scale_hints(own, batch.level[:, pe]),
+                features.known[:, pe - 1],
+                features.past[:, patch].reshape(B, len(pe), -1),
+            ]
             if spec.drivers:
-                parts.append(batch.known[:, patch, -spec.drivers:].reshape(B, len(pe), -1))
+                parts.append(batch.known[:, patch, -spec.drivers :].reshape(B, len(pe), -1))
             h = Project(self.hidden)(jnp.concatenate(parts, -1), features.static)
             for d in dil:
                 h = h[:, 2 * d :] + Conv(self.hidden, self.hidden, 3, d)(relu(h))
             state += h
         for _ in range(o.get("mlp", 1)):
-            state += nn.Dense(self.hidden)(relu(nn.Dense(2 * self.hidden)(nn.LayerNorm(use_bias=False, use_scale=False)(state) if o.get("ln", 0) else state)))
+            state += nn.Dense(self.hidden)(
+                relu(
+                    nn.Dense(2 * self.hidden)(
+                        nn.LayerNorm(use_bias=False, use_scale=False)(state)
+                        if o.get("ln", 0)
+                        else state
+                    )
+                )
+            )
+        state = Dropout(o.get("drop", 0.0))(state, batch)
         cells = []
         lead = np.arange(H)
         for m in spec.seasons:
@@ -100,10 +145,14 @@ class ForkTCN(Direct):
             mixes = [ages == a for a in range(k)] + ([0.7**ages, np.ones(n)] if n > k else [])
             for mix in mixes:
                 mix = np.asarray(mix, np.float32)[:, None]
-                cells.append(((grid * mix).sum(2) / jnp.maximum((gw * mix).sum(2), 1e-6))[..., lead % m])
+                cells.append(
+                    ((grid * mix).sum(2) / jnp.maximum((gw * mix).sum(2), 1e-6))[..., lead % m]
+                )
             if o.get("dev", 1) and n > 2:
                 mean = grid.sum(2, keepdims=True) / jnp.maximum(gw.sum(2, keepdims=True), 1)
-                cells.append(((jnp.abs(grid - mean) * gw).sum(2) / jnp.maximum(gw.sum(2), 1))[..., lead % m])
+                cells.append(
+                    ((jnp.abs(grid - mean) * gw).sum(2) / jnp.maximum(gw.sum(2), 1))[..., lead % m]
+                )
             cells.append(gw[:, :, -1][..., lead % m])
         known = ahead(features.known, batch)
         extra = [known]
@@ -119,22 +168,38 @@ class ForkTCN(Direct):
                 recent = dp[:, :, -memory:].mean(2)
                 extra += [slope[:, :, None] * (da - recent[:, :, None]), da - recent[:, :, None]]
             if o.get("fwd", 1):
-                extra += [ahead(d, batch, -1), jnp.pad(da[:, :, 1:], ((0, 0), (0, 0), (0, 1), (0, 0)))]
-        cell = jnp.concatenate([jnp.stack(cells, -1)] * bool(cells) + extra, -1) if cells else jnp.concatenate(extra, -1)
+                extra += [
+                    ahead(d, batch, -1),
+                    jnp.pad(da[:, :, 1:], ((0, 0), (0, 0), (0, 1), (0, 0))),
+                ]
+        cell = (
+            jnp.concatenate([jnp.stack(cells, -1)] * bool(cells) + extra, -1)
+            if cells
+            else jnp.concatenate(extra, -1)
+        )
         r = o.get("rank", 4)
         small = nn.initializers.normal(0.01)
         direct = nn.Dense(H * r, kernel_init=small)(relu(state)).reshape(B, O, H, r)
         cell = jnp.concatenate([cell, direct], -1)
-        z = nn.Dense(self.decoder, use_bias=False)(cell) + nn.Dense(self.decoder)(state)[:, :, None] + self.param("lead", nn.initializers.normal(0.1), (H, self.decoder))
+        z = (
+            nn.Dense(self.decoder, use_bias=False)(cell)
+            + nn.Dense(self.decoder)(state)[:, :, None]
+            + self.param("lead", nn.initializers.normal(0.1), (H, self.decoder))
+        )
         z = relu(z)
         if o.get("deep", 1):
             z = z + relu(nn.Dense(self.decoder)(z))
         raw = nn.Dense(self.output.size, kernel_init=small)(z)
         shift = direct[..., 0]
         if o.get("lin", 1):
-            shift += nn.Dense(H, use_bias=False, kernel_init=nn.initializers.zeros)(x) * o.get("linw", 0.3)
+            shift += nn.Dense(H, use_bias=False, kernel_init=nn.initializers.zeros)(x) * o.get(
+                "linw", 0.3
+            )
         if cells and o.get("gate", 1):
-            shift += (jnp.stack(cells, -1) * nn.Dense(len(cells), kernel_init=nn.initializers.zeros)(state)[:, :, None]).sum(-1) * 0.3
+            shift += (
+                jnp.stack(cells, -1)
+                * nn.Dense(len(cells), kernel_init=nn.initializers.zeros)(state)[:, :, None]
+            ).sum(-1) * 0.3
         raw = raw + shift[..., None] * (np.arange(self.output.size) == self.output.size // 2)
         scale = scale.expand()
         return self.output.parameters(raw, scale), scale

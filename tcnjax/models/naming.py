@@ -9,7 +9,10 @@ from tcnjax.errors import InputError, listing
 from tcnjax.heads import Head
 from tcnjax.models.base import Model
 
-_ABSTRACT = ("Autoregressive", "Direct", "Count", "LocationScale")
+_ABSTRACT = (
+    "Autoregressive", "Composite", "Convolutional", "Count", "Direct", "LocationScale",
+    "MultiHorizon", "Plain",
+)  # fmt: skip
 
 
 def _classes(kind: Any) -> dict[str, Any]:
@@ -42,7 +45,9 @@ def make_model(model: Model | str | None, **settings: Any) -> Model:
     if model is None or isinstance(model, str):
         return _make(Model, "forktcn" if model is None else model, settings)
     if not isinstance(model, Model):
-        raise InputError(f"The model must be a name or an instance such as tj.BiTCN(), not {model!r}.")
+        raise InputError(
+            f"The model must be a name or an instance such as tj.BiTCN(), not {model!r}."
+        )
     if unknown := set(settings) - set(settings_of(model)):
         raise InputError(f"{type(model).__name__} has no setting {listing(unknown)}.")
     return model.clone(**{key: from_json(value, key) for key, value in settings.items()})
@@ -52,7 +57,10 @@ def to_json(value: Any) -> Any:
     """A model, a head or one of their settings, as plain dictionaries and lists."""
     if isinstance(value, Model | Head):
         fields = {name: to_json(getattr(value, name)) for name in settings_of(value)}
-        return {"head" if isinstance(value, Head) else "model": type(value).__name__, "with": fields}
+        return {
+            "head" if isinstance(value, Head) else "model": type(value).__name__,
+            "with": fields,
+        }
     if isinstance(value, tuple | list):
         return [to_json(item) for item in value]
     if isinstance(value, np.generic):

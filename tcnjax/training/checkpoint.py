@@ -30,7 +30,9 @@ class Checkpoints:
             return
         taken = folder.is_file() or any(not p.name.startswith(".") for p in folder.glob("*"))
         if hosts.from_first(taken):
-            raise InputError(f"{folder} holds other files. Give checkpoint_dir a new or empty folder.")
+            raise InputError(
+                f"{folder} holds other files. Give checkpoint_dir a new or empty folder."
+            )
         atomic.check_writable(owner)
         if hosts.is_first():
             folder.mkdir(parents=True, exist_ok=True)
@@ -75,10 +77,14 @@ class Checkpoints:
         from tcnjax.arrays import read_arrays
 
         failure = None
-        for name in hosts.from_first([p.name for p in self._saved() if (p / _COURSE).exists()])[::-1]:
+        for name in hosts.from_first([p.name for p in self._saved() if (p / _COURSE).exists()])[
+            ::-1
+        ]:
             try:
                 saved = json.loads((self.folder / name / _COURSE).read_text())
-                return Course(**saved["course"]), read_arrays(self.folder / name / "arrays", saved["arrays"])
+                return Course(**saved["course"]), read_arrays(
+                    self.folder / name / "arrays", saved["arrays"]
+                )
             except Exception as error:  # Orbax and TensorStore raise many kinds
                 failure = error
         if failure:

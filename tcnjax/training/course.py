@@ -38,7 +38,9 @@ class Course:
             course.stage, course.seconds, course.log = before.stage + 1, before.seconds, before.log
         return course
 
-    def count(self, loss: Float[np.ndarray, "*copies"], finite: Bool[np.ndarray, "*copies"]) -> None:
+    def count(
+        self, loss: Float[np.ndarray, "*copies"], finite: Bool[np.ndarray, "*copies"]
+    ) -> None:
         """Take note of one step's outcome."""
         self.failures = np.where(finite, 0, np.add(self.failures, 1)).tolist()
         if finite.all():

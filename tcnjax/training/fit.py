@@ -60,7 +60,9 @@ class Fit:
     def run(self) -> Trained:
         """Train, and put the model's variables together."""
         model, training = self.problem.model, self.training
-        self.stages = model.stages() if self.weights is None else (Stage("model", model.stages()[-1].model),)
+        self.stages = (
+            model.stages() if self.weights is None else (Stage("model", model.stages()[-1].model),)
+        )
         most = _SAMPLED_WINDOWS if self.stages[-1].model.draws else _WINDOWS
         self.validation = Validation.of(self.problem, self.panel, self.ends, most)
         self.validated = any(hosts.pool([bool(self.validation.size.any())]))
@@ -70,7 +72,11 @@ class Fit:
         course, arrays = saved or (Course.start(len(model.copies) or 1), {})
         self.finished = arrays.get("finished", {})
         wanted = training.progress if hosts.is_first() else False
-        with deferred_signals(folder is not None) as signals, progress_bar(wanted) as report, ThreadPoolExecutor(1) as self.helper:
+        with (
+            deferred_signals(folder is not None) as signals,
+            progress_bar(wanted) as report,
+            ThreadPoolExecutor(1) as self.helper,
+        ):
             while True:
                 loop = self._loop(course, arrays, report, signals)
                 loop.run()
@@ -79,7 +85,13 @@ class Fit:
                     break
                 course, arrays = Course.start(len(course.best), course), {}
         if loop.best is None:
-            return Trained(model.assemble(self.finished[loop.name], None), None, self.validation, course.log, None)
+            return Trained(
+                model.assemble(self.finished[loop.name], None),
+                None,
+                self.validation,
+                course.log,
+                None,
+            )
         errors = self._errors_by_id(loop.best.variables) if model.weighs_copies else None
         both = (model.assemble(v, errors) for v in (self.finished[loop.name], loop.best.variables))
         return Trained(*both, self.validation, course.log, float(np.mean(course.best)))  # type: ignore[call-arg, arg-type]
@@ -88,7 +100,9 @@ class Fit:
         copies = len(self.problem.model.copies)
         return Runner.of(stage.model, self.problem.spec, self.training.devices, copies)
 
-    def _loop(self, course: Course, arrays: dict[str, Any], report: Report, signals: list[int]) -> Loop:
+    def _loop(
+        self, course: Course, arrays: dict[str, Any], report: Report, signals: list[int]
+    ) -> Loop:
         model, ahead = self.problem.model, self.stages[course.stage :]
         stage, runner = ahead[0], self._runner(ahead[0])
         training = for_stage(self.training, stage, len(ahead) == 1)
@@ -100,7 +114,9 @@ class Fit:
             stepper.state = stepper.put(shaped_like(stepper.state, arrays["state"]))
         validated, compiled = self.validated and stage.forecasts, None
         if validated:  # while the train step compiles and runs
-            compiled = self.helper.submit(runner.compile, step.forecast, to_host(stepper.state.variables), self.panel)
+            compiled = self.helper.submit(
+                runner.compile, step.forecast, to_host(stepper.state.variables), self.panel
+            )
 
         def score(variables: Variables) -> Float[np.ndarray, " copies"]:
             wait([compiled])  # type: ignore[type-var]
@@ -141,4 +157,6 @@ class Fit:
         np.add.at(totals, codes, errors)
         counts = np.bincount(codes, minlength=len(totals))[:, None]
         own = (counts > 0) & (np.arange(len(totals)) > 0)[:, None]
-        return np.where(own, totals / np.maximum(counts, 1), every.score(knots, self.training.metric))
+        return np.where(
+            own, totals / np.maximum(counts, 1), every.score(knots, self.training.metric)
+        )

@@ -59,7 +59,11 @@ class Loop:
         self.clock = time.perf_counter()
         while not course.done:
             self.report(self.name, course.position / self.steps, self.loss)
-            mark = self.steps if course.final_from is not None else self.main * (course.checks + 1) // self.checks
+            mark = (
+                self.steps
+                if course.final_from is not None
+                else self.main * (course.checks + 1) // self.checks
+            )
             taken = self._take_round(mark)
             interrupted = self._keep_time(taken)
             if course.position >= mark:
@@ -77,7 +81,9 @@ class Loop:
             number = course.step
             if course.final_from is not None:
                 number += _FINAL_BATCHES - course.final_from
-            infos.append(self.stepper.advance(number, course.position / self.steps, self.pace, course.cuts))
+            infos.append(
+                self.stepper.advance(number, course.position / self.steps, self.pace, course.cuts)
+            )
             course.step, course.position = course.step + 1, course.position + self.pace
             if course.position >= mark:
                 break
@@ -128,7 +134,9 @@ class Loop:
         course = self.course
         if self.best is not None:
             if not np.isfinite(course.best).all():
-                raise TrainingError("The validation forecasts were never finite. Lower the learning rate.")
+                raise TrainingError(
+                    "The validation forecasts were never finite. Lower the learning rate."
+                )
             self.stepper.state = self.stepper.put(self.best)
         course.position = max(course.position, self.main)
         course.done = course.position >= self.steps

@@ -24,7 +24,9 @@ def settle(training: Training, problem: Problem) -> Training:
         cells = (full.batch_size or 1) * spec.horizon * spec.origins
         steps = full.epochs * math.ceil(data.steps / cells)
         full = replace(full, epochs=None, steps=steps, checks=training.checks or full.epochs)
-    horizons = min(_ENOUGH_WINDOWS // data.series, _MOST_HORIZONS, data.length // (10 * data.horizon))
+    horizons = min(
+        _ENOUGH_WINDOWS // data.series, _MOST_HORIZONS, data.length // (10 * data.horizon)
+    )
     validation = min(max(horizons, 1) * data.horizon, max(data.length // 3, 1))
     return full.over(Training(validation=validation, patience=max((full.checks or 1) // 2, 3)))
 

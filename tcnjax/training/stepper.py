@@ -22,7 +22,12 @@ class Stepper:
     """Copy ``i`` of an ensemble trains exactly as a lone model with the seed ``seed + i``."""
 
     def __init__(
-        self, model: Model, spec: Spec, panel: Panel, training: Training, copies: tuple[float | None, ...]
+        self,
+        model: Model,
+        spec: Spec,
+        panel: Panel,
+        training: Training,
+        copies: tuple[float | None, ...],
     ) -> None:
         mesh = make_mesh(len(copies) or model.width, training.devices)
         self.layout = programs.Layout(mesh, bool(copies))
@@ -65,12 +70,18 @@ class Stepper:
         if weights is not None:
             stats = {name: self.put(weights[name]) for name in self.state.stats}
             average = self.put(weights["params"]) if self.method.average else None
-            self.state = self.state._replace(params=self.put(weights["params"]), stats=stats, average=average)
+            self.state = self.state._replace(
+                params=self.put(weights["params"]), stats=stats, average=average
+            )
 
-    def advance(self, number: int, progress: float, pace: float, cuts: Float[Any, " copies"]) -> StepInfo:
+    def advance(
+        self, number: int, progress: float, pace: float, cuts: Float[Any, " copies"]
+    ) -> StepInfo:
         """Start one step, which stands for ``pace`` planned ones. It does not wait for the result."""
         span = (self.training.average or 1) * (self.training.steps or 1) / 2
-        controls = np.broadcast_arrays(self.rates * 0.5 ** np.array(cuts), progress, min(pace / span, 1))
+        controls = np.broadcast_arrays(
+            self.rates * 0.5 ** np.array(cuts), progress, min(pace / span, 1)
+        )
         packed = self._each(np.stack(controls, -1).astype(np.float32))
         self.state, info = self.train(self.state, self.batch(number), packed)
         return info

@@ -82,4 +82,6 @@ class Validation:
         weights = scale_shares(self.size) * len(self.size) if metric == "wql" else self.span > 0
         totals = np.atleast_1d(self.errors(knots, metric) @ weights)
         parts = hosts.pool([[totals.tolist(), float(weights.sum())]])
-        return sum(np.array(total) for total, _ in parts) / np.maximum(sum(w for _, w in parts), 1e-9)
+        return sum(np.array(total) for total, _ in parts) / np.maximum(
+            sum(w for _, w in parts), 1e-9
+        )

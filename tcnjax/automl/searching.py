@@ -1,0 +1,234 @@
+"""Trying settings until time, trials or patience run out."""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import optuna
+import pandas as pd
+from optuna.trial import TrialState
+
+from tcnjax.automl.space import Family, Space, check_space
+from tcnjax.automl.study import Study
+from tcnjax.core.problem import Problem, check_covariates
+from tcnjax.data.files import Source
+from tcnjax.data.ragged import Sizes
+from tcnjax.dataset import Dataset
+from tcnjax.errors import InputError, TrainingError, check_positive, check_whole
+from tcnjax.fitting import fit_history
+from tcnjax.forecaster import Forecaster
+from tcnjax.models import Model
+from tcnjax.models.naming import make_model, to_json
+from tcnjax.recipe import Recipe
+from tcnjax.storage import Saved
+from tcnjax.trees import checksum
+
+logger = logging.getLogger("tcnjax")
+_USUAL_SECONDS, _TRIALS_IN_THE_TIME, _SHORTEST_TRIAL = 600, 16, 20
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """The trials, best first, and the best one's model, ready to forecast."""
+
+    leaderboard: pd.DataFrame
+    best: Forecaster
+
+
+def search(
+    data: Source,
+    model: Model | str | Sequence[Model | str] = "tcnforecaster",
+    *,
+    horizon: int,
+    space: Space | None = None,
+    time_limit: float | None = None,
+    trials: int | None = None,
+    patience: int = 20,
+    study: str | PathLike[str] | None = None,
+    validation: Source = None,
+    **options: Any,
+) -> SearchResult:
+    """Search the settings of one model, or of several, by their score on one validation span.
+
+    Args:
+        data: The training table.
+        model: A model or its name, or a list of them to compare.
+        horizon: Steps to forecast.
+        space: For settings of the model or of ``Training``, a list of choices or a range
+            ``(low, high)``. By default the model's own space, with its landmarks first.
+        time_limit: Seconds for this call; 600 if neither it nor ``trials`` is given. A trial
+            then gets a sixteenth of them, at least 20, unless ``training`` has a time limit.
+        trials: The most trials, those of earlier calls on the same study included.
+        patience: Stop after this many trials without a better score.
+        study: A folder that keeps the search, so that the same call continues it.
+        validation: Later rows to score on, as in ``Forecaster.fit``.
+        **options: The other arguments of ``Forecaster``.
+    """
+    began = time.perf_counter()
+    given = model if isinstance(model, list | tuple) else [model]
+    context = {} if options.get("context") is None else {"context": options["context"]}
+    models = [make_model(one, **context) for one in given]  # type: ignore[arg-type]
+    check_space(space, models)
+    check_whole("patience", patience)
+    check_whole("trials", 1 if trials is None else trials)
+    seconds = _USUAL_SECONDS if time_limit is None and trials is None else time_limit
+    check_positive("time_limit", 1 if seconds is None else seconds)
+    first = Forecaster(models[0], horizon=horizon, **options)
+    for one in models:
+        check_covariates(one, first._recipe.covariates)
+    if (
+        first._recipe.training.validation == 0
+        or first._recipe.training.checkpoint_dir
+        or jax.process_count() > 1
+    ):
+        raise InputError(
+            "A search runs in one process, needs a validation span, and keeps its progress in study, not in checkpoint_dir."
+        )
+    table, held = first._read_with(data, validation)
+    with _quiet_optuna():
+        runner = _Search(first._recipe, table, held, began + (seconds or math.inf), seconds)
+        runner.prepare(models, space, None if study is None else Path(study).expanduser())
+        runner.run(trials or math.inf, patience)
+        best = Forecaster._of(runner.study.best_model())
+        return SearchResult(runner.study.leaderboard(), best)
+
+
+@dataclass
+class _Search:
+    recipe: Recipe
+    table: Dataset
+    held: Sizes | None
+    deadline: float
+    seconds: float | None
+
+    def prepare(self, models: list[Model], space: Space | None, folder: Path | None) -> None:
+        """Fix one metric for all trials, and open the study."""
+        recipe, history = self.recipe, self.table.history
+        problem = Problem.of(history, models[0], recipe.horizon, recipe.preparation, recipe.season)
+        own = models[0].training(problem.summary).metric if len(models) == 1 else None
+        metric = recipe.training.metric or own or "wql"
+        self.recipe = replace(
+            recipe, training=replace(recipe.training, metric=metric, progress=False)
+        )
+        names = [type(one).__name__ for one in models]
+        names = [
+            name if names.count(name) == 1 else f"{name} {n + 1}" for n, name in enumerate(names)
+        ]
+        self.families = {
+            name: Family.of(name, one, space, problem.summary)
+            for name, one in zip(names, models, strict=True)
+        }
+        settings = self.recipe.to_json()
+        settings["training"].pop("time_limit")
+        identity = {
+            "data": checksum(
+                [history.y, history.lengths, self.held, problem.encode(history).future]
+            ),
+            "models and space": [family.to_json() for family in self.families.values()],
+            **{
+                name: settings[name]
+                for name in ("horizon", "season", "covariates", "training", "preparation")
+            },
+        }
+        self.study = Study(folder, identity, recipe.training.seed)
+
+    def run(self, trials: float, patience: int) -> None:
+        """The landmarks of each family in turn, then random trials."""
+        study, families = self.study, self.families.values()
+        marks = [[(f, mark) for mark in f.landmarks or ({},)] for f in families]
+        waiting = [pair for row in zip_longest(*marks) for pair in row if pair][
+            len(study.finished) :
+        ]
+        most, overhead = min(trials, sum(family.size for family in families)), 0.0
+        while (done := len(study.finished)) < most:
+            since = (
+                sum(t.number > study.best.number for t in study.finished) if study.best else done
+            )
+            left = self.deadline - time.perf_counter()
+            if (
+                (since >= patience and not waiting)
+                or (left <= overhead and study.best)
+                or (left <= 0 and done)
+            ):
+                break
+            if waiting:
+                family, mark = waiting.pop(0)
+                study.optuna.enqueue_trial(family.fixed(mark))
+            overhead = self._try(study.optuna.ask(), left - overhead / 4) or overhead
+
+    def _try(self, trial: optuna.Trial, left: float) -> float | None:
+        """Run one trial. Returns the seconds that it took to reach its first check."""
+        began, study, firsts = time.perf_counter(), self.study, []
+        family = self.families[trial.suggest_categorical("model", list(self.families))]
+        settings = family.suggest(trial)
+        if any(other.params == trial.params for other in study.finished):
+            study.optuna.tell(trial, state=TrialState.FAIL)
+            return None
+        trial.set_user_attr("settings", {key: _shown(value) for key, value in settings.items()})
+        reported = [0]
+
+        def watch(share: float, score: float) -> None:
+            firsts.append(time.perf_counter() - began)
+            if (tenth := int(share * 10) * 10) > reported[-1]:
+                reported.append(tenth)
+                trial.report(score, tenth)
+                if trial.should_prune():
+                    raise optuna.TrialPruned
+
+        outcome: Saved | TrialState
+        try:
+            outcome = self._fit(family.recipe(self.recipe, settings), left, watch)
+        except optuna.TrialPruned:
+            outcome = TrialState.PRUNED
+        except (InputError, TrainingError, MemoryError, jax.errors.JaxRuntimeError) as error:
+            outcome = TrialState.FAIL
+            trial.set_user_attr("error", str(error).partition("\n")[0])
+        trial.set_user_attr("seconds", round(time.perf_counter() - began, 1))
+        if isinstance(outcome, Saved):
+            study.complete(trial, outcome.fitted.score or 0.0, outcome)
+            result = f"score {outcome.fitted.score:.5g}"
+        else:
+            study.optuna.tell(trial, state=outcome)
+            result = trial.user_attrs.get("error", "pruned")
+        shown = ", ".join(
+            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}"
+            for k, v in trial.user_attrs["settings"].items()
+        )
+        logger.info("Trial %d, %s(%s): %s", trial.number, family.name, shown, result)
+        return firsts[0] if firsts else None
+
+    def _fit(self, recipe: Recipe, left: float, watch: Any) -> Saved:
+        share = (
+            max(self.seconds / _TRIALS_IN_THE_TIME, _SHORTEST_TRIAL) if self.seconds else math.inf
+        )
+        limit = min(recipe.training.time_limit or share, max(left, 0.1))
+        if math.isfinite(limit):
+            recipe = replace(recipe, training=replace(recipe.training, time_limit=limit))
+        fitted = fit_history(recipe, self.table.history, self.held, watch=watch)
+        if fitted.score is None:
+            raise InputError("The series are too short to hold out a validation span.")
+        return Saved(recipe, fitted, self.table)
+
+
+def _shown(value: Any) -> Any:
+    plain = to_json(value)
+    return plain if not isinstance(plain, dict | list) else json.dumps(plain)
+
+
+@contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    before = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(before)

@@ -1,0 +1,109 @@
+"""A search's folder: the Optuna study, and the model of its best trial."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import optuna
+import pandas as pd
+from optuna.trial import TrialState
+
+from tcnjax import atomic, storage
+from tcnjax.errors import InputError, listing
+from tcnjax.storage import Saved
+
+_DATABASE = "study.db"
+_STATES = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
+
+
+class Study:
+    """With no folder, everything stays in memory."""
+
+    def __init__(self, folder: Path | None, identity: dict[str, Any], seed: int) -> None:
+        self.folder, self.kept = folder, dict[int, Saved]()
+        pruner = optuna.pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=25)
+        self.optuna = optuna.create_study(
+            study_name="tcnjax",
+            storage=self._storage(),
+            pruner=pruner,
+            direction="minimize",
+            load_if_exists=True,
+        )
+        identity = json.loads(json.dumps(identity))
+        theirs = self.optuna.user_attrs.get("identity", identity)
+        if differing := [name for name in theirs if identity.get(name) != theirs[name]]:
+            raise InputError(
+                f"{folder} holds another search, which differs in {listing(differing)}. "
+                "Choose another folder, or delete that one."
+            )
+        self.optuna.set_user_attr("identity", identity)
+        for trial in self.optuna.get_trials(states=[TrialState.RUNNING]):  # its process was killed
+            self.optuna.tell(trial.number, state=TrialState.FAIL)
+        self.optuna.sampler = optuna.samplers.RandomSampler(
+            (seed + len(self.optuna.trials)) % 2**32
+        )
+
+    def _storage(self) -> optuna.storages.BaseStorage:
+        if (folder := self.folder) is None:
+            return optuna.storages.InMemoryStorage()
+        atomic.check_writable(folder / _DATABASE)
+        if not (folder / _DATABASE).exists() and (folder.is_file() or any(folder.glob("[!.]*"))):
+            raise InputError(f"{folder} holds other files. Give the study a new or empty folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            return optuna.storages.RDBStorage(f"sqlite:///{folder.absolute() / _DATABASE}")
+        except Exception as error:  # from SQLAlchemy or SQLite
+            raise InputError(f"The study in {folder} is damaged. Choose another folder.") from error
+
+    @property
+    def finished(self) -> list[optuna.trial.FrozenTrial]:
+        """The trials that ran to an outcome; not repeats, nor those that were cut off."""
+        return [t for t in self.optuna.get_trials(False, _STATES) if "seconds" in t.user_attrs]
+
+    @property
+    def best(self) -> optuna.trial.FrozenTrial | None:
+        """The complete trial with the lowest score."""
+        complete = [trial for trial in self.finished if trial.state == TrialState.COMPLETE]
+        return min(complete, key=lambda trial: trial.value or 0.0, default=None)
+
+    def complete(self, trial: optuna.Trial, score: float, model: Saved) -> None:
+        """Record a trial. A best model is stored first, so that a kill cannot lose it."""
+        before = self.best
+        leads = before is None or score < (before.value or 0.0)
+        if leads:
+            self.kept = {trial.number: model}
+            if self.folder:
+                storage.save(model, self.folder / f"trial-{trial.number}")
+        self.optuna.tell(trial, score)
+        if leads and before and self.folder:
+            shutil.rmtree(self.folder / f"trial-{before.number}", ignore_errors=True)
+
+    def best_model(self) -> Saved:
+        """The model of the best trial."""
+        if (best := self.best) is None:
+            errors = [trial.user_attrs.get("error", "") for trial in self.finished]
+            raise InputError(f"No trial of the search succeeded. {''.join(errors[-1:])}".strip())
+        return self.kept.get(best.number) or storage.load(
+            Path(self.folder or "") / f"trial-{best.number}"
+        )
+
+    def leaderboard(self) -> pd.DataFrame:
+        """A row for each trial: the complete ones first, the best on top."""
+        rows = [
+            {
+                "trial": t.number,
+                "model": t.params["model"],
+                "state": _STATES[t.state],
+                "score": t.value,
+            }
+            | t.user_attrs["settings"]
+            | {"seconds": t.user_attrs["seconds"], "error": t.user_attrs.get("error", "")}
+            for t in self.finished
+        ]
+        frame = pd.DataFrame(rows).astype({"score": float})
+        frame = frame[[*frame.columns.drop(["seconds", "error"]), "seconds", "error"]]
+        rank = frame["state"].map(list(_STATES.values()).index)
+        return frame.loc[frame.assign(rank=rank).sort_values(["rank", "score"]).index].reset_index(
+            drop=True
+        )

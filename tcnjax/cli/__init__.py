@@ -1,0 +1,54 @@
+"""The ``tcnjax`` command: arguments in, files and reports out. JAX is imported only to work."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from tcnjax import __version__
+from tcnjax.cli import commands, demo, tools
+from tcnjax.errors import InputError, TrainingError
+
+app = App(
+    name="tcnjax",
+    help="Probabilistic forecasts for many related time series.",
+    version=__version__,
+    default_parameter=Parameter(negative_iterable=(), negative_none=(), show_choices=True),
+    result_action="return_value",
+)
+for _order, _command in enumerate((
+    demo.demo, tools.inspect, commands.forecast, commands.fit, commands.predict, commands.backtest,
+    commands.search, tools.export, tools.profile,
+)):  # fmt: skip
+    app.command(_command, sort_key=_order)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 2 for bad input, 1 for a failure and 130 for Ctrl-C."""
+    logger, handler = logging.getLogger("tcnjax"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        return _fail(error.__cause__ if isinstance(error.__cause__, InputError) else error, 2)
+    except InputError as error:
+        return _fail(error, 2)
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (TrainingError, OSError, MemoryError) as error:
+        return _fail(error, 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    return 0
+
+
+def _fail(cause: object, status: int) -> int:
+    print(f"tcnjax: {str(cause) or type(cause).__name__}", file=sys.stderr)
+    return status

@@ -1,0 +1,246 @@
+"""The commands that train or forecast."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import tcnjax as tj
+from tcnjax.cli import runtime
+from tcnjax.cli.flags import (
+    Folder,
+    Output,
+    Plan,
+    Plot,
+    Quantiles,
+    ReadingFlags,
+    Setup,
+    ValidationData,
+    pairs,
+    parse_value,
+    reading_of,
+    split,
+)
+from tcnjax.destination import check_model_folder
+from tcnjax.errors import InputError, check_levels, check_whole
+from tcnjax.options import Reading
+
+logger = logging.getLogger("tcnjax")
+Total = Annotated[
+    int | None,
+    Parameter(
+        help="Give the quantiles of the sum over the first so many steps, a row for each series."
+    ),
+]
+_USUAL = ("0.1,0.5,0.9",)
+
+
+def forecast(
+    file: Path,
+    /,
+    *,
+    setup: Setup,
+    output: Output = None,
+    plan: Plan = None,
+    quantiles: Quantiles = _USUAL,
+    total: Total = None,
+    plot: Plot = None,
+) -> None:
+    """Train on a table, and forecast from the end of each series."""
+    from tcnjax.cli.output import FIGURES, TABLES, check_outputs
+
+    levels = _levels(quantiles)
+    check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
+    check_whole("total", 1 if total is None else total, 1, max(setup.horizon, 1))
+    runtime.start()
+    model = tj.Forecaster(setup.choice.one(), **setup.arguments())
+    _write_forecast(model._fit_and_predict(file, plan), levels, total, output, plot)
+
+
+def fit(
+    file: Path,
+    /,
+    *,
+    setup: Setup,
+    output: Folder = Path("checkpoints/model"),
+    validation_data: ValidationData = None,
+) -> None:
+    """Train on a table, and save the model."""
+    check_model_folder(output)
+    runtime.start()
+    tj.Forecaster(setup.choice.one(), **setup.arguments()).fit(
+        file, validation=validation_data
+    ).save(output)
+    logger.info("Saved the model in %s", output)
+
+
+def predict(
+    model: Path,
+    file: Path | None = None,
+    /,
+    *,
+    output: Output = None,
+    plan: Plan = None,
+    quantiles: Quantiles = _USUAL,
+    total: Total = None,
+    plot: Plot = None,
+    seed: int | None = None,
+    reading: ReadingFlags = Reading(),
+) -> None:
+    """Forecast with a saved model.
+
+    Parameters
+    ----------
+    model
+        The folder that fit or search wrote.
+    file
+        The history to forecast from; by default, the training data.
+    seed
+        Decides the sample paths.
+    """
+    from tcnjax.cli.output import FIGURES, TABLES, check_outputs
+
+    levels = _levels(quantiles)
+    check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
+    runtime.start()
+    changes = {k: v for k, v in vars(reading_of(reading)).items() if v != getattr(Reading(), k)}
+    result = tj.Forecaster.load(model).predict(file, future=plan, seed=seed, **changes)
+    _write_forecast(result, levels, total, output, plot)
+
+
+def backtest(
+    file: Path,
+    /,
+    *,
+    setup: Setup,
+    windows: int = 1,
+    stride: int | None = None,
+    output: Output = None,
+    quantiles: Quantiles = _USUAL,
+    report: Path | None = None,
+    plot: Plot = None,
+) -> None:
+    """Score one model or several on the last windows, beside seasonal naive.
+
+    Parameters
+    ----------
+    windows
+        How many windows to forecast.
+    stride
+        Steps between them; by default, the horizon.
+    output
+        Also write the forecasts, with the actual values, to this file.
+    report
+        Also write this HTML page.
+    """
+    import pandas as pd
+
+    from tcnjax.cli.output import FIGURES, TABLES, check_outputs, write_figure, write_table
+
+    levels = _levels(quantiles)
+    check_outputs([file], (output, TABLES), (plot, FIGURES), (report, (".html", ".htm")))
+    runtime.start()
+    models = [tj.Forecaster(model, **setup.arguments()) for model in setup.choice.models()]
+    if len(models) > 1 and setup.training.checkpoint_dir:
+        raise InputError("A checkpoint folder belongs to one model. Name one, or leave it out.")
+    results = [
+        model.backtest(file, windows=windows, stride=stride, quantiles=levels) for model in models
+    ]
+    metrics = pd.concat([*(result.metrics[:1] for result in results), results[0].metrics[1:]])
+    print(metrics.reset_index().to_string(index=False, float_format="{:.4f}".format))
+    if path := runtime.own_file(output):
+        write_table(
+            pd.concat([r.forecasts.assign(model=r.metrics.index[0]) for r in results]), path
+        )
+    if path := runtime.own_file(plot):
+        write_figure(results[0].plot(), path)
+    if path := runtime.own_file(report):
+        results[0].report(path, *results[1:])
+
+
+def search(
+    file: Path,
+    /,
+    *,
+    setup: Setup,
+    output: Folder = Path("checkpoints/best"),
+    space: Sequence[str] = (),
+    trials: int | None = None,
+    search_patience: int = 20,
+    trial_time_limit: float | None = None,
+    study: Path | None = None,
+    validation_data: ValidationData = None,
+) -> None:
+    """Search a model's settings (by default TCNForecaster's), print the leaderboard, save the best.
+
+    Here --time-limit is for the whole search: 600 seconds, unless --trials is given.
+
+    Parameters
+    ----------
+    space
+        Values to try, as NAME=A,B,C or a range NAME=LOW:HIGH; by default, the model's own.
+    trials
+        The most trials.
+    search_patience
+        Stop after this many trials without a better score.
+    trial_time_limit
+        Seconds for each trial.
+    study
+        The folder that lets the same command continue; by default the output's name with .study.
+    """
+    check_model_folder(output)
+    runtime.start()
+    arguments = setup.arguments()
+    arguments["training"] = replace(setup.training, time_limit=trial_time_limit)
+    result = tj.search(
+        file,
+        setup.choice.models("tcnforecaster"),
+        space=_space(space),
+        time_limit=setup.training.time_limit,
+        trials=trials,
+        patience=search_patience,
+        study=study or f"{output.resolve()}.study",
+        validation=validation_data,
+        **arguments,
+    )
+    result.best.save(output)
+    print(result.leaderboard.to_string(index=False, float_format="{:.4g}".format))
+    logger.info("Saved the best model in %s", output)
+
+
+def _levels(quantiles: Sequence[str]) -> list[float]:
+    return check_levels(
+        [parse_value("0" * text.startswith(".") + text) for text in split(quantiles)]
+    )
+
+
+def _space(items: Sequence[str]) -> dict[str, Any] | None:
+    space = {
+        name: tuple(map(parse_value, text.split(":")))
+        if ":" in text
+        else list(map(parse_value, split([text])))
+        for name, text in pairs(items, "--space").items()
+    }
+    return space or None
+
+
+def _write_forecast(
+    result: "tj.Forecast",
+    levels: list[float],
+    total: int | None,
+    output: Path | None,
+    plot: Path | None,
+) -> None:
+    import pandas as pd
+
+    from tcnjax.cli.output import write_figure, write_table
+
+    frame = result.to_frame(levels) if total is None else result.total(0, total, levels)
+    write_table(
+        frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), runtime.own_file(output)
+    )
+    if path := runtime.own_file(plot):
+        write_figure(result.plot(), path)

@@ -1,0 +1,181 @@
+"""The flags that commands share. Each has the name of the Python argument that it stands for."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from tcnjax.errors import InputError
+from tcnjax.options import Preparation, Reading, Training
+
+if TYPE_CHECKING:
+    from tcnjax.models import Model
+
+_GROUPS = ("Columns", "Model", "Reading", "Preparation", "Training")
+COLUMNS, MODEL, READING, PREPARATION, TRAINING = (
+    Group(name, sort_key=n) for n, name in enumerate(_GROUPS)
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """The roles of the covariates.
+
+    Parameters
+    ----------
+    future
+        Columns whose values are known ahead. Repeat the flag, or separate names by commas.
+    past
+        Columns that are known only up to the present.
+    static
+        Columns that have one value for each series.
+    categorical
+        Those of the above whose numbers are labels.
+    available
+        A column that is 0 in the rows that losses and metrics must skip.
+    """
+
+    future: Sequence[str] = ()
+    past: Sequence[str] = ()
+    static: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    available: str | None = None
+
+    def roles(self) -> dict[str, Any]:
+        """As keyword arguments."""
+        return {
+            name: value if name == "available" else split(value)
+            for name, value in vars(self).items()
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """The model.
+
+    Parameters
+    ----------
+    model
+        forktcn (the default), deepar, deeptcn, bitcn, tcnforecaster, forchestra, ensemble, or a
+        baseline. backtest and search take several.
+    set
+        A setting of the model, as NAME=VALUE: hidden=24, head=gaussian, dilations=[1,2,4].
+    context
+        Steps of history that the model sees.
+    """
+
+    model: Annotated[Sequence[str], Parameter(alias="-m")] = ()
+    set: Sequence[str] = ()
+    context: int | None = None
+
+    def models(self, default: str = "forktcn") -> list["Model"]:
+        """Each named model, with the settings."""
+        from tcnjax.models.naming import make_model
+
+        settings = {name: parse_value(text) for name, text in pairs(self.set, "--set").items()}
+        settings |= {} if self.context is None else {"context": self.context}
+        return [make_model(name, **settings) for name in split(self.model) or [default]]
+
+    def one(self) -> "Model":
+        """The one model that most commands take."""
+        if len(models := self.models()) > 1:
+            raise InputError("Name one model. backtest and search compare several.")
+        return models[0]
+
+
+ColumnFlags = Annotated[Columns, Parameter(name="*", group=COLUMNS)]
+ChoiceFlags = Annotated[Choice, Parameter(name="*", group=MODEL)]
+ReadingFlags = Annotated[Reading, Parameter(name="*", group=READING)]
+TrainingFlags = Annotated[Training, Parameter(name="*", group=TRAINING)]
+Output = Annotated[
+    Path | None,
+    Parameter(
+        alias="-o", help="A .csv, .tsv, .parquet or .xlsx file; by default, standard output."
+    ),
+]
+Folder = Annotated[Path, Parameter(alias="-o", help="The folder to write.")]
+Plan = Annotated[
+    Path | None, Parameter(help="A table of the future covariates; Python's predict(future=...).")
+]
+Plot = Annotated[
+    Path | None, Parameter(help="Also draw fan charts into this .png, .svg or .pdf file.")
+]
+Quantiles = Annotated[
+    Sequence[str],
+    Parameter(help="Levels between 0 and 1, such as 0.1,0.5,0.9.", consume_multiple=True),
+]
+ValidationData = Annotated[
+    Path | None, Parameter(help="Later rows to validate on; Python's fit(validation=...).")
+]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The arguments of a Forecaster.
+
+    Parameters
+    ----------
+    horizon
+        Steps to forecast.
+    season
+        Steps in a season, if not the calendar's; 1 for none.
+    calibrate
+        Correct the quantiles by their coverage on the validation span.
+    allow_negative
+        Let a series that was never negative be forecast below zero.
+    """
+
+    horizon: int
+    season: Annotated[int | None, Parameter(group=MODEL)] = None
+    calibrate: Annotated[bool, Parameter(group=MODEL)] = False
+    allow_negative: Annotated[bool, Parameter(group=MODEL)] = False
+    columns: ColumnFlags = Columns()
+    choice: ChoiceFlags = Choice()
+    reading: ReadingFlags = Reading()
+    preparation: Annotated[Preparation, Parameter(name="*", group=PREPARATION)] = Preparation()
+    training: TrainingFlags = Training()
+
+    def arguments(self) -> dict[str, Any]:
+        """All but the model, as keyword arguments."""
+        own = {
+            name: getattr(self, name)
+            for name in ("horizon", "season", "calibrate", "allow_negative", "preparation")
+        }
+        training = self.training.over(Training(progress=True))
+        return {
+            **own,
+            **self.columns.roles(),
+            **vars(reading_of(self.reading)),
+            "training": training,
+        }
+
+
+def reading_of(reading: Reading) -> Reading:
+    """With the id columns split at commas."""
+    return replace(reading, id_col=split(reading.id_col or ()))
+
+
+def split(values: Sequence[str]) -> list[str]:
+    """The items of a flag that may be repeated, or hold several between commas."""
+    return [item.strip() for value in values for item in value.split(",") if item.strip()]
+
+
+def pairs(values: Sequence[str], flag: str) -> dict[str, str]:
+    """NAME=VALUE items as a dictionary."""
+    if wrong := [value for value in values if "=" not in value]:
+        raise InputError(f"{flag} takes NAME=VALUE, not {wrong[0]!r}.")
+    return {
+        name.strip().replace("-", "_"): text for name, _, text in (v.partition("=") for v in values)
+    }
+
+
+def parse_value(text: str) -> Any:
+    """JSON if it is that, and otherwise the text."""
+    try:
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    except ValueError:
+        return text

@@ -1,0 +1,79 @@
+"""Tables and figures to files, whole or not at all."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tcnjax import atomic
+from tcnjax.errors import InputError, listing
+
+TABLES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", "")
+FIGURES = (".png", ".svg", ".pdf")
+_SHEET_ROWS = 1_048_575
+
+
+def check_outputs(
+    inputs: Iterable[Path | None], *outputs: tuple[Path | None, tuple[str, ...]]
+) -> None:
+    """Refuse, before any work, a path that cannot be written or that would replace an input."""
+    taken = [path.resolve() for path in inputs if path]
+    for path, suffixes in outputs:
+        if path is None or str(path) == "-":
+            continue
+        atomic.check_file(path)
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"{path} must end in one of {listing(filter(None, suffixes))}.")
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already an input or an output. Write to another file.")
+        taken.append(path.resolve())
+
+
+def write_table(frame: pd.DataFrame, path: Path | None) -> None:
+    """In the format that the suffix names; with no path, CSV on standard output."""
+    if path is None or str(path) == "-":
+        _shortened(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
+        return
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    with atomic.new_file(path) as draft:
+        if path.suffix.lower() in (".parquet", ".pq"):
+            frame.to_parquet(draft, index=False)
+        elif path.suffix.lower() == ".xlsx":
+            _write_workbook(frame, draft)
+        else:
+            _shortened(frame).to_csv(draft, index=False, sep="\t" if ".tsv" in suffixes else ",")
+
+
+def write_figure(figure: Any, path: Path) -> None:
+    """In the format that the suffix names."""
+    with atomic.new_file(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower())
+
+
+def _shortened(frame: pd.DataFrame) -> pd.DataFrame:
+    """Forecasts are float32, so the digits beyond that are noise."""
+    names = [
+        name
+        for name in frame.select_dtypes("float64")
+        if name == "mean" or str(name).startswith("q0.")
+    ]
+    return frame.astype(dict.fromkeys(names, "float32"))
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    """Text stays text. So do what a cell cannot hold: long ids, and times with a zone."""
+    if len(frame) > _SHEET_ROWS:
+        raise InputError(
+            f"A worksheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}. Write .csv or .parquet."
+        )
+    long = [name for name in frame.select_dtypes("integer") if frame[name].abs().max() >= 10**15]
+    frame = frame.astype(dict.fromkeys([*long, *frame.select_dtypes("datetimetz")], str))
+    plain = {"strings_to_formulas": False, "strings_to_urls": False, "strings_to_numbers": False}
+    with pd.ExcelWriter(path, engine="xlsxwriter", engine_kwargs={"options": plain}) as writer:
+        sheet = writer.book.add_worksheet("forecast")
+        sheet.add_write_handler(
+            str, lambda own, *cell: own.write_string(*cell) if cell[2] else None
+        )
+        frame.to_excel(writer, sheet_name="forecast", index=False)

@@ -1,0 +1,117 @@
+"""A backtest as one HTML page for a planner. It loads nothing and runs no script."""
+
+import base64
+import io
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from tcnjax import atomic
+from tcnjax.data import ragged
+from tcnjax.evaluation.charts import calibration_curves, errors_by_step
+from tcnjax.evaluation.scores import Evidence
+from tcnjax.plots import fan_charts
+
+_SHOWN = 2  # series of each kind
+
+
+def write_report(path: Path, evidence: Evidence) -> None:
+    """Write the page whole, or not at all."""
+    scores, history = evidence.scores, evidence.history
+    summary = pd.DataFrame({one.name: one.summary() for one in scores}).T
+    gain = 1 - summary["wql"] / summary["wql"].iloc[-1]
+    best = int(np.argmin(summary["wql"].iloc[:-1].fillna(np.inf)))
+    overview = {
+        "Error (WQL)": summary["wql"].map(_number),
+        "Against naive": gain.map(_gain).iloc[:-1].reindex(summary.index, fill_value=""),
+        "Inside the 80% range": summary["coverage80"].map("{:.0%}".format),
+        "Typical miss (MAE)": summary["mae"].map(_number),
+        "MASE": summary["mase"].map(_number),
+    }
+    covered = summary["coverage80"].iloc[best]
+    honesty = "too narrow" if covered < 0.75 else "too wide" if covered > 0.85 else "about right"
+    sizes = np.nan_to_num(ragged.means(np.abs(history.y), history.extents))[evidence.series]
+    page = Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
+        name=escape(scores[best].name),
+        verdict=_gain(gain.iloc[best]),
+        covered=f"{covered:.0%}",
+        honesty=honesty,
+        setting=escape(
+            f"{len(history):,} series in steps of {history.grid}. {evidence.windows} forecast"
+            f"{'s' * (evidence.windows > 1)} of {scores[0].y.shape[1]} steps for each, made without "
+            f"seeing them: {np.sum(~np.isnan(scores[0].y)):,} values in all."
+        ),
+        overview=_table(pd.DataFrame(overview).rename_axis("Model")),
+        calibration=_image(calibration_curves(scores), "Calibration curves"),
+        steps=_image(errors_by_step(scores), "Error by step of the horizon"),
+        sizes=_table(_by_quarter(evidence, sizes, "Mean value")),
+        lengths=_table(_by_quarter(evidence, evidence.lengths, "Steps of history")),
+        examples=_examples(evidence, best),
+    )
+    with atomic.new_file(path) as draft:
+        draft.write_text(page, "utf-8")
+
+
+def _number(value: float) -> str:
+    return "n/a" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+
+def _gain(share: float) -> str:
+    return (
+        f"{abs(share):.0%} {'better' if share >= 0 else 'worse'}"
+        if np.isfinite(share)
+        else "not comparable"
+    )
+
+
+def _table(frame: pd.DataFrame) -> str:
+    return f'<div class="scroll">{frame.reset_index().to_html(index=False, border=0, escape=True, justify="unset")}</div>'
+
+
+def _image(figure: Figure, text: str) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    return f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+
+
+def _by_quarter(evidence: Evidence, values: Float[np.ndarray, " rows"], title: str) -> pd.DataFrame:
+    """WQL in up to four groups of series, by one value for each."""
+    values = pd.Series(values).groupby(evidence.series).transform("min").to_numpy()
+    groups = np.searchsorted(np.quantile(values, [0.25, 0.5, 0.75]), values)
+    table = pd.DataFrame(
+        {one.name: one.grouped(groups[:, None])["wql"].map(_number) for one in evidence.scores}
+    )
+    table.insert(0, "Series", [f"{len(set(evidence.series[groups == n])):,}" for n in table.index])
+    ends = ((_number(f(values[groups == n])) for f in (np.min, np.max)) for n in table.index)
+    return table.set_axis(pd.Index([" to ".join(dict.fromkeys(pair)) for pair in ends], name=title))
+
+
+def _examples(evidence: Evidence, best: int) -> str:
+    """Series ranked by their loss over seasonal naive's, each drawn in its last scored window."""
+    model, history = evidence.scores[best], evidence.history
+    own, naive = (s.grouped(evidence.series[:, None])["loss"] for s in (model, evidence.scores[-1]))
+    ratios = (own / naive.where(naive > 0)).sort_values()
+    ratios = ratios.dropna() if ratios.notna().any() else ratios
+    middle, parts = max(len(ratios) - _SHOWN, 0) // 2, []
+    picks = {
+        "Best": ratios.iloc[:_SHOWN],
+        "Typical": ratios.iloc[middle : middle + _SHOWN],
+        "Worst": ratios.iloc[::-1].iloc[:_SHOWN],
+    }
+    for title, chosen in picks.items():
+        parts.append(f'<h3>{title}</h3><div class="pair">')
+        for series, ratio in zip(chosen.index, chosen, strict=True):
+            rows = np.flatnonzero((evidence.series == series) & ~np.isnan(model.y).all(1))[-1:]
+            past = history.select(evidence.series[rows], evidence.lengths[rows])
+            chart = fan_charts(past, model.marginals[rows], np.array([0]), model.y[rows])
+            caption = f"{escape(past.names[0])}: {_gain(1 - ratio)} than naive"
+            parts.append(
+                f"<figure>{_image(chart, past.names[0])}<figcaption>{caption}</figcaption></figure>"
+            )
+        parts.append("</div>")
+    return "\n".join(parts)

@@ -1,0 +1,68 @@
+"""The generic TCN (Bai, Kolter and Koltun, 2018), as an autoregressive model."""
+
+from flax import linen as nn
+from jaxtyping import Array
+
+from tcnjax.batch import Batch
+from tcnjax.layers.conv import Cache, Conv, Sequence
+from tcnjax.layers.noise import Dropout
+from tcnjax.models.base import Rate, Size
+from tcnjax.models.convolutional import Convolutional, Step
+
+
+class Blocks(nn.Module):
+    """Each is two weight-normed convolutions with ReLU and dropout, a shortcut and a ReLU."""
+
+    inputs: int
+    hidden: int
+    layers: int
+    kernel: int
+    dropout: float
+
+    def setup(self) -> None:
+        sizes = [self.inputs] + [self.hidden] * (2 * self.layers - 1)
+        self.convs = [
+            Conv(size, self.hidden, self.kernel, 2 ** (n // 2), True)
+            for n, size in enumerate(sizes)
+        ]
+        self.drops = [Dropout(self.dropout) for _ in sizes]
+        self.shortcut = nn.Dense(self.hidden)
+
+    def __call__(self, x: Sequence, batch: Batch, keep: int) -> Sequence:
+        reaches, kept = [(self.kernel - 1) * conv.dilation for conv in self.convs], self.shortcut(x)
+        for n, (conv, drop) in enumerate(zip(self.convs, self.drops, strict=True)):
+            x = drop(nn.relu(conv.causal(x, keep + sum(reaches[n + 1 :]))), batch)
+            if n % 2:
+                x = kept = nn.relu(x + kept[:, -x.shape[1] :])
+        return x
+
+    def prime(self, x: Sequence, horizon: int, paths: int) -> list[Cache]:
+        caches, kept = [], self.shortcut(x)
+        for n, conv in enumerate(self.convs):
+            caches.append(conv.prime(x, horizon, paths))
+            x = nn.relu(conv.causal(x))
+            if n % 2:
+                x = kept = nn.relu(x + kept)
+        return caches
+
+    def step(self, caches: list[Cache], x: Step, t: Array) -> tuple[list[Cache], Step]:
+        caches, kept = list(caches), self.shortcut(x)
+        for n, conv in enumerate(self.convs):
+            caches[n], x = conv.step(caches[n], x, t)
+            x = nn.relu(x)
+            if n % 2:
+                x = kept = nn.relu(x + kept)
+        return caches, x
+
+
+class TCN(Convolutional):
+    """Residual blocks with dilations 1, 2, 4, ...; the sizes are those of BiTCN's paper."""
+
+    hidden: Size = 20
+    layers: Size = 5
+    kernel: Size = 9
+    dropout: Rate = 0.1
+
+    @nn.nowrap
+    def network(self, inputs: int) -> nn.Module:
+        return Blocks(inputs, self.hidden, self.layers, self.kernel, self.dropout)
