@@ -31,12 +31,13 @@ def values_at(
     """The quantiles at normal ``scores``, from ``knots`` at ``grid``. NumPy or JAX."""
     xp = knots.__array_namespace__()
     if len(grid) == 1:
-        return knots + 0 * scores
+        return knots + 0 * scores.astype(knots.dtype)[(None,) * (knots.ndim - scores.ndim)]
     fixed = np if isinstance(scores, np.ndarray) else xp
     at = fixed.asarray(grid)
     left = fixed.clip(fixed.searchsorted(at, scores, side="right") - 1, 0, len(grid) - 2)
     share = ((scores - at[left]) / (at[left + 1] - at[left])).astype(knots.dtype)
     if scores.ndim == 1:
+        share = share.reshape((1,) * (knots.ndim - 1) + (-1,))
         low, high = knots[..., left], knots[..., left + 1]
     else:
         low, high = (xp.take_along_axis(knots, index, axis=-1) for index in (left, left + 1))

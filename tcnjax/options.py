@@ -117,7 +117,7 @@ class Training:
     average
         Keep a moving average of the weights over about this share of the steps; 0 for none.
     sampling
-        Draw series in proportion to their scale, or all windows alike.
+        Draw series in proportion to their scale or to its square root, or all windows alike.
     recency
         How much to favour recent windows; 0 for not at all.
     id_dropout
@@ -160,7 +160,7 @@ class Training:
     weight_decay: float | None = None
     clip_norm: float | None = None
     average: float | None = None
-    sampling: Literal["scale", "uniform"] | None = None
+    sampling: Literal["scale", "sqrt", "uniform"] | None = None
     recency: float | None = None
     id_dropout: float | None = None
     validation: int | None = None
@@ -193,7 +193,7 @@ class Training:
                 check_positive(name, value)
         check_choice("schedule", self.schedule, (None, "cosine", "constant", "plateau", "restarts"))
         check_choice("optimizer", self.optimizer, (None, "adamw", "muon"))
-        check_choice("sampling", self.sampling, (None, "scale", "uniform"))
+        check_choice("sampling", self.sampling, (None, "scale", "sqrt", "uniform"))
         check_choice("metric", self.metric, (None, "wql", "nrmse", "nmae"))
         check_choice("precision", self.precision, ("float32", "bfloat16"))
         if self.checkpoint_every is not None and self.checkpoint_dir is None:

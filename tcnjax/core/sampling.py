@@ -43,16 +43,16 @@ def scale_shares(sizes: Float[np.ndarray, " series"]) -> Float[np.ndarray, " ser
 
 
 def make_sampler(
-    panel: Panel, ends: Int[np.ndarray, " series"] | None = None, *, by_scale: bool = True
+    panel: Panel, ends: Int[np.ndarray, " series"] | None = None, *, power: float = 1.0
 ) -> Sampler:
-    """Draw windows before ``ends``, in proportion to their series' scale or all alike.
+    """Draw windows before ``ends``, in proportion to their series' scale to this ``power``.
 
     It runs once, on NumPy arrays.
     """
     ends = panel.lengths if ends is None else ends
     unit = series_units(panel, ends)
     values = np.minimum(ragged.sums(panel.scored[: panel.extents.sum()], panel.extents), ends)
-    total = np.cumsum(scale_shares(unit * values) if by_scale else values)
+    total = np.cumsum(scale_shares(unit**power * values) if power else values)
     thresholds = total / max(total[-1], 1e-30) * (2**32 - 1)
     return Sampler(thresholds.astype(np.uint32), ends.astype(np.int32), unit)
 

@@ -143,7 +143,7 @@ def _clock(parts: pd.DataFrame) -> pd.Series:
         pd.to_numeric(parts[name].fillna("0"), errors="coerce").astype(float)
         for name in ("hour", "minute", "second")
     )
-    half = parts["half"].fillna("")
+    half = parts["half"].fillna("").to_numpy(object)
     valid = (hour <= np.where(half == "", 24, 12)) & (minute < 60) & (second < 60)
     hour = hour.where(half == "", hour % 12 + 12 * (half == "pm"))
     micros = ((hour * 3600 + minute * 60 + second) * 1e6).round().where(valid).astype(float)

@@ -83,7 +83,7 @@ def mix_knots(
     """The quantiles of a mixture, by bisection: each lies between those of its parts."""
     levels = row(LEVELS, knots[0])
 
-    def halve(_: int, bounds: tuple[Knots, Knots]) -> tuple[Knots, Knots]:
+    def halve(_: Array, bounds: tuple[Knots, Knots]) -> tuple[Knots, Knots]:
         low, high = bounds
         middle = (low + high) / 2
         each = ndtr(scores_of(knots, jnp.broadcast_to(middle, knots.shape)))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 Hidden = Float[Array, "*batch hidden"]
 Gates = Float[Array, "*batch gates"]
 Steps = Float[Array, "steps batch hidden"]
+Driven = Float[Array, "steps batch gates"]
 State = tuple[Hidden, Hidden]  # output and cell
 
 
@@ -27,7 +28,7 @@ def _cell(gates: Gates, c: Hidden) -> State:
     return leave * jnp.tanh(c), c
 
 
-def _forward(driven: Gates, recurrent: Array) -> tuple[tuple[Steps, Steps], tuple[Array, ...]]:
+def _forward(driven: Driven, recurrent: Array) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
     def step(state: State, drive: Gates) -> tuple[State, State]:
         state = _cell(drive + state[0] @ recurrent, state[1])
         return state, state
@@ -37,7 +38,7 @@ def _forward(driven: Gates, recurrent: Array) -> tuple[tuple[Steps, Steps], tupl
     return (h, c[-1]), (driven, recurrent, h, c)
 
 
-def _backward(saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]) -> tuple[Gates, Array]:
+def _backward(saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]) -> tuple[Driven, Array]:
     driven, recurrent, h, c = saved
     h_before, c_before = (jnp.concatenate([0 * v[:1], v[:-1]]) for v in (h, c))
     gates = driven + h_before @ recurrent
@@ -53,7 +54,7 @@ def _backward(saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]) -> tup
 
 
 @jax.custom_vjp
-def _recur(driven: Gates, recurrent: Array) -> tuple[Steps, Hidden]:
+def _recur(driven: Driven, recurrent: Array) -> tuple[Steps, Hidden]:
     return _forward(driven, recurrent)[0]
 
 

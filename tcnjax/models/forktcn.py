@@ -133,7 +133,7 @@ class ForkTCN(Direct):
                 )
             )
         state = Dropout(o.get("drop", 0.0))(state, batch)
-        cells = []
+        cells, prior = [], None
         lead = np.arange(H)
         for m in spec.seasons:
             n = C // m
@@ -153,6 +153,12 @@ class ForkTCN(Direct):
                 cells.append(
                     ((jnp.abs(grid - mean) * gw).sum(2) / jnp.maximum(gw.sum(2), 1))[..., lead % m]
                 )
+            if o.get("detr", 0) and n > 1:
+                lev = (grid * gw).sum(-1, keepdims=True) / jnp.maximum(gw.sum(-1, keepdims=True), 1)
+                mix = np.asarray(0.75**ages, np.float32)[:, None]
+                prof = ((grid - lev) * gw * mix).sum(2) / jnp.maximum((gw * mix).sum(2), 1e-6)
+                cells.append((prof + lev[:, :, -1])[..., lead % m])
+                prior = cells[-1] if prior is None else prior
             cells.append(gw[:, :, -1][..., lead % m])
         known = ahead(features.known, batch)
         extra = [known]
@@ -191,6 +197,8 @@ class ForkTCN(Direct):
             z = z + relu(nn.Dense(self.decoder)(z))
         raw = nn.Dense(self.output.size, kernel_init=small)(z)
         shift = direct[..., 0]
+        if prior is not None and o.get("detr") == 2:
+            shift += prior
         if o.get("lin", 1):
             shift += nn.Dense(H, use_bias=False, kernel_init=nn.initializers.zeros)(x) * o.get(
                 "linw", 0.3

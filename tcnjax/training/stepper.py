@@ -17,6 +17,8 @@ from tcnjax.models.base import Model, Variables
 from tcnjax.options import Training
 from tcnjax.training.settings import method_of
 
+_POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0}
+
 
 class Stepper:
     """Copy ``i`` of an ensemble trains exactly as a lone model with the seed ``seed + i``."""
@@ -54,7 +56,7 @@ class Stepper:
 
     def show(self, ends: Int[np.ndarray, " series"]) -> None:
         """Draw batches from the steps before ``ends``."""
-        sampler = make_sampler(self.panel, ends, by_scale=self.training.sampling == "scale")
+        sampler = make_sampler(self.panel, ends, power=_POWERS[self.training.sampling or "scale"])
         size, fills = max(hosts.pool([bucket(len(ends))])), (2**32 - 1, 0, 0)
         parts = [padded(part, size, fill) for part, fill in zip(sampler, fills, strict=True)]
         self.sampler = place_share(type(sampler)(*parts), self.layout.mesh)

@@ -1,0 +1,30 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+from jaxtyping import install_import_hook
+
+os.environ["TCNJAX_CACHE"] = "off"
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# The shapes in these modules' annotations are checked at every call.
+CHECKED = ["layers", "heads.bounded", "heads.continuous", "heads.counts", "heads.mixture"]
+CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
+with install_import_hook([f"tcnjax.{name}" for name in CHECKED], CHECKER):
+    import tcnjax.core  # noqa: F401
+
+from tests.cases import fit, sales, tiny
+
+
+@pytest.fixture(scope="session")
+def table():
+    return sales()
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """The default model, briefly trained on ``sales()``."""
+    return fit(tiny("forktcn"))

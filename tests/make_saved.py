@@ -1,0 +1,39 @@
+"""Write the models that later versions must still open: ``python -m tests.make_saved``.
+
+Run it once for each new format. The folders of released formats are never rewritten.
+"""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+
+from tcnjax.storage import FORMAT
+from tests.cases import TINY, fit, plan, sales, tiny
+
+SAVED = Path(__file__).parent / "saved"
+CHECKPOINTED = {"steps": 20, "checkpoint_every": 10}
+
+
+def frozen_table():
+    return pd.read_csv(SAVED / "table.csv", parse_dates=["ds"])
+
+
+def main():
+    folder, frames = SAVED / f"format-{FORMAT}", []
+    folder.mkdir(parents=True)
+    if not (SAVED / "table.csv").exists():
+        sales(series=2, days=40).round({"y": 2}).to_csv(SAVED / "table.csv", index=False)
+    for name in [*TINY, "checkpoint"]:
+        if name == "checkpoint":
+            model = fit(tiny("mlp"), frozen_table(), checkpoint_dir=folder / name, **CHECKPOINTED)
+            shutil.rmtree(max((folder / name).glob("0*")))  # leave the one from half way
+        else:
+            model = fit(tiny(name), frozen_table(), {"future": None, "static": None} if name == "nbeats" else {})
+            model.save(folder / name)
+        frames.append(model.predict(future=plan(frozen_table())).to_frame().assign(model=name))
+    pd.concat(frames).to_csv(folder / "expected.csv", index=False, float_format="%.6g")
+
+
+if __name__ == "__main__":
+    main()

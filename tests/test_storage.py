@@ -1,0 +1,95 @@
+"""Saved models open whole, and a save loses nothing."""
+
+import errno
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tcnjax as tj
+from tests.cases import TINY, fit, plan, quantiles, sales, tiny
+from tests.make_saved import CHECKPOINTED, SAVED, frozen_table
+
+FORMATS = sorted(SAVED.glob("format-*"))
+
+
+@pytest.fixture
+def saved(fitted, tmp_path):
+    fitted.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def test_a_reloaded_model_forecasts_exactly_as_before(tmp_path):
+    table = sales().assign(store=lambda t: t.index // 140, event=lambda t: np.where(t.index % 9, None, "fair"))
+    table = table.rename(columns={"unique_id": "item"}).assign(ds=lambda t: t["ds"].dt.tz_localize("Europe/Rome"))
+    options = {"id_col": ["store", "item"], "past": "event", "calibrate": True, "preparation": tj.Preparation(country="IT", events={"x": ["2024-02-02"]})}
+    model = fit(tiny("forktcn"), table, options)
+    model.save(tmp_path / "m")
+    loaded, ahead = tj.Forecaster.load(tmp_path / "m"), pd.DataFrame({"ds": pd.date_range("2024-03-11", periods=5, tz="Europe/Rome"), "promotion": 1})
+    for data in (None, table[table["store"] == 1]):
+        one, other = (each.predict(data, future=ahead) for each in (model, loaded))
+        pd.testing.assert_frame_equal(one.to_frame(), other.to_frame(), check_exact=True)
+        np.testing.assert_array_equal(one.paths(9), other.paths(9))
+    assert (loaded.model, loaded.notes) == (model.model, model.notes)
+    assert list(one.to_frame())[:4] == ["unique_id", "store", "item", "ds"]
+
+
+@pytest.mark.parametrize("name", TINY)
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+def test_models_of_every_released_format_still_open(folder, name):
+    expected = pd.read_csv(folder / "expected.csv").query("model == @name").filter(like="q0")
+    found = tj.Forecaster.load(folder / name).predict(future=plan(frozen_table())).to_frame()
+    np.testing.assert_allclose(found.filter(like="q0"), expected, rtol=2e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+def test_checkpoints_of_every_released_format_still_resume(folder, tmp_path):
+    shutil.copytree(folder / "checkpoint", tmp_path / "fit")
+    model = fit(tiny("mlp"), frozen_table(), checkpoint_dir=tmp_path / "fit", **CHECKPOINTED)
+    before = json.loads(next((folder / "checkpoint").glob("*/course.json")).read_text())["course"]["log"]
+    assert model.training_log["seconds"].tolist()[: len(before)] == [row["seconds"] for row in before] != []
+    expected = pd.read_csv(folder / "expected.csv").query("model == 'checkpoint'")["q0.5"]
+    np.testing.assert_allclose(quantiles(model, frozen_table())[:, 4], expected, rtol=5e-3)
+
+
+def test_a_failed_save_leaves_the_previous_model(fitted, saved, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_text", full)
+    with pytest.raises(OSError, match="No space"):
+        fitted.save(saved)
+    assert [path.name for path in saved.parent.iterdir()] == ["model"]
+    np.testing.assert_array_equal(quantiles(tj.Forecaster.load(saved)), quantiles(fitted))
+
+
+def test_a_save_replaces_a_model_and_nothing_else(fitted, saved):
+    fitted.save(saved)
+    (saved / "notes.txt").write_text("mine")
+    for path, cause in ((saved, "notes.txt"), (saved.parent, "not a tcnjax model"), (saved / "notes.txt", "is a file")):
+        with pytest.raises(tj.InputError, match=cause):
+            fitted.save(path)
+    assert (saved / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("part", ["model.json", "history", "weights"])
+def test_damage_is_found(saved, part):
+    for file in [saved / part, *(saved / part).rglob("*")]:
+        if file.is_file():
+            data = bytearray(file.read_bytes())
+            data[len(data) // 2] ^= 1
+            file.write_bytes(data)
+    with pytest.raises(tj.InputError, match="damaged"):
+        tj.Forecaster.load(saved)
+
+
+def test_a_newer_format_and_a_missing_folder_are_explained(saved):
+    content = json.loads((saved / "model.json").read_text())
+    (saved / "model.json").write_text(json.dumps({**content, "format": 99}))
+    with pytest.raises(tj.InputError, match="Upgrade tcnjax"):
+        tj.Forecaster.load(saved)
+    with pytest.raises(tj.InputError, match="not a saved model"):
+        tj.Forecaster.load(saved.parent)
