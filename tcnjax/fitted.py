@@ -1,7 +1,7 @@
 """A trained model, and its forecasts from any history."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -74,6 +74,11 @@ class Fitted:
             kind,
             own_paths if model.draws else None,
         )
+
+    def members(self) -> list["Fitted"]:
+        """The models within a composite one."""
+        parts = self.problem.model.split(self.variables)
+        return [replace(self, problem=replace(self.problem, model=model), variables=own) for model, own in parts]
 
     def floor(self, recipe: Recipe, history: History) -> Float[np.ndarray, " series"]:
         """0 for a series that may not be forecast below it, and minus infinity for the others."""

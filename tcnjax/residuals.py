@@ -56,18 +56,19 @@ class Residuals:
 def _conformal_scores(
     bounds: Float[np.ndarray, "windows horizon 2"],
 ) -> Float[np.ndarray, " knots"]:
-    """Split conformal prediction on the probability transform, with ties broken at random.
+    """Split conformal prediction on the size of the normal score, with ties broken at random.
 
-    Levels too far out for the sample keep their distance from the last that it supports.
+    The median stays, since a validation span shares its shocks and would bias it. Levels too far
+    out for the sample are stretched as much as the last that it supports.
     """
     low, high = ndtr(bounds[~np.isnan(bounds[..., 0])]).T
-    scores = ndtri(low + (high - low) * np.random.default_rng(0).random(len(low)))
-    levels = np.array(LEVELS)
-    supported = np.minimum(levels, 1 - levels) * (len(scores) + 1) >= 5
+    sizes = np.abs(ndtri(low + (high - low) * np.random.default_rng(0).random(len(low))))
+    inside = 2 * np.array(LEVELS) - 1
+    supported = (inside > 0) & ((1 - inside) * (len(sizes) + 1) >= 5)
     if not supported.any():
         return SCORES
-    shifts = np.quantile(scores, levels[supported], method="weibull") - SCORES[supported]
-    return np.maximum.accumulate(SCORES + np.interp(SCORES, SCORES[supported], shifts))
+    stretch = np.quantile(sizes, inside[supported], method="weibull") / SCORES[supported]
+    return SCORES * np.interp(np.abs(SCORES), SCORES[supported], stretch)
 
 
 def _correlation(bounds: Float[np.ndarray, "windows horizon 2"]) -> Float[np.ndarray, " horizon"]:

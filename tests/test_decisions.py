@@ -33,8 +33,8 @@ def test_the_copula_sees_through_the_ties_of_sparse_counts():
     assert forecast[:1].mean()[0, 0] == pytest.approx(0.5, abs=0.02)
 
 
-def test_calibration_mends_a_forecast_that_is_too_narrow_and_too_low():
-    forecast = Marginals(np.broadcast_to(0.6 * SCORES - 0.5, (6000, 5, 27)), np.full(6000, -np.inf))
+def test_calibration_mends_a_forecast_that_is_too_narrow():
+    forecast = Marginals(np.broadcast_to(0.6 * SCORES, (6000, 5, 27)), np.full(6000, -np.inf))
     mended = values_at(forecast.knots[0, 0], np.array(Residuals.fit(forecast, LATENT).scores))
     np.testing.assert_allclose(mended[3:-3], SCORES[3:-3], atol=0.06)
 

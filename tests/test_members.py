@@ -1,6 +1,5 @@
 """Ensembles and Forchestra."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -11,8 +10,8 @@ from tcnjax.levels import scores_of
 from tests.cases import assert_same, fit, prepared, quantiles, run, sales, tiny
 
 
-def member(variables, number):
-    return {name: jax.tree.map(lambda x: x[number], tree["members"]) for name, tree in variables.items() if "members" in tree}
+def member(model, variables, number):
+    return model.split(variables)[number][1]
 
 
 def test_a_vmapped_ensemble_equals_its_members_trained_one_by_one():
@@ -20,14 +19,14 @@ def test_a_vmapped_ensemble_equals_its_members_trained_one_by_one():
     ensemble = fit(tj.Ensemble(tiny("mlp"), 2, learning_rates=rates), seed=5)
     alone = [fit(tiny("mlp"), seed=5 + n, learning_rate=rate) for n, rate in enumerate(rates)]
     for number, model in enumerate(alone):
-        assert_same(member(ensemble.variables, number), model.variables, 1e-4)
+        assert_same(ensemble.members()[number].variables, model.variables, 1e-4)
     np.testing.assert_allclose(quantiles(ensemble), np.mean([quantiles(m) for m in alone], 0), rtol=1e-4)
 
 
 def test_a_mixture_averages_the_members_distributions():
     model, batch, variables = prepared(tiny("ensemble", combine="mixture", head=tj.Gaussian()))
     mixed = run(core.forecast, model, variables, batch)
-    each = [ndtr(scores_of(run(core.forecast, model.base, member(variables, n), batch), mixed)) for n in (0, 1)]
+    each = [ndtr(scores_of(run(core.forecast, model.base, member(model, variables, n), batch), mixed)) for n in (0, 1)]
     np.testing.assert_allclose(np.mean(each, 0) - np.array(core.LEVELS), 0, atol=2e-3)
 
 
@@ -55,7 +54,7 @@ def test_forchestra_sums_its_predictors_by_the_conductors_weights():
     np.testing.assert_allclose(model.member_weights().iloc[:, 1:].sum(axis=1), 1, rtol=1e-5)
     network, batch, variables = prepared(tiny("forchestra"))
     weights = run(lambda m, v, b: m.apply(v, b, method="member_weights"), network, variables, batch)
-    each = np.array([run(core.forecast, network.base, member(variables, n), batch) for n in (0, 1)])
+    each = np.array([run(core.forecast, network.base, member(network, variables, n), batch) for n in (0, 1)])
     np.testing.assert_allclose(run(core.forecast, network, variables, batch), np.einsum("bk,kbhq->bhq", weights, each), rtol=1e-3, atol=1e-2)
 
 
@@ -64,7 +63,7 @@ def test_frozen_predictors_stay_the_pretrained_one_and_stages_can_be_skipped():
     assert model.training_log["stage"].unique().tolist() == ["predictor", "model"]
     alone = fit(tiny("mlp"), final_pass=0.0, learning_rate=0.01)
     for number in (0, 1):
-        assert_same(member(model.variables, number), alone.variables, 1e-6)
+        assert_same(model.members()[number].variables, alone.variables, 1e-6)
 
 
 def test_other_models_have_no_conductor(fitted):

@@ -38,6 +38,11 @@ class Head(ABC):
         """Network outputs for each step."""
 
     @property
+    def location(self) -> int:
+        """The output that moves the whole distribution."""
+        return 0
+
+    @property
     def whole(self) -> bool:
         """Whether forecasts are whole numbers."""
         return False

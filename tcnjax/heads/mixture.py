@@ -36,6 +36,10 @@ class Mixture(Head):
         return self.components * (self.component.size + 1)
 
     @property
+    def location(self) -> int:
+        return self.components
+
+    @property
     def whole(self) -> bool:
         return self.component.whole
 

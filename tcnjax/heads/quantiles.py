@@ -39,6 +39,10 @@ class Quantiles(Head):
         return len(self.levels)
 
     @property
+    def location(self) -> int:
+        return int(np.argmin(np.abs(normal_scores(self.levels))))
+
+    @property
     def whole(self) -> bool:
         return bool(self.counts)
 
@@ -47,7 +51,7 @@ class Quantiles(Head):
 
     def parameters(self, raw: Raw, scale: Scale) -> Raw:
         scores = normal_scores(self.levels)
-        index, middle = np.arange(self.size), int(np.argmin(np.abs(scores)))
+        index, middle = np.arange(self.size), self.location
         gap = np.abs(scores - scores[index - np.sign(index - middle)])
         source, target = index[:, None], index[None]
         up, down = (middle < source) & (source <= target), (target <= source) & (source < middle)

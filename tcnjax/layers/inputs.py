@@ -52,15 +52,15 @@ class Covariates(nn.Module):
     """Embeds the categories. ``embedding`` is the width for the id and the static ones."""
 
     embedding: int | None = None
+    ids: bool = True
 
     @nn.compact
     def __call__(self, batch: Batch) -> Features:
         spec = batch.spec
-        static = Embed(
-            spec.static_sizes if self.embedding != 0 else (), self.embedding, name="static"
-        )
+        first = len(spec.static_sizes) if self.embedding == 0 else int(not self.ids)
+        static = Embed(spec.static_sizes[first:], self.embedding, name="static")
         parts = (
-            (batch.static, static(batch.static_codes)),
+            (batch.static, static(batch.static_codes[:, first:])),
             (batch.past, Embed(spec.past_sizes, name="past")(batch.past_codes)),
             (batch.known, Embed(spec.future_sizes, name="known")(batch.known_codes)),
         )

@@ -170,6 +170,11 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
         return variables
 
     @nn.nowrap
+    def split(self, variables: Variables) -> list[tuple["Model", Variables]]:
+        """Each member, with its variables."""
+        raise InputError(f"{type(self).__name__} has no members; an Ensemble or a Forchestra has.")
+
+    @nn.nowrap
     def program(self) -> tuple[Self, float]:
         """The model to compile and its ``Batch.dropout``, so that all rates share one program."""
         if self.traced_dropout and self.dropout > 0:

@@ -1,12 +1,14 @@
 """What Ensemble and Forchestra share: a base model, of which they hold several."""
 
+from operator import itemgetter
 from typing import Any
 
+import jax
 from flax import linen as nn
 
 from tcnjax import limits
 from tcnjax.errors import InputError, check_whole
-from tcnjax.models.base import Model, Summary
+from tcnjax.models.base import MEMBERS, Model, Summary, Variables
 from tcnjax.models.naming import make_model
 from tcnjax.options import Preparation
 
@@ -35,6 +37,11 @@ class Composite(Model):
     @nn.nowrap
     def preparation(self) -> Preparation:
         return self.base.preparation()
+
+    @nn.nowrap
+    def split(self, variables: Variables) -> list[tuple[Model, Variables]]:
+        stacked = {name: tree[MEMBERS] for name, tree in variables.items() if MEMBERS in tree}
+        return [(self.base, jax.tree.map(itemgetter(n), stacked)) for n in range(self.size)]
 
     @property
     def width(self) -> int:

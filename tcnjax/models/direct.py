@@ -5,11 +5,13 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from tcnjax.batch import Batch
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
+
+_SLICES = 16  # up to this many, slices run faster than a gather and compile as fast
 
 
 class Direct(Model):
@@ -45,8 +47,15 @@ class Direct(Model):
 def ahead(values: Float[Array, "batch steps *rest"], batch: Batch, shift: int = 0) -> Array:
     """The horizon of each origin, moved by ``shift`` steps: ``[batch, origins, horizon, ...]``."""
     spec = batch.spec
-    origins = spec.context + shift + spec.stride * np.arange(spec.origins)
-    return values[:, origins[:, None] + np.arange(spec.horizon)]
+    ends = spec.context + spec.horizon + shift + spec.stride * np.arange(spec.origins)
+    return behind(values, ends, spec.horizon)
+
+
+def behind(values: Float[Array, "batch steps *rest"], ends: Int[np.ndarray, " ends"], size: int) -> Array:
+    """The ``size`` steps before each of ``ends``, as ``[batch, ends, size, ...]``."""
+    if len(ends) <= _SLICES:
+        return jnp.stack([values[:, end - size : end] for end in ends], 1)
+    return values[:, ends[:, None] + np.arange(-size, 0)]
 
 
 def cropped(batch: Batch, context: int | None) -> Batch:

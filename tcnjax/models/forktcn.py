@@ -1,213 +1,152 @@
 """ForkTCN, the default model: one pass of a causal encoder trains many forecast origins."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
-from jax.nn import relu
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from tcnjax.batch import Batch
 from tcnjax.heads import Quantiles
 from tcnjax.layers.conv import Conv
-from tcnjax.layers.inputs import Covariates, Project
+from tcnjax.layers.inputs import Covariates, Features, Project
 from tcnjax.layers.noise import Dropout
-from tcnjax.layers.scaling import Scale, fit_scale
-from tcnjax.layers.scaling import scale_hints as _hints
-from tcnjax.models.base import OpenSize, Size, Summary, Width
-from tcnjax.models.direct import Direct, ahead, cropped
+from tcnjax.layers.scaling import Scale, fit_scale, scale_hints
+from tcnjax.layers.seasons import driver_effects, seasonal_views
+from tcnjax.models.base import OpenSize, Rate, Size, Summary, Width
+from tcnjax.models.direct import Direct, ahead, behind, cropped
 from tcnjax.options import Training
+
+_CELLS = 12_000  # values forecast in a training step
+_LONGEST_SEASON, _LONGEST_CONTEXT = 200, 2048
+_LAYERS, _RANK = 4, 4
+_SLOW = 0.3  # of the linear paths, whose many inputs would otherwise make Adam's steps too large
 
 
 class ForkTCN(Direct):
+    """A TCN over short patches, a dense view of each origin's context, and a decoder for each step.
+
+    Every origin, and every patch, is scaled by its own past. docs/models.md has the design.
+
+    Attributes:
+        hidden: Width of the encoder.
+        decoder: Width of the decoder.
+        dropout: On the state that joins them.
+        origins: Forecast origins in a training window.
+        stride: Steps between origins, and in a patch.
+        memory: Steps that a scale is taken over.
+        embedding: Width for each static category.
+        ids: Embed the series' id too. With short series, that overfits.
+    """
+
     hidden: Size = 48
     decoder: Size = 32
-    embedding: Width = 8
-    origins: OpenSize = None
+    dropout: Rate = 0.2
+    origins: Size = 8
     stride: OpenSize = None
     memory: OpenSize = None
-    depth: OpenSize = None
+    embedding: Width = None
+    ids: bool = False
     opts: tuple = ()
+
+    traced_dropout: ClassVar[bool] = True
 
     @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         o = dict(self.opts)
-        long = [s for s in data.seasons if 2.5 * s < data.length and s < o.get("maxseason", 200)]
-        memory = max(o.get("mh", 2) * data.horizon, o.get("ms", 4) * data.season, 24)
-        context = max(o.get("ch", 6) * data.horizon, 8 * data.season, *(2 * s for s in long), 48)
-        context = min(context, max(12, int(data.length * o.get("cl", 0.5))))
-        stride = 1 if data.length < 64 else 3 if data.length < 400 else 5
-        if data.season % stride == 0 and stride > 1:
-            stride += 2 if stride == 3 else -2
-        return {
-            "head": Quantiles(),
-            "context": context,
-            "stride": stride,
-            "memory": min(memory, context),
-            "origins": 8,
-        }
+        seasons = [s for s in data.seasons if s < _LONGEST_SEASON]
+        wanted = max(6 * data.horizon, *(n * s for n, s in zip((8, 2), seasons, strict=False)), 48)
+        room = max(data.length // 2, 12, *(s for s in seasons if 1.3 * s < data.length))
+        context = self.context or min(wanted, room, _LONGEST_CONTEXT)
+        strides = (1,) if data.length < 64 else (3, 5, 7) if data.length < 400 else (5, 3, 7)
+        stride = next((s for s in strides if data.season % s), 1)  # so the origins differ in phase
+        memory = min(max(o.get("mh", 1) * data.horizon, o.get("ms", 2) * data.season, 28), context)
+        return {"head": Quantiles(), "context": context, "stride": stride, "memory": memory}
 
     @nn.nowrap
     def window(self, data: Summary) -> dict[str, int]:
-        return {"origins": self.origins, "stride": self.stride}
+        return {"origins": self.origins, "stride": self.stride or 1}
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(
-            steps=800,
-            batch_size=max(8, 8 * round(12000 / data.horizon / self.origins / 8)),
-            learning_rate=1e-2,
-            checks=3,
-        )
+        batch = int(np.clip(8 * round(_CELLS / (8 * data.horizon * self.origins)), 8, 128))
+        steps = int(np.clip(1000 * (data.steps / 250_000) ** 0.25, 400, 3000) // 100 * 100)
+        return Training(steps=steps, batch_size=batch, learning_rate=1e-2, weight_decay=0.3, sampling="sqrt", checks=3)
 
     @nn.compact
-    def outputs(self, batch: Batch) -> tuple[Array, Scale]:
+    def outputs(self, batch: Batch) -> tuple[Float[Array, "batch origins horizon size"], Scale]:
         o = dict(self.opts)
         batch = cropped(batch, self.context).without_targets()
-        spec = batch.spec
-        C, H, O, s = spec.context, spec.horizon, spec.origins, self.stride
-        B = len(batch.y)
-        memory = min(self.memory, C)
-        ends = C + s * np.arange(O)
-        look = ends[:, None] + np.arange(-C, 0)
-        y, seen = batch.y[:, look], batch.observed[:, look]
-        level = batch.level[:, ends]
-        scale = fit_scale(self.scaling, y[..., -memory:], seen[..., -memory:], level, batch)
-        x = scale.expand().as_input(y, seen)
-        w = seen.astype(jnp.float32)
-        if o.get("anon", 0):
-            batch = batch.but(known=batch.known[..., 1:])
+        batch = batch.but(known=batch.known[..., 1:])  # a series' age would let it be memorised
+        spec, features = batch.spec, Covariates(self.embedding, self.ids)(batch)
+        memory = min(self.memory or spec.context, spec.context)
+        ends = spec.context + spec.stride * np.arange(spec.origins)
+        scale, hints = self._scale_at(batch, ends, memory)
+        observed = behind(batch.observed, ends, spec.context)
+        x, seen = scale.expand().as_input(behind(batch.y, ends, spec.context), observed), observed.astype(jnp.float32)
 
-        def scale_hints(a, b):
-            h = _hints(a, b)
-            return h[..., 1:] if o.get("anon", 0) and not spec.counts else h
+        shares = jnp.stack([seen[..., -memory:].mean(-1), seen.mean(-1)], -1)
+        state = Project(self.hidden)(batch.cast(jnp.concatenate([x, hints, shares], -1)), features.static)
+        state += self._encode(batch, features, min(memory, max(spec.context // 2, 1)))
+        state += nn.Dense(self.hidden)(nn.relu(nn.Dense(2 * self.hidden)(state)))
+        state = Dropout(self.dropout)(state, batch)
 
-        features = Covariates(self.embedding)(batch)
-        state = Project(self.hidden)(
-            jnp.concatenate(
-                [
-                    scale_hints(scale, level),
-                    w[..., -memory:].mean(-1, keepdims=True),
-                    w.mean(-1, keepdims=True),
-                ],
-                -1,
-            ),
-            features.static,
-        )
-        if o.get("ctx", 1):
-            state += nn.Dense(self.hidden, use_bias=False)(x)
-        if o.get("tcn", 1):
-            local = max(min(memory, C // 2), 1)
-            room = max((C - max(local, s)) // s, 0)
-            dil = []
-            while 2 * sum(dil) + 2 <= room and len(dil) < (self.depth or 4):
-                dil.append(min(2 ** len(dil), room // 2 - sum(dil)))
-            pe = C + s * np.arange(-2 * sum(dil), O)
-            back = pe[:, None] + np.arange(-local, 0)
-            own = fit_scale(
-                self.scaling, batch.y[:, back], batch.observed[:, back], batch.level[:, pe], batch
-            )
-            patch = pe[:, None] + np.arange(-s, 0)
-            parts = [
-                own.expand().as_input(batch.y[:, patch], batch.observed[:, patch]),
-                batch.observed[:, patch],
-                scale_hints(own, batch.level[:, pe]),
-                features.known[:, pe - 1],
-                features.past[:, patch].reshape(B, len(pe), -1),
-            ]
-            if spec.drivers:
-                parts.append(batch.known[:, patch, -spec.drivers :].reshape(B, len(pe), -1))
-            h = Project(self.hidden)(jnp.concatenate(parts, -1), features.static)
-            for d in dil:
-                h = h[:, 2 * d :] + Conv(self.hidden, self.hidden, 3, d)(relu(h))
-            state += h
-        for _ in range(o.get("mlp", 1)):
-            state += nn.Dense(self.hidden)(
-                relu(
-                    nn.Dense(2 * self.hidden)(
-                        nn.LayerNorm(use_bias=False, use_scale=False)(state)
-                        if o.get("ln", 0)
-                        else state
-                    )
-                )
-            )
-        state = Dropout(o.get("drop", 0.0))(state, batch)
-        cells, prior = [], None
-        lead = np.arange(H)
-        for m in spec.seasons:
-            n = C // m
-            if n < 1:
-                continue
-            grid, gw = x[..., -n * m :].reshape(B, O, n, m), w[..., -n * m :].reshape(B, O, n, m)
-            k = min(n, o.get("lags", 2))
-            ages = np.arange(n)[::-1]
-            mixes = [ages == a for a in range(k)] + ([0.7**ages, np.ones(n)] if n > k else [])
-            for mix in mixes:
-                mix = np.asarray(mix, np.float32)[:, None]
-                cells.append(
-                    ((grid * mix).sum(2) / jnp.maximum((gw * mix).sum(2), 1e-6))[..., lead % m]
-                )
-            if o.get("dev", 1) and n > 2:
-                mean = grid.sum(2, keepdims=True) / jnp.maximum(gw.sum(2, keepdims=True), 1)
-                cells.append(
-                    ((jnp.abs(grid - mean) * gw).sum(2) / jnp.maximum(gw.sum(2), 1))[..., lead % m]
-                )
-            if o.get("detr", 0) and n > 1:
-                lev = (grid * gw).sum(-1, keepdims=True) / jnp.maximum(gw.sum(-1, keepdims=True), 1)
-                mix = np.asarray(0.75**ages, np.float32)[:, None]
-                prof = ((grid - lev) * gw * mix).sum(2) / jnp.maximum((gw * mix).sum(2), 1e-6)
-                cells.append((prof + lev[:, :, -1])[..., lead % m])
-                prior = cells[-1] if prior is None else prior
-            cells.append(gw[:, :, -1][..., lead % m])
-        known = ahead(features.known, batch)
-        extra = [known]
+        views = [view for season in spec.seasons for view in seasonal_views(x, seen, season, spec.horizon)]
+        cells = [ahead(features.known, batch), *(view[..., None] for view in views)]
         if spec.drivers:
-            d = batch.known[..., -spec.drivers :]
-            da = ahead(d, batch)
-            if o.get("reg", 1):
-                dp = d[:, look]
-                count = jnp.maximum(w.sum(-1), 1)[..., None]
-                mean = (dp * w[..., None]).sum(2) / count
-                dc = (dp - mean[:, :, None]) * w[..., None]
-                slope = (dc * x[..., None]).sum(2) / ((dc * dc).sum(2) + 3)
-                recent = dp[:, :, -memory:].mean(2)
-                extra += [slope[:, :, None] * (da - recent[:, :, None]), da - recent[:, :, None]]
-            if o.get("fwd", 1):
-                extra += [
-                    ahead(d, batch, -1),
-                    jnp.pad(da[:, :, 1:], ((0, 0), (0, 0), (0, 1), (0, 0))),
-                ]
-        cell = (
-            jnp.concatenate([jnp.stack(cells, -1)] * bool(cells) + extra, -1)
-            if cells
-            else jnp.concatenate(extra, -1)
+            drivers = batch.known[..., -spec.drivers :]
+            now = ahead(drivers, batch)
+            cells += driver_effects(x, seen, behind(drivers, ends, spec.context), memory, now)
+            cells += [ahead(drivers, batch, -1), jnp.concatenate([now[:, :, 1:], now[:, :, -1:]], 2)]
+        raw, shift = self._decode(state, batch.cast(jnp.concatenate(cells, -1)))
+
+        zeros = nn.initializers.zeros
+        shift += _SLOW * nn.Dense(spec.horizon, use_bias=False, kernel_init=zeros)(batch.cast(x))
+        if views:
+            gates = _SLOW * nn.Dense(len(views), kernel_init=zeros)(state)
+            shift += sum(gates[..., n, None] * view for n, view in enumerate(views))
+        raw += shift[..., None] * (np.arange(self.output.size) == self.output.location)[None, None, None]
+        return self.output.parameters(raw.astype(jnp.float32), scale.expand()), scale.expand()
+
+    @nn.nowrap
+    def _scale_at(self, batch: Batch, ends: np.ndarray, steps: int) -> tuple[Scale, Float[Array, "batch ends hints"]]:
+        """The scale of the ``steps`` before each of ``ends``. Size is a hint only for counts."""
+        level = batch.level[:, ends]
+        scale = fit_scale(self.scaling, behind(batch.y, ends, steps), behind(batch.observed, ends, steps), level, batch)
+        return scale, scale_hints(scale, level)[..., int(not batch.spec.counts) : 3 * self.hints]
+
+    @nn.nowrap
+    def _encode(self, batch: Batch, features: Features, memory: int) -> Float[Array, "batch origins hidden"]:
+        """Unpadded dilated convolutions over patches, reaching no further back than the context."""
+        spec, dilations = batch.spec, list[int]()
+        patch = min(self.stride or 1, spec.context)
+        room = (spec.context - max(memory, patch)) // patch // 2
+        while sum(dilations) < room and len(dilations) < _LAYERS:
+            dilations.append(min(2 ** len(dilations), room - sum(dilations)))
+        ends = spec.context + patch * np.arange(-2 * sum(dilations), (spec.history - spec.context) // patch + 1)
+        scale, hints = self._scale_at(batch, ends, memory)
+        y, seen, past, drivers = (
+            behind(values, ends, patch).reshape(len(batch.y), len(ends), -1)
+            for values in (batch.y, batch.observed, features.past, batch.known[..., batch.known.shape[-1] - spec.drivers :])
         )
-        r = o.get("rank", 4)
-        small = nn.initializers.normal(0.01)
-        direct = nn.Dense(H * r, kernel_init=small)(relu(state)).reshape(B, O, H, r)
-        cell = jnp.concatenate([cell, direct], -1)
-        z = (
-            nn.Dense(self.decoder, use_bias=False)(cell)
-            + nn.Dense(self.decoder)(state)[:, :, None]
-            + self.param("lead", nn.initializers.normal(0.1), (H, self.decoder))
-        )
-        z = relu(z)
+        parts = [scale.expand().as_input(y, seen), seen, hints, past, drivers, features.known[:, ends - 1]]
+        x = Project(self.hidden)(batch.cast(jnp.concatenate(parts, -1)), features.static)
+        for dilation in dilations:
+            x = x[:, 2 * dilation :] + Conv(self.hidden, self.hidden, 3, dilation)(nn.relu(x))
+        return x
+
+    @nn.nowrap
+    def _decode(
+        self, state: Float[Array, "batch origins hidden"], cells: Float[Array, "batch origins horizon n"]
+    ) -> tuple[Float[Array, "batch origins horizon size"], Float[Array, "batch origins horizon"]]:
+        """A small network shared by the steps, and the state's own guess at each."""
+        o = dict(self.opts)
+        horizon, small = cells.shape[2], nn.initializers.normal(0.01)
+        own = nn.Dense(horizon * _RANK, kernel_init=small)(nn.relu(state)).reshape(*cells.shape[:3], _RANK)
+        lead = self.param("lead", nn.initializers.normal(0.1), (1, 1, horizon, self.decoder))
+        z = nn.Dense(self.decoder, use_bias=False)(jnp.concatenate([cells, own], -1))
+        z = nn.relu(z + nn.Dense(self.decoder)(state)[:, :, None] + lead)
         if o.get("deep", 1):
-            z = z + relu(nn.Dense(self.decoder)(z))
-        raw = nn.Dense(self.output.size, kernel_init=small)(z)
-        shift = direct[..., 0]
-        if prior is not None and o.get("detr") == 2:
-            shift += prior
-        if o.get("lin", 1):
-            shift += nn.Dense(H, use_bias=False, kernel_init=nn.initializers.zeros)(x) * o.get(
-                "linw", 0.3
-            )
-        if cells and o.get("gate", 1):
-            shift += (
-                jnp.stack(cells, -1)
-                * nn.Dense(len(cells), kernel_init=nn.initializers.zeros)(state)[:, :, None]
-            ).sum(-1) * 0.3
-        raw = raw + shift[..., None] * (np.arange(self.output.size) == self.output.size // 2)
-        scale = scale.expand()
-        return self.output.parameters(raw, scale), scale
+            z += nn.relu(nn.Dense(self.decoder, use_bias=False)(z))
+        return nn.Dense(self.output.size, kernel_init=small)(z), own[..., 0]

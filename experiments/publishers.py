@@ -1,0 +1,79 @@
+"""The publishers' own files, as long tables under the papers' protocols."""
+
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import tcnjax as tj
+
+
+def _long(wide: pd.DataFrame, name: str = "y") -> pd.DataFrame:
+    """From a row for each time and a column for each series."""
+    ids = pd.Categorical.from_codes(np.repeat(np.arange(wide.shape[1]), len(wide)), wide.columns)
+    return pd.DataFrame({"unique_id": ids, "ds": np.tile(wide.index, wide.shape[1]), name: wide.to_numpy().T.ravel()})
+
+
+def electricity(archive: Path) -> pd.DataFrame:
+    """kWh for each hour from 2012. The file has kW, stamped at the end of each quarter of an hour,
+    and zeros before a client joined, which are left out."""
+    with zipfile.ZipFile(archive) as files, files.open("LD2011_2014.txt") as file:
+        power = pd.read_csv(file, sep=";", decimal=",", index_col=0, parse_dates=True)
+    hourly = power.resample("h", closed="right", label="left").sum() / 4
+    return _long(hourly.where(hourly.cumsum() > 0).loc["2012":]).dropna().reset_index(drop=True)
+
+
+def traffic(archive: Path) -> pd.DataFrame:
+    """Mean occupancy for each hour, with the days put back in order. The publisher removed
+    holidays without listing them, so ``ds`` counts hours and ``weekday`` is a covariate."""
+
+    def numbers(text: str) -> np.ndarray:
+        return np.loadtxt(io.StringIO(text.strip().strip("[]").replace(";", "\n")), ndmin=2)
+
+    with zipfile.ZipFile(archive) as files:
+        order, stations, *labels = (
+            numbers(files.read(name).decode())[0].astype(int)
+            for name in ("randperm", "stations_list", "PEMS_trainlabels", "PEMS_testlabels")
+        )
+        lines = (line for name in ("PEMS_train", "PEMS_test") for line in files.read(name).decode().splitlines())
+        days = np.array([numbers(line).reshape(len(stations), 24, 6).mean(-1) for line in lines if line])
+    unshuffled = np.argsort(order)
+    table = _long(pd.DataFrame(days[unshuffled].swapaxes(1, 2).reshape(-1, len(stations)), columns=stations.astype(str)))
+    return table.assign(weekday=np.concatenate(labels)[unshuffled][table["ds"] // 24])
+
+
+def parts(file: Path) -> pd.DataFrame:
+    """The whole series with ten months of demand, some of it in the first and the last 15."""
+    wide = tj.read_table(file).pivot(index="ds", columns="unique_id", values="y")
+    sold = wide > 0
+    return _long(wide.loc[:, wide.notna().all() & (sold.sum() >= 10) & sold[:15].any() & sold[-15:].any()])
+
+
+def m5(sales: Path, calendar: Path, prices: Path) -> pd.DataFrame:
+    """Daily sales. An item is ``available`` in the weeks for which it has a price."""
+    wide, days = pd.read_csv(sales), pd.read_csv(calendar, parse_dates=["date"]).set_index("d")
+    days = days.loc[[name for name in wide if name.startswith("d_")]]
+    ids = wide["item_id"] + "_" + wide["store_id"]
+    weekly = pd.read_csv(prices).assign(id=lambda p: p["item_id"] + "_" + p["store_id"])
+    priced = weekly.pivot(index="wm_yr_wk", columns="id", values="sell_price").reindex(index=days["wm_yr_wk"], columns=ids)
+    table = _long(pd.DataFrame(wide[days.index].to_numpy(np.float32).T, days["date"], ids))
+    return table.assign(available=priced.notna().to_numpy(np.int8).T.ravel())
+
+
+def favorita(train: Path) -> pd.DataFrame:
+    """Unit sales to March 2014. The file has no row for a day without sales; returns count as 0."""
+    columns = ["date", "store_nbr", "item_nbr", "unit_sales"]
+    pieces = pd.read_csv(train, usecols=columns, parse_dates=["date"], chunksize=5_000_000)
+    rows = pd.concat(piece[piece["date"] <= "2014-03-31"] for piece in pieces)
+    wide = rows.pivot(index="date", columns=["store_nbr", "item_nbr"], values="unit_sales").asfreq("D")
+    wide.columns = [f"{store}_{item}" for store, item in wide.columns]
+    return _long(wide.fillna(0).clip(lower=0).astype(np.float32))
+
+
+def wiki(train: Path, pages: int = 10_000) -> pd.DataFrame:
+    """The pages with the most views up to the end of 2016. An empty cell stays missing."""
+    wide = pd.read_csv(train, index_col="Page").T
+    wide.index = pd.to_datetime(wide.index)
+    return _long(wide[wide.loc[:"2016"].sum().nlargest(pages).index])

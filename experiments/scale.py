@@ -1,0 +1,80 @@
+"""Time and peak memory of whole commands, as the data grows and as the cache warms.
+
+    python -m experiments.scale data/m5_all_447d.parquet
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pandas as pd
+
+ROLES = ("unique_id", "ds", "y")
+
+
+def command(*words: object, cache: object = "off") -> dict[str, float]:
+    """Run ``tcnjax``. Training has started once its first step is compiled."""
+    environment = {**os.environ, "TCNJAX_CACHE": str(cache), "JAX_LOG_COMPILES": "1"}
+    began, found = time.perf_counter(), {"compiling_s": 0.0}
+    process = subprocess.Popen(
+        [sys.executable, "-m", "tcnjax", *map(str, words)], env=environment, text=True,
+        stdout=subprocess.DEVNULL, stderr=subprocess.PIPE,
+    )  # fmt: skip
+    for line in process.stderr or ():
+        if compiled := re.search(r"Finished XLA compilation of (\S+) in ([\d.]+)", line):
+            found["compiling_s"] += float(compiled[2])
+            if "train" in compiled[1]:
+                found["first_step_s"] = time.perf_counter() - began
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"tcnjax {words[0]} failed: {line}")
+    return {"seconds": time.perf_counter() - began, "peak_mb": usage.ru_maxrss / 1024, **found}
+
+
+def write_inputs(source: Path, folder: Path) -> None:
+    """A tenth of the series and a hundredth, CSV copies, and many short series with one long."""
+    table = pd.read_parquet(source)
+    codes = pd.factorize(table["unique_id"])[0]
+    for name, every in (("tenth", 10), ("hundredth", 100)):
+        table[codes % every == 0].to_parquet(folder / f"{name}.parquet")
+        table.loc[codes % every == 0, list(ROLES)].to_csv(folder / f"{name}.csv", index=False)
+    short = table.loc[codes % 10 == 0, ["unique_id", "y"]].astype({"unique_id": str})
+    both = pd.concat([short, short[:200_000].assign(unique_id="long")])
+    both.assign(ds=both.groupby("unique_id").cumcount().to_numpy()).to_parquet(folder / "long.parquet", index=False)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", type=Path)
+    parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.write:
+        return write_inputs(options.source, options.write)
+    with tempfile.TemporaryDirectory() as name:
+        at = Path(name)
+        # In a child, because a process inherits its parent's peak memory.
+        subprocess.run([sys.executable, "-m", __spec__.name, options.source, "--write", at], check=True)
+        forecast, brief = ("--horizon", 28, "-o", at / "out.csv"), ("--steps", 20)
+        rows = {
+            "forecast a tenth": command("forecast", at / "tenth.parquet", *forecast),
+            "forecast all": command("forecast", options.source, *forecast),
+            "forecast a tenth and one long series": command("forecast", at / "long.parquet", *forecast, "--season", 7),
+            "inspect a hundredth, CSV": command("inspect", at / "hundredth.csv"),
+            "inspect a tenth, CSV": command("inspect", at / "tenth.csv"),
+            "inspect a tenth": command("inspect", at / "tenth.parquet"),
+            "inspect all": command("inspect", options.source),
+        }
+        for state in ("cold", "warm"):
+            rows[f"20 steps, {state} cache"] = command("forecast", at / "hundredth.parquet", *forecast, *brief, cache=at / "cache")
+        command("fit", at / "hundredth.parquet", "--horizon", 28, *brief, "-o", at / "model", cache=at / "cache")
+        rows["predict, warm cache"] = command("predict", at / "model", "-o", at / "out.csv", cache=at / "cache")
+    print(pd.DataFrame(rows).T.round(2).to_string(na_rep=""))
+
+
+if __name__ == "__main__":
+    main()
