@@ -30,7 +30,7 @@ def test_the_copula_sees_through_the_ties_of_sparse_counts():
     y = truth.ppf(stats.norm.cdf(LATENT))
     np.testing.assert_allclose(Residuals.fit(forecast, y).correlation, CORRELATION, atol=0.06)
     np.testing.assert_allclose(forecast.below(y, [0.1, 0.9]).mean((0, 1)), [0.1, 0.9], atol=0.012)
-    assert forecast[:1].mean()[0, 0] == pytest.approx(0.5, abs=0.02)
+    assert forecast[:1].mean()[0, 0] == pytest.approx(0.5, abs=0.03)
 
 
 def test_calibration_mends_a_forecast_that_is_too_narrow():

@@ -132,7 +132,7 @@ def test_impossible_questions_are_refused(fitted, table, ask, cause):
 
 def test_a_table_of_another_frequency_is_refused(fitted, table):
     with pytest.raises(tj.InputError, match="steps of 1 week"):
-        fitted.predict(table[table["ds"].dt.dayofweek == 0])
+        fitted.predict(table[table["ds"].dt.day_of_week == 0])
 
 
 def test_negative_forecasts_are_the_users_choice(table):

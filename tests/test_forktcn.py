@@ -62,7 +62,7 @@ def test_each_origin_of_a_training_pass_equals_a_forecast_from_there(setup):
 def test_it_recovers_the_quantiles_of_a_known_process():
     rng, days = np.random.default_rng(0), pd.date_range("2023-01-02", periods=307)
     level, promotion = rng.uniform(20, 200, (40, 1)), rng.random((40, 307)) < 0.2
-    mean = level * (1 + 0.3 * (days.dayofweek >= 5) + 0.5 * promotion)
+    mean = level * (1 + 0.3 * (days.day_of_week >= 5) + 0.5 * promotion)
     columns = {"unique_id": np.repeat(np.arange(40), 307), "ds": np.tile(days, 40), "promotion": promotion.ravel()}
     table = pd.DataFrame({**columns, "y": rng.normal(mean, 0.1 * level).ravel()})
     model = tj.Forecaster(horizon=7, future="promotion", training=tj.Training(steps=400, batch_size=32))

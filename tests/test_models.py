@@ -1,5 +1,6 @@
 """What must hold of each network, whatever its weights."""
 
+import re
 from functools import partial
 
 import jax
@@ -109,9 +110,9 @@ def test_steps_lower_for_accelerators_without_callbacks_or_float64(name):
 
     with tracing_for("cuda"):
         text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(state, batch).mlir_module()
+    text = "".join(line for line in text.splitlines() if not line.startswith("#loc"))
     assert "dot_general" in text
-    assert "f64" not in text
-    assert "callback" not in text
+    assert not re.search(r"[<x]f64>|callback", text)
 
 
 @pytest.mark.parametrize("head", [tj.Gaussian(), tj.Poisson(), tj.Mixture(tj.NegativeBinomial()), tj.Quantiles(), tj.Point()], ids=repr)

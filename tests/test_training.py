@@ -69,7 +69,7 @@ def test_given_validation_rows_are_held_out_and_forecasts_follow_them(table):
 
 
 def test_unavailable_rows_reach_neither_loss_nor_metrics(table):
-    table = table.assign(open=(table["ds"].dt.dayofweek != 6) * 1)
+    table = table.assign(open=(table["ds"].dt.day_of_week != 6) * 1)
     result = forecaster(MODEL, {"available": "open"}).backtest(table)
     assert len(result.forecasts) == 6 * 4
     history = Dataset.read(table, Reading(), Covariates(available="open")).history

@@ -117,12 +117,12 @@ def _phase(times: pd.DatetimeIndex, cycle: str, grid: Grid) -> np.ndarray:
         length = DAY // 24 if cycle == "hour" else DAY
         return times.to_numpy().view(np.int64) % length / length
     if cycle == "week":
-        return times.dayofweek.to_numpy() / 7
+        return times.day_of_week.to_numpy() / 7
     if cycle == "month":
         return (times.day.to_numpy() - 1) / times.days_in_month.to_numpy()
     if grid.unit == "month":
         return (times.month.to_numpy() - 1) / 12
-    return (times.dayofyear.to_numpy() - 1) / (365 + times.is_leap_year)
+    return (times.day_of_year.to_numpy() - 1) / (365 + times.is_leap_year)
 
 
 def _days_covered(times: pd.DatetimeIndex, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ def simulated_retail(
     category = np.arange(series)[:, None] % len(_FESTIVAL_LIFT)
     promotion, available = runs(0.15, 4), ~runs(0.02, 3)
     festival = (dates.month == 11) & (dates.day >= 10) & (dates.day <= 12)
-    mean = size * _WEEK[dates.dayofweek] * np.where(promotion, _PROMOTION_LIFT, 1)
+    mean = size * _WEEK[dates.day_of_week] * np.where(promotion, _PROMOTION_LIFT, 1)
     mean *= np.where(festival, np.array([*_FESTIVAL_LIFT.values()])[category], 1)
     demand = rng.poisson(mean * rng.gamma(1 / _DISPERSION, _DISPERSION, mean.shape))
     age = np.where(

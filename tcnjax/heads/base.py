@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from tcnjax.layers.scaling import Scale
 
 Raw = Float[Array, "*cells size"]
-Cells = Float[Array, "*cells"]
+Cells = Float[Array, "*#cells"]
 Knots = Float[Array, "*cells knots"]
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-Sequence = Float[Array, "batch steps channels"]
+Sequence = Float[Array, "batch _steps _channels"]  # an underscore lets two of them differ
 
 
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)

@@ -12,7 +12,7 @@ _RIDGE = 3.0
 def seasonal_views(x: Context, seen: Context, season: int, horizon: int) -> list[Float[Array, "*origins horizon"]]:
     """For each step, from the values a whole number of seasons earlier: whether the latest was
     seen, and its value; the one before; the recent seasons' shape on the last one's level; the
-    mean of all; and their spread around the shape. Views that need more seasons are left out."""
+    latest change on a season before; the mean of all; and their spread around the shape. Views that need more seasons are left out."""
     count, cells = x.shape[-1] // season, x.shape[:-1]
     if count == 0:
         return []
@@ -27,6 +27,9 @@ def seasonal_views(x: Context, seen: Context, season: int, horizon: int) -> list
         levels = mean(x, seen, -1)
         shape = mean(x - levels, fading, -2)
         views += [x[..., -2:-1, :], shape + levels[..., -1:, :]]
+        latest = slice(-max(season // 4, 1), None)
+        change = mean(jnp.diff(x[..., -2:, latest], axis=-2), seen[..., -2:, latest].prod(-2, keepdims=True), -1)
+        views.append(jnp.broadcast_to(change, shape.shape))
     if count > 2:
         views += [mean(x, seen, -2), mean(jnp.abs(x - levels - shape), fading, -2)]
     return [jnp.tile(view[..., 0, :horizon], -(-horizon // season))[..., :horizon] for view in views]

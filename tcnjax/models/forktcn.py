@@ -20,12 +20,12 @@ from tcnjax.options import Training
 
 _CELLS = 12_000  # values forecast in a training step
 _LONGEST_SEASON, _LONGEST_CONTEXT = 200, 2048
-_LAYERS, _RANK = 4, 4
+_LAYERS, _RANK, _RATIO = 4, 4, 10
 _SLOW = 0.3  # of the linear paths, whose many inputs would otherwise make Adam's steps too large
 
 
 class ForkTCN(Direct):
-    """A TCN over short patches, a dense view of each origin's context, and a decoder for each step.
+    """A TCN over short patches, a dense view of the latest steps, and a decoder for each step.
 
     Every origin, and every patch, is scaled by its own past. docs/models.md has the design.
 
@@ -35,7 +35,7 @@ class ForkTCN(Direct):
         dropout: On the state that joins them.
         origins: Forecast origins in a training window.
         stride: Steps between origins, and in a patch.
-        memory: Steps that a scale is taken over.
+        memory: The latest steps: a scale is taken over them, and dense layers see them.
         embedding: Width for each static category.
         ids: Embed the series' id too. With short series, that overfits.
     """
@@ -48,20 +48,18 @@ class ForkTCN(Direct):
     memory: OpenSize = None
     embedding: Width = None
     ids: bool = False
-    opts: tuple = ()
 
     traced_dropout: ClassVar[bool] = True
 
     @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
-        o = dict(self.opts)
         seasons = [s for s in data.seasons if s < _LONGEST_SEASON]
         wanted = max(6 * data.horizon, *(n * s for n, s in zip((8, 2), seasons, strict=False)), 48)
         room = max(data.length // 2, 12, *(s for s in seasons if 1.3 * s < data.length))
         context = self.context or min(wanted, room, _LONGEST_CONTEXT)
         strides = (1,) if data.length < 64 else (3, 5, 7) if data.length < 400 else (5, 3, 7)
         stride = next((s for s in strides if data.season % s), 1)  # so the origins differ in phase
-        memory = min(max(o.get("mh", 1) * data.horizon, o.get("ms", 2) * data.season, 28), context)
+        memory = min(max(data.horizon, 2 * data.season, 28), context)
         return {"head": Quantiles(), "context": context, "stride": stride, "memory": memory}
 
     @nn.nowrap
@@ -72,11 +70,10 @@ class ForkTCN(Direct):
     def training(self, data: Summary) -> Training:
         batch = int(np.clip(8 * round(_CELLS / (8 * data.horizon * self.origins)), 8, 128))
         steps = int(np.clip(1000 * (data.steps / 250_000) ** 0.25, 400, 3000) // 100 * 100)
-        return Training(steps=steps, batch_size=batch, learning_rate=1e-2, weight_decay=0.3, sampling="sqrt", checks=3)
+        return Training(steps=steps, batch_size=batch, learning_rate=1e-2, weight_decay=0.3, sampling="sqrt", checks=3, final_pass=0.4)
 
     @nn.compact
     def outputs(self, batch: Batch) -> tuple[Float[Array, "batch origins horizon size"], Scale]:
-        o = dict(self.opts)
         batch = cropped(batch, self.context).without_targets()
         batch = batch.but(known=batch.known[..., 1:])  # a series' age would let it be memorised
         spec, features = batch.spec, Covariates(self.embedding, self.ids)(batch)
@@ -86,26 +83,31 @@ class ForkTCN(Direct):
         observed = behind(batch.observed, ends, spec.context)
         x, seen = scale.expand().as_input(behind(batch.y, ends, spec.context), observed), observed.astype(jnp.float32)
 
+        near = x[..., -memory:]  # a dense view of the whole context would memorise it
         shares = jnp.stack([seen[..., -memory:].mean(-1), seen.mean(-1)], -1)
-        state = Project(self.hidden)(batch.cast(jnp.concatenate([x, hints, shares], -1)), features.static)
+        state = Project(self.hidden)(batch.cast(jnp.concatenate([near, hints, shares], -1)), features.static)
         state += self._encode(batch, features, min(memory, max(spec.context // 2, 1)))
         state += nn.Dense(self.hidden)(nn.relu(nn.Dense(2 * self.hidden)(state)))
         state = Dropout(self.dropout)(state, batch)
 
         views = [view for season in spec.seasons for view in seasonal_views(x, seen, season, spec.horizon)]
-        cells = [ahead(features.known, batch), *(view[..., None] for view in views)]
+        cells, gated = [ahead(features.known, batch)], [view[..., None] for view in views]
         if spec.drivers:
             drivers = batch.known[..., -spec.drivers :]
             now = ahead(drivers, batch)
-            cells += driver_effects(x, seen, behind(drivers, ends, spec.context), memory, now)
-            cells += [ahead(drivers, batch, -1), jnp.concatenate([now[:, :, 1:], now[:, :, -1:]], 2)]
-        raw, shift = self._decode(state, batch.cast(jnp.concatenate(cells, -1)))
+            change, effect = driver_effects(x, seen, behind(drivers, ends, spec.context), memory, now)
+            ratio = jnp.clip(scale.loc / scale.spread, -_RATIO, _RATIO)[..., None, None]
+            gated += [effect, change * ratio / 2]  # the second is a lift in percent of the level
+            cells += [change, ahead(drivers, batch, -1), jnp.concatenate([now[:, :, 1:], now[:, :, -1:]], 2)]
+        raw, shift = self._decode(state, batch.cast(jnp.concatenate(cells + gated, -1)))
 
         zeros = nn.initializers.zeros
-        shift += _SLOW * nn.Dense(spec.horizon, use_bias=False, kernel_init=zeros)(batch.cast(x))
-        if views:
-            gates = _SLOW * nn.Dense(len(views), kernel_init=zeros)(state)
-            shift += sum(gates[..., n, None] * view for n, view in enumerate(views))
+        shift += _SLOW * nn.Dense(spec.horizon, use_bias=False, kernel_init=zeros)(batch.cast(near))
+        if gated:
+            terms = batch.cast(jnp.concatenate(gated, -1))
+            static = jnp.broadcast_to(features.static[:, None], (*state.shape[:2], features.static.shape[-1]))
+            gates = nn.Dense(terms.shape[-1], kernel_init=zeros)(jnp.concatenate([_SLOW * state, static], -1))
+            shift += (gates[:, :, None] * terms).sum(-1)
         raw += shift[..., None] * (np.arange(self.output.size) == self.output.location)[None, None, None]
         return self.output.parameters(raw.astype(jnp.float32), scale.expand()), scale.expand()
 
@@ -141,12 +143,9 @@ class ForkTCN(Direct):
         self, state: Float[Array, "batch origins hidden"], cells: Float[Array, "batch origins horizon n"]
     ) -> tuple[Float[Array, "batch origins horizon size"], Float[Array, "batch origins horizon"]]:
         """A small network shared by the steps, and the state's own guess at each."""
-        o = dict(self.opts)
         horizon, small = cells.shape[2], nn.initializers.normal(0.01)
         own = nn.Dense(horizon * _RANK, kernel_init=small)(nn.relu(state)).reshape(*cells.shape[:3], _RANK)
         lead = self.param("lead", nn.initializers.normal(0.1), (1, 1, horizon, self.decoder))
         z = nn.Dense(self.decoder, use_bias=False)(jnp.concatenate([cells, own], -1))
         z = nn.relu(z + nn.Dense(self.decoder)(state)[:, :, None] + lead)
-        if o.get("deep", 1):
-            z += nn.relu(nn.Dense(self.decoder, use_bias=False)(z))
         return nn.Dense(self.output.size, kernel_init=small)(z), own[..., 0]
