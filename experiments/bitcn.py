@@ -11,7 +11,20 @@ import tcnjax as tj
 from experiments.datasets import Data
 from experiments.runner import Row, Run
 
-ROWS = ("SeasonalNaive", "ETS", "Theta", "LightGBM", "DeepAR", "MQRNN", "TCN", "WaveNet", "TransformerConv", "BiTCN", "BiTCN, no forward", "BiTCN, Gaussian")
+ROWS = (
+    "SeasonalNaive",
+    "ETS",
+    "Theta",
+    "LightGBM",
+    "DeepAR",
+    "MQRNN",
+    "TCN",
+    "WaveNet",
+    "TransformerConv",
+    "BiTCN",
+    "BiTCN, no forward",
+    "BiTCN, Gaussian",
+)
 MEAN_QUANTILE_LOSS = {  # Table 2, then Tables 5 and 4
     "electricity": (0.078, 0.136, 0.164, 0.077, 0.057, 0.068, 0.056, 0.052, 0.052, 0.052, 0.053, 0.062),
     "traffic": (0.285, 0.348, 0.970, 0.114, 0.111, 0.102, 0.098, 0.091, 0.089, 0.091, 0.094, 0.115),
@@ -47,8 +60,17 @@ def networks(run: Run, data: Data) -> dict[str, Any]:
     """Table 1. As in the authors' code, the mean is fed back."""
     context, reach = (168, 500) if data.season == 24 else (90, 150)
     scaling = {"favorita": "none", "traffic": "mean"}.get(data.name, "mean+1")
-    shared = {"head": tj.StudentT(df=3), "hints": False, "embedding": 20, "context": context, "scaling": scaling}
-    stepping, lookahead = {**shared, "feedback": "mean"}, run.pick(24, 24, reach - context - data.horizon)
+    shared = {
+        "head": tj.StudentT(df=3),
+        "hints": False,
+        "embedding": 20,
+        "context": context,
+        "scaling": scaling,
+    }
+    stepping, lookahead = (
+        {**shared, "feedback": "mean"},
+        run.pick(24, 24, reach - context - data.horizon),
+    )
     bitcn = partial(tj.BiTCN, layers=5, lookahead=lookahead, **stepping)
     return {
         "DeepAR": tj.DeepAR(**stepping),
@@ -65,10 +87,21 @@ def networks(run: Run, data: Data) -> dict[str, Any]:
 def schedule(run: Run, name: str = "BiTCN") -> tj.Training:
     """In full, 100 epochs of 500,000 windows with a patience of 5."""
     if run.size == "full":
-        return tj.Training(steps=run.steps(0, 100_000), batch_size=512, learning_rate=1e-3, schedule="constant", checks=100, patience=5, sampling="uniform", recency=0)
+        return tj.Training(
+            steps=run.steps(0, 100_000),
+            batch_size=512,
+            learning_rate=1e-3,
+            schedule="constant",
+            checks=100,
+            patience=5,
+            sampling="uniform",
+            recency=0,
+        )
     slow = name == "TransformerConv"
     rate = 2e-3 if slow or name == "MQRNN" else 1e-2
-    return tj.Training(steps=run.steps(200, 200), batch_size=4 if slow else 32, learning_rate=rate, validation=0)
+    return tj.Training(
+        steps=run.steps(200, 200), batch_size=4 if slow else 32, learning_rate=rate, validation=0
+    )
 
 
 def accuracy(run: Run) -> None:
@@ -76,12 +109,24 @@ def accuracy(run: Run) -> None:
     for name in list(MEAN_QUANTILE_LOSS)[: run.pick(1, 4, 4)]:
         data, published = load(run, name), dict(zip(ROWS, MEAN_QUANTILE_LOSS[name], strict=False))
         wanted = run.pick(["WaveNet", "BiTCN", "BiTCN, no forward"], published, published)
-        classical = run.pick(ROWS[:1], ROWS[:4] if data.season == 7 else (ROWS[0], ROWS[3]), ROWS[:4])
+        classical = run.pick(
+            ROWS[:1], ROWS[:4] if data.season == 7 else (ROWS[0], ROWS[3]), ROWS[:4]
+        )
         rows = {label: run.classical(data, label) for label in classical}
-        rows |= {label: run.neural(data, model, schedule(run, label)) for label, model in networks(run, data).items() if label in wanted}
+        rows |= {
+            label: run.neural(data, model, schedule(run, label))
+            for label, model in networks(run, data).items()
+            if label in wanted
+        }
         training, slow = schedule(run), schedule(run, "TransformerConv")
         caption = f"{data.size}; {training.steps} steps of {training.batch_size} (TransformerConv: of {slow.batch_size})."
-        run.table(f"table-2-{name}", caption, rows, ["wql", "smape", "nrmse", "ql50", "parameters"], {k: [v] for k, v in published.items()})
+        run.table(
+            f"table-2-{name}",
+            caption,
+            rows,
+            ["wql", "smape", "nrmse", "ql50", "parameters"],
+            {k: [v] for k, v in published.items()},
+        )
 
 
 def joules(work: Callable[[], object]) -> float:
@@ -90,7 +135,9 @@ def joules(work: Callable[[], object]) -> float:
         import pynvml
 
         pynvml.nvmlInit()
-        meter = partial(pynvml.nvmlDeviceGetTotalEnergyConsumption, pynvml.nvmlDeviceGetHandleByIndex(0))
+        meter = partial(
+            pynvml.nvmlDeviceGetTotalEnergyConsumption, pynvml.nvmlDeviceGetHandleByIndex(0)
+        )
         before = meter()
     except Exception:  # no package, no driver, or a card without the meter
         return np.nan
@@ -101,15 +148,28 @@ def joules(work: Callable[[], object]) -> float:
 def cost(run: Run) -> None:
     """Table 3 and Figure 4: a training step's time and memory, and a fit's energy."""
     data, size = load(run, "electricity"), run.pick(4, 32, 128)
-    training, models = tj.Training(batch_size=size, steps=run.steps(200, 1000), validation=0), networks(run, data)
+    training, models = (
+        tj.Training(batch_size=size, steps=run.steps(200, 1000), validation=0),
+        networks(run, data),
+    )
 
     def measure(model: Any) -> Row:
         step = tj.profile(model, horizon=24, training=training, eager=False).loc["train"]
-        fit = partial(tj.Forecaster(model, horizon=24, training=training, **data.roles).fit, data.table)
+        fit = partial(
+            tj.Forecaster(model, horizon=24, training=training, **data.roles).fit, data.table
+        )
         return {"step_ms": step["step_ms"], "memory_mb": step["memory_mb"], "joules": joules(fit)}
 
-    rows = {name: run.cached(data, ("cost", models[name], size), partial(measure, models[name])) for name in ("BiTCN", "TransformerConv")}
-    run.table("table-3", f"A batch of {size} windows of 192 steps.", rows, ["memory_mb", "step_ms", "joules"])
+    rows = {
+        name: run.cached(data, ("cost", models[name], size), partial(measure, models[name]))
+        for name in ("BiTCN", "TransformerConv")
+    }
+    run.table(
+        "table-3",
+        f"A batch of {size} windows of 192 steps.",
+        rows,
+        ["memory_mb", "step_ms", "joules"],
+    )
 
 
 def sensitivity(run: Run) -> None:
@@ -120,7 +180,13 @@ def sensitivity(run: Run) -> None:
         training = replace(base, batch_size=int((base.batch_size or 1) * changes.pop("batch", 1)))
         rows[name] = run.neural(data, networks(run, data)["BiTCN"].clone(**changes), training)
     published = {name: [figure] for name, (_, figure) in TABLE_6.items()}
-    run.table("table-6", f"{data.size}; {base.steps} steps of {base.batch_size}.", rows, ["wql", "smape", "parameters"], published)
+    run.table(
+        "table-6",
+        f"{data.size}; {base.steps} steps of {base.batch_size}.",
+        rows,
+        ["wql", "smape", "parameters"],
+        published,
+    )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

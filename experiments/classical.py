@@ -34,7 +34,9 @@ def _local(name: str, data: Data) -> Predictor:
         "Croston": models.CrostonClassic,
         "ETS": lambda: models.AutoETS(data.season),
         "Theta": lambda: models.Theta(data.season),
-        "ARIMA": lambda: models.AutoARIMA(season_length=data.season, approximation=True, nmodels=10),
+        "ARIMA": lambda: models.AutoARIMA(
+            season_length=data.season, approximation=True, nmodels=10
+        ),
     }[name]()
 
     def one(y: np.ndarray) -> np.ndarray:
@@ -79,7 +81,11 @@ def _lightgbm(data: Data) -> Predictor:
 
     def predict(past: pd.DataFrame, plan: pd.DataFrame) -> Deciles:
         x, scales = zip(*(features(y, lead) for y in _series(past)), strict=True)
-        found = np.stack([booster.predict(np.concatenate(x), num_threads=1) for booster in boosters], -1)
-        return np.maximum(np.sort(found).reshape(len(x), -1, 9) * np.array(scales)[:, None, None], 0)
+        found = np.stack(
+            [booster.predict(np.concatenate(x), num_threads=1) for booster in boosters], -1
+        )
+        return np.maximum(
+            np.sort(found).reshape(len(x), -1, 9) * np.array(scales)[:, None, None], 0
+        )
 
     return predict

@@ -40,23 +40,36 @@ def measure(sweep: str, value: Any) -> dict[str, float]:
     shape = {"depth": 2, "context": 24, "horizon": 12, sweep: value}
     if sweep == "8 members":
         table, began = tj.simulated_retail(50, 400)[["unique_id", "ds", "y"]], time.perf_counter()
-        for seed, model in enumerate([tj.Ensemble(size=8)] if value == "vmap" else [tj.ForkTCN()] * 8):
-            tj.Forecaster(model, horizon=14, training=tj.Training(seed=seed, steps=300, batch_size=16)).fit(table).predict()
+        for seed, model in enumerate(
+            [tj.Ensemble(size=8)] if value == "vmap" else [tj.ForkTCN()] * 8
+        ):
+            tj.Forecaster(
+                model, horizon=14, training=tj.Training(seed=seed, steps=300, batch_size=16)
+            ).fit(table).predict()
         return {"fit_s": time.perf_counter() - began}
     if value == "unrolled":
         jax.lax.scan = partial(jax.lax.scan, unroll=True)  # in this process only
-    model = tj.Ensemble(size=value) if sweep == "members" else tj.DeepAR(layers=shape["depth"], context=shape["context"])
+    model = (
+        tj.Ensemble(size=value)
+        if sweep == "members"
+        else tj.DeepAR(layers=shape["depth"], context=shape["context"])
+    )
     table = tj.profile(model, horizon=shape["horizon"], eager=sweep == "depth" and value == 1)
     table["build_s"] = table[["trace_s", "lower_s", "compile_s"]].sum(axis=1)
     return {f"{step} {name}": figure for (step, name), figure in table.stack().items()}
 
 
 def in_new_process(sweep: str, value: Any, cache: str) -> dict[str, float]:
-    environment = {name: text for name, text in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment = {
+        name: text for name, text in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
+    }
     if sweep == "devices":
         environment["JAX_NUM_CPU_DEVICES"] = str(value)
     if sweep == "cache":
-        environment |= {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        environment |= {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
     command = [sys.executable, "-m", "experiments.compiling", "--point", json.dumps([sweep, value])]
     return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])
 
@@ -66,7 +79,12 @@ def draw(table: pd.DataFrame) -> Figure:
     figure = Figure((12, 2.8 * -(-len(sweeps) // 4)), layout="constrained")
     for n, sweep in enumerate(sweeps):
         rows = table.loc[sweep].filter(regex="build_s|fit_s").dropna(axis=1)
-        rows.plot.bar(ax=figure.add_subplot(-(-len(sweeps) // 4), 4, n + 1), xlabel=sweep, ylabel="seconds", rot=0)
+        rows.plot.bar(
+            ax=figure.add_subplot(-(-len(sweeps) // 4), 4, n + 1),
+            xlabel=sweep,
+            ylabel="seconds",
+            rot=0,
+        )
     return figure
 
 
@@ -79,12 +97,20 @@ def main() -> None:
     if options.point:
         return print(json.dumps(measure(*json.loads(options.point))))
     with tempfile.TemporaryDirectory() as cache:
-        rows = {(sweep, value): in_new_process(sweep, value, cache) for sweep in options.only for value in SWEEPS[sweep]}
+        rows = {
+            (sweep, value): in_new_process(sweep, value, cache)
+            for sweep in options.only
+            for value in SWEEPS[sweep]
+        }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["sweep", "value"])
     options.output.mkdir(parents=True, exist_ok=True)
     table.to_csv(options.output / "table.csv")
     draw(table).savefig(options.output / "compiling.png", dpi=110)
-    print(table.filter(regex="build_s|compile_s|step_ms|fit_s|break_even").round(2).to_string(na_rep=""))
+    print(
+        table.filter(regex="build_s|compile_s|step_ms|fit_s|break_even")
+        .round(2)
+        .to_string(na_rep="")
+    )
 
 
 if __name__ == "__main__":

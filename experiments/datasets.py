@@ -72,7 +72,11 @@ def load(name: str, folder: Path, series: int | None = None) -> Data:
     full, extract, season, horizon, windows = PROTOCOLS[name]
     path = next((p for file in (full, extract) if (p := folder / f"{file}.parquet").exists()), None)
     if path is None:
-        how = f"python -m experiments.prepare {full} --data {folder}" if extract or name == "parts" else "see docs/benchmarks.md"
+        how = (
+            f"python -m experiments.prepare {full} --data {folder}"
+            if extract or name == "parts"
+            else "see docs/benchmarks.md"
+        )
         raise SystemExit(f"{folder / full}.parquet is missing. To make it: {how}")
     table, roles = pd.read_parquet(path).astype({"unique_id": str}), ROLES.get(name, {})
     ids = table["unique_id"].unique()
@@ -83,9 +87,17 @@ def load(name: str, folder: Path, series: int | None = None) -> Data:
     if name == "traffic" and "weekday" not in table:
         roles = {}
     named = [roles.get(kind, []) for kind in ("future", "past", "static")]
-    columns = ["unique_id", "ds", "y", *(c for each in named for c in each), *({"available"} & set(roles))]
+    columns = [
+        "unique_id",
+        "ds",
+        "y",
+        *(c for each in named for c in each),
+        *({"available"} & set(roles)),
+    ]
     table = _with_absent_rows(table[columns])
-    return Data(name, table, season, horizon, windows, roles, path.stem == full and len(kept) == len(ids))
+    return Data(
+        name, table, season, horizon, windows, roles, path.stem == full and len(kept) == len(ids)
+    )
 
 
 def _with_absent_rows(table: pd.DataFrame) -> pd.DataFrame:

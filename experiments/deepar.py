@@ -30,16 +30,26 @@ def risks(y: np.ndarray, paths: np.ndarray) -> Row:
     """Table 2's columns."""
     found = {}
     for level in (0.5, 0.9):
-        found |= {f"{level} {name}": tj.metrics.rho_risk(y, paths, level, *span) for name, span in SPANS.items()}
-        found[f"{level} all(8)"] = np.mean([tj.metrics.rho_risk(y, paths, level, t) for t in range(8)])
+        found |= {
+            f"{level} {name}": tj.metrics.rho_risk(y, paths, level, *span)
+            for name, span in SPANS.items()
+        }
+        found[f"{level} all(8)"] = np.mean(
+            [tj.metrics.rho_risk(y, paths, level, t) for t in range(8)]
+        )
     return found
 
 
 def parts(run: Run) -> None:
     """The first 42 months train, and the next 8 test."""
     data = run.load("parts")
-    data = replace(data, table=data.table[data.table.groupby("unique_id").cumcount() < 50], horizon=8)
-    y, small = next(data.splits())[1]["y"].to_numpy().reshape(-1, 8), partial(network, context=8, embedding=1)
+    data = replace(
+        data, table=data.table[data.table.groupby("unique_id").cumcount() < 50], horizon=8
+    )
+    y, small = (
+        next(data.splits())[1]["y"].to_numpy().reshape(-1, 8),
+        partial(network, context=8, embedding=1),
+    )
     variants = {
         "rnn-gaussian": (small(head=tj.Gaussian()), "uniform"),
         "rnn-negbin": (small(head=tj.NegativeBinomial(), scaling="none"), "uniform"),
@@ -47,7 +57,14 @@ def parts(run: Run) -> None:
     }
     steps, rows, seeds = run.steps(2200, 2200), {}, run.seeds(3)  # four passes over 35,000 windows
     for name, (model, sampling) in variants.items():
-        training = tj.Training(steps=steps, batch_size=64, learning_rate=1e-3, schedule="constant", sampling=sampling, recency=0)
+        training = tj.Training(
+            steps=steps,
+            batch_size=64,
+            learning_rate=1e-3,
+            schedule="constant",
+            sampling=sampling,
+            recency=0,
+        )
         paths = [fitted.predict().paths(200) for fitted in run.seeded(data, model, training, seeds)]
         rows[name] = over_seeds([risks(y, each) for each in paths])
     for name in ("Croston", "ETS"):
@@ -55,8 +72,13 @@ def parts(run: Run) -> None:
             rows[name] = run.cached(data, (name, "risks"), partial(classical_risks, name, data, y))
     caption = f"{data.size}; {seeds} seeds of up to {steps} steps."
     run.table("table-2-risks", caption, rows, RISKS)
-    relative = {name: {k: row[k] / rows["DeepAR"][k] for k in RISKS if k in row} for name, row in rows.items()}
-    published = {name: np.divide(row, TABLE_2["DeepAR"][: len(row)]) for name, row in TABLE_2.items()}
+    relative = {
+        name: {k: row[k] / rows["DeepAR"][k] for k in RISKS if k in row}
+        for name, row in rows.items()
+    }
+    published = {
+        name: np.divide(row, TABLE_2["DeepAR"][: len(row)]) for name, row in TABLE_2.items()
+    }
     run.table("table-2", f"Over DeepAR's. {caption}", relative, RISKS, published)
     figures(run, y, paths[0], caption)
 
@@ -65,7 +87,11 @@ def classical_risks(name: str, data: Data, y: np.ndarray) -> Row:
     """These have no paths, so the 0.9-risk of a sum is left out; Croston has only a point."""
     deciles = baseline(name, data)(*next(data.splits()))
     found = {k: v for k, v in risks(y, deciles[:, None, :, 4]).items() if k.startswith("0.5")}
-    upper = {k: v for k, v in risks(y, deciles[:, None, :, 8]).items() if k.startswith("0.9") and "(0,8)" not in k}
+    upper = {
+        k: v
+        for k, v in risks(y, deciles[:, None, :, 8]).items()
+        if k.startswith("0.9") and "(0,8)" not in k
+    }
     return found | (upper if name == "ETS" else {})
 
 
@@ -74,7 +100,9 @@ def figures(run: Run, y: np.ndarray, paths: np.ndarray, caption: str) -> None:
     rng, rows = np.random.default_rng(0), {}
     figure, (growth, *panels) = run.axes("DeepAR on parts: uncertainty and calibration", 3)
     for level in (0.1, 0.5, 0.7, 0.9):
-        growth.plot(np.arange(1, 9), np.quantile(paths, level, 1).sum(0), label=f"p{100 * level:.0f}")
+        growth.plot(
+            np.arange(1, 9), np.quantile(paths, level, 1).sum(0), label=f"p{100 * level:.0f}"
+        )
     growth.set(xlabel="months ahead", ylabel="sum of the quantile over the series")
     growth.legend()
     for name, drawn in (("paths", paths), ("shuffled", rng.permuted(paths, axis=1))):
@@ -94,13 +122,28 @@ def figures(run: Run, y: np.ndarray, paths: np.ndarray, caption: str) -> None:
 def hourly(run: Run) -> None:
     """Table 3: seven rolling days."""
     steps = run.steps(500, 100_000)
-    training = tj.Training(steps=steps, batch_size=64, learning_rate=run.pick(5e-3, 5e-3, 1e-3), checks=run.pick(1, 2, 20), recency=0)
+    training = tj.Training(
+        steps=steps,
+        batch_size=64,
+        learning_rate=run.pick(5e-3, 5e-3, 1e-3),
+        checks=run.pick(1, 2, 20),
+        recency=0,
+    )
     for name, published in TABLE_3.items():
         data = run.load(name, 100)
         scaling = "mean" if name == "traffic" else "mean+1"
         model = network(head=tj.Gaussian(), context=168, embedding=20, scaling=scaling)
-        rows = {"DeepAR": run.neural(data, model, training), "SeasonalNaive": run.classical(data, "SeasonalNaive")}
-        run.table(f"table-3-{name}", f"ql50 is ND. {data.size}; {steps} steps.", rows, ["ql50", "nrmse"], {"DeepAR": published})
+        rows = {
+            "DeepAR": run.neural(data, model, training),
+            "SeasonalNaive": run.classical(data, "SeasonalNaive"),
+        }
+        run.table(
+            f"table-3-{name}",
+            f"ql50 is ND. {data.size}; {steps} steps.",
+            rows,
+            ["ql50", "nrmse"],
+            {"DeepAR": published},
+        )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -17,34 +17,64 @@ TABLE_4 = {
     "traffic": [(0.360, 0.325), (0.246, 0.140), (0.117, 0.090), (0.058, 0.040), (0.071, 0.049)],
 }
 TABLE_5 = {
-    "electricity": {"ETS": (0.838, 0.156, 1.247), "DeepAR-t": (0.550, 0.110, 0.931), "DeepTCN-Quantile": (0.523, 0.118, 0.926)},
-    "traffic": {"ETS": (0.872, 0.594, 1.881), "DeepAR-t": (0.396, 0.104, 0.442), "DeepTCN-Quantile": (0.364, 0.110, 0.438)},
+    "electricity": {
+        "ETS": (0.838, 0.156, 1.247),
+        "DeepAR-t": (0.550, 0.110, 0.931),
+        "DeepTCN-Quantile": (0.523, 0.118, 0.926),
+    },
+    "traffic": {
+        "ETS": (0.872, 0.594, 1.881),
+        "DeepAR-t": (0.396, 0.104, 0.442),
+        "DeepTCN-Quantile": (0.364, 0.110, 0.438),
+    },
 }
 network = partial(tj.DeepTCN, hints=False, context=168, dilations=DILATIONS)
 
 
 def table_4(run: Run, data: Data, rows: dict[str, Row], caption: str) -> None:
     """In the paper's convention, which has no factor 2."""
-    halved = {name: {k: v / 2 for k, v in row.items() if k.startswith("ql")} for name, row in rows.items()}
-    run.table(f"table-4-{data.name}", caption, halved, ["ql50", "ql90"], dict(zip(ROWS, TABLE_4[data.name], strict=True)))
+    halved = {
+        name: {k: v / 2 for k, v in row.items() if k.startswith("ql")} for name, row in rows.items()
+    }
+    run.table(
+        f"table-4-{data.name}",
+        caption,
+        halved,
+        ["ql50", "ql90"],
+        dict(zip(ROWS, TABLE_4[data.name], strict=True)),
+    )
 
 
 def parts(run: Run) -> None:
     """The first 39 months train and the last 12 test, unscaled as in the authors' code."""
     data, steps, seeds = run.load("parts"), run.steps(1000, 1000), run.seeds(3)
-    training = tj.Training(steps=steps, batch_size=128, learning_rate=1e-2, sampling="uniform", checks=10)
+    training = tj.Training(
+        steps=steps, batch_size=128, learning_rate=1e-2, sampling="uniform", checks=10
+    )
     rows = {
-        name: run.neural(data, network(head=head, context=12, dilations=(1, 2), scaling="none"), training, seeds)
+        name: run.neural(
+            data, network(head=head, context=12, dilations=(1, 2), scaling="none"), training, seeds
+        )
         for name, head in HEADS.items()
     }
-    rows |= {name: run.classical(data, name) for name in run.pick(["Zero"], ["Zero", "ETS"], ["Zero", "ETS", "ARIMA"])}
+    rows |= {
+        name: run.classical(data, name)
+        for name in run.pick(["Zero"], ["Zero", "ETS"], ["Zero", "ETS", "ARIMA"])
+    }
     if run.size == "full":
-        rows["DeepAR-t"] = run.neural(data, tj.DeepAR(head=tj.StudentT(), context=12), tj.Training())
+        rows["DeepAR-t"] = run.neural(
+            data, tj.DeepAR(head=tj.StudentT(), context=12), tj.Training()
+        )
     table_4(run, data, rows, f"{data.size}; {seeds} seeds of up to {steps} steps.")
 
 
 def schedule(run: Run) -> tj.Training:
-    return tj.Training(steps=run.steps(400, 50_000), batch_size=run.pick(32, 64, 512), learning_rate=1e-2, checks=run.pick(2, 4, 50))
+    return tj.Training(
+        steps=run.steps(400, 50_000),
+        batch_size=run.pick(32, 64, 512),
+        learning_rate=1e-2,
+        checks=run.pick(2, 4, 50),
+    )
 
 
 def hourly(run: Run) -> None:
@@ -52,11 +82,15 @@ def hourly(run: Run) -> None:
     training = schedule(run)
     for name in run.pick(["electricity"], list(TABLE_5), list(TABLE_5)):
         data = run.load(name, 100)
-        models = {label: network(head=head) for label, head in list(HEADS.items())[: run.pick(1, 2, 2)]}
+        models = {
+            label: network(head=head) for label, head in list(HEADS.items())[: run.pick(1, 2, 2)]
+        }
         if run.size == "full":
             models["DeepAR-t"] = tj.DeepAR(head=tj.StudentT(), context=168)
         rows = {label: run.neural(data, model, training) for label, model in models.items()}
-        classical = run.pick(["SeasonalNaive"], ["SeasonalNaive"], ["SeasonalNaive", "ETS", "ARIMA"])
+        classical = run.pick(
+            ["SeasonalNaive"], ["SeasonalNaive"], ["SeasonalNaive", "ETS", "ARIMA"]
+        )
         rows |= {label: run.classical(data, label) for label in classical}
         caption = f"{data.size}; {training.steps} steps of {training.batch_size}."
         table_4(run, data, rows, caption)
@@ -68,7 +102,10 @@ def depth(run: Run) -> None:
     data, training, rows = run.load("traffic", 100), schedule(run), {}
     figure, axis = run.axes("Training loss by the depth of the encoder")
     for dilations in (DILATIONS[:5], (*DILATIONS[:5], 32), DILATIONS)[: run.pick(1, 3, 3)]:
-        model, name = network(head=HEADS["DeepTCN-Quantile"], dilations=dilations), f"{len(dilations)} blocks"
+        model, name = (
+            network(head=HEADS["DeepTCN-Quantile"], dilations=dilations),
+            f"{len(dilations)} blocks",
+        )
         log = run.seeded(data, model, training, run.seeds())[0].training_log
         log.plot(x="step", y="loss", label=name, ax=axis)
         rows[name] = {**run.neural(data, model, training), "training loss": log["loss"].iloc[-1]}
@@ -79,17 +116,32 @@ def depth(run: Run) -> None:
 def festival(run: Run) -> None:
     """Table 3's study. JD.com's data is private, so this is the simulated panel."""
     count = run.pick(30, 150, 1500)
-    table = tj.simulated_retail(count, new_items=count // 5, end="2025-11-30").drop(columns="true_mean")
+    table = tj.simulated_retail(count, new_items=count // 5, end="2025-11-30").drop(
+        columns="true_mean"
+    )
     roles = {"future": ["promotion", "festival"], "static": ["category"], "available": "available"}
-    data, lengths = Data("simulated retail", table, 7, 30, roles=roles), table.groupby("unique_id").size()
+    data, lengths = (
+        Data("simulated retail", table, 7, 30, roles=roles),
+        table.groupby("unique_id").size(),
+    )
     training = replace(schedule(run), steps=run.steps(1000, 20_000))
     fitted, rows = run.fit(data, tj.DeepTCN(context=31), training), {}
-    for group, ids in (("long", lengths.index[lengths > 730]), ("new", lengths.index[lengths <= 730])):
+    for group, ids in (
+        ("long", lengths.index[lengths > 730]),
+        ("new", lengths.index[lengths <= 730]),
+    ):
         rows[f"DeepTCN, {group} series"] = measured(data.only(ids), fitted)
         for name in run.pick([], ["SeasonalNaive", "LightGBM"], ["ARIMA", "LightGBM"]):
             rows[f"{name}, {group} series"] = run.classical(data.only(ids), name)
-    run.draw("festival-forecasts", fitted.predict(future=table).plot(lengths.index[-6:], actuals=table))
-    run.table("festival", f"Simulated data. {data.size}; {training.steps} steps.", rows, ["nrmse", "smape", "mase"])
+    run.draw(
+        "festival-forecasts", fitted.predict(future=table).plot(lengths.index[-6:], actuals=table)
+    )
+    run.table(
+        "festival",
+        f"Simulated data. {data.size}; {training.steps} steps.",
+        rows,
+        ["nrmse", "smape", "mase"],
+    )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

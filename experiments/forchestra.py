@@ -25,7 +25,10 @@ TABLE_2 = {
 TABLE_3: dict[str, tuple[dict[str, Any], float]] = {
     "Forchestra": ({}, 0.880),
     "frozen conductor": ({"freeze": "conductor"}, 0.882),
-    "frozen conductor, fresh predictors": ({"freeze": "conductor", "pretrain_predictor": False}, 0.886),
+    "frozen conductor, fresh predictors": (
+        {"freeze": "conductor", "pretrain_predictor": False},
+        0.886,
+    ),
     "nothing pre-trained": ({"pretrain_predictor": False, "pretrain_conductor": False}, 0.889),
     "fresh conductor": ({"pretrain_conductor": False}, 0.886),
     "fresh predictors": ({"pretrain_predictor": False}, 0.895),
@@ -52,9 +55,23 @@ def orchestra(run: Run, **changes: Any) -> tj.Forchestra:
 
 def schedule(run: Run) -> tj.Training:
     """The predictors never see the validation span, because the combiners are fitted on it."""
-    shared = tj.Training(steps=run.steps(300, 50_000), sampling="uniform", validation=28, final_pass=0.0, metric="nmae")
+    shared = tj.Training(
+        steps=run.steps(300, 50_000),
+        sampling="uniform",
+        validation=28,
+        final_pass=0.0,
+        metric="nmae",
+    )
     if run.size == "full":
-        return replace(shared, batch_size=512, learning_rate=1e-4, warmup=0.02, schedule="restarts", checks=50, remat=True)
+        return replace(
+            shared,
+            batch_size=512,
+            learning_rate=1e-4,
+            warmup=0.02,
+            schedule="restarts",
+            checks=50,
+            remat=True,
+        )
     return replace(shared, batch_size=64, learning_rate=1e-2, checks=2)
 
 
@@ -66,7 +83,10 @@ def caption(run: Run, data: Data) -> str:
 def accuracy(run: Run) -> None:
     """Tables I and II."""
     (data, unseen), training, ours = seen_and_unseen(run), schedule(run), orchestra(run)
-    lstm, shared = ours.base, {"head": ours.base.head, "scaling": "clamped", "context": 84, "hints": False}
+    lstm, shared = (
+        ours.base,
+        {"head": ours.base.head, "scaling": "clamped", "context": 84, "hints": False},
+    )
     plain = {**shared, "covariates": False, "hidden": lstm.hidden}
     models = {"LSTM": lstm, "Forchestra": ours}
     if run.size != "quick":
@@ -85,44 +105,96 @@ def accuracy(run: Run) -> None:
     def zero_shot(model: Any) -> dict[str, float]:
         return measured(unseen, run.seeded(data, model, training, run.seeds())[0])
 
-    rows = {name: run.cached(data, ("unseen", model, training), partial(zero_shot, model)) for name, model in models.items()}
+    rows = {
+        name: run.cached(data, ("unseen", model, training), partial(zero_shot, model))
+        for name, model in models.items()
+    }
     rows["LSTM, trained on them"] = run.neural(unseen, lstm, training)
-    run.table("table-2", f"Unseen items. {caption(run, unseen)}", rows, COLUMNS, {k: [v] for k, v in TABLE_2.items()})
+    run.table(
+        "table-2",
+        f"Unseen items. {caption(run, unseen)}",
+        rows,
+        COLUMNS,
+        {k: [v] for k, v in TABLE_2.items()},
+    )
 
 
 def growth(run: Run) -> None:
     """Figure 4."""
     data = seen_and_unseen(run)[0]
     sizes = run.pick([3], [2, 5, 10], [2, 5, 10, 50, 100])
-    rows = {f"K {size}": run.neural(data, orchestra(run, size=size), schedule(run)) for size in sizes}
+    rows = {
+        f"K {size}": run.neural(data, orchestra(run, size=size), schedule(run)) for size in sizes
+    }
     run.table("figure-4", caption(run, data), rows, [*COLUMNS, "parameters"])
 
 
 def initialisation(run: Run) -> None:
     """Table III."""
     data, names = seen_and_unseen(run)[0], run.pick(["Forchestra"], list(TABLE_3), list(TABLE_3))
-    rows = {name: run.neural(data, orchestra(run, **TABLE_3[name][0]), schedule(run)) for name in names}
-    run.table("table-3", caption(run, data), rows, COLUMNS, {name: [v] for name, (_, v) in TABLE_3.items()})
+    rows = {
+        name: run.neural(data, orchestra(run, **TABLE_3[name][0]), schedule(run)) for name in names
+    }
+    run.table(
+        "table-3",
+        caption(run, data),
+        rows,
+        COLUMNS,
+        {name: [v] for name, (_, v) in TABLE_3.items()},
+    )
 
 
 def conductor(run: Run) -> None:
     """Tables IV and V and Figures 2 and 5, from the first seed."""
     data, training = seen_and_unseen(run)[0], schedule(run)
-    fitted, single = (run.seeded(data, model, training, run.seeds())[0] for model in (orchestra(run), orchestra(run).base))
-    frozen = fitted if run.size == "quick" else run.seeded(data, orchestra(run, freeze="conductor"), training, run.seeds())[0]
-    rows, overlaps = run.cached(data, ("members", fitted.model, training), partial(orchestras.compare_members, data, fitted))
-    tuning = replace(training, steps=max((training.steps or 1) // 3, 1), learning_rate=(training.learning_rate or 1) / 10)
-    rows["DnC"] = run.cached(data, ("DnC", frozen.model, tuning), partial(orchestras.divide_and_conquer, data, frozen, single, tuning))
-    rows = {"Forchestra": measured(data, fitted), "the predictor alone": measured(data, single), **rows}
-    run.table("table-4", caption(run, data), rows, COLUMNS, {name: [v] for name, v in TABLE_4.items()})
-    run.table("table-5", f"Overlap with the true ranking. {caption(run, data)}", overlaps, list(overlaps["conductor"]))
+    fitted, single = (
+        run.seeded(data, model, training, run.seeds())[0]
+        for model in (orchestra(run), orchestra(run).base)
+    )
+    frozen = (
+        fitted
+        if run.size == "quick"
+        else run.seeded(data, orchestra(run, freeze="conductor"), training, run.seeds())[0]
+    )
+    rows, overlaps = run.cached(
+        data, ("members", fitted.model, training), partial(orchestras.compare_members, data, fitted)
+    )
+    tuning = replace(
+        training,
+        steps=max((training.steps or 1) // 3, 1),
+        learning_rate=(training.learning_rate or 1) / 10,
+    )
+    rows["DnC"] = run.cached(
+        data,
+        ("DnC", frozen.model, tuning),
+        partial(orchestras.divide_and_conquer, data, frozen, single, tuning),
+    )
+    rows = {
+        "Forchestra": measured(data, fitted),
+        "the predictor alone": measured(data, single),
+        **rows,
+    }
+    run.table(
+        "table-4", caption(run, data), rows, COLUMNS, {name: [v] for name, v in TABLE_4.items()}
+    )
+    run.table(
+        "table-5",
+        f"Overlap with the true ranking. {caption(run, data)}",
+        overlaps,
+        list(overlaps["conductor"]),
+    )
     figure, axes = run.axes("The conductor's representations, on their first two principal axes", 2)
     orchestras.draw_map(data, fitted, axes)
     run.draw("figure-2", figure)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    every = {"accuracy": accuracy, "growth": growth, "initialisation": initialisation, "conductor": conductor}
+    every = {
+        "accuracy": accuracy,
+        "growth": growth,
+        "initialisation": initialisation,
+        "conductor": conductor,
+    }
     Run("forchestra", __doc__, list(every), arguments).each(every)
 
 

@@ -1,6 +1,6 @@
 """Forchestra at the paper's size: its parameters, and the memory of each device. Nothing runs.
 
-    JAX_NUM_CPU_DEVICES=8 python -m experiments.fullsize
+JAX_NUM_CPU_DEVICES=8 python -m experiments.fullsize
 """
 
 from typing import Any
@@ -18,7 +18,9 @@ def lowered_step(model: core.Model, devices: int, batch_size: int = 512) -> tupl
     """The number of parameters, and the sharded train step lowered from shapes alone."""
     model, spec, panel = core.prepare(tj.simulated_retail(4, 300), model, horizon=28)
     first = np.zeros(batch_size, np.int32)
-    batch = core.windows_at(panel, spec, first, first + 250, first.astype(np.uint32)).but(training=True)
+    batch = core.windows_at(panel, spec, first, first + 250, first.astype(np.uint32)).but(
+        training=True
+    )
     layout = Layout(make_mesh(model.width, devices))
     method = Method("adamw", 0.0, 1.0, "restarts", 0.01, average=False, remat=False)
     state = jax.eval_shape(init_program(layout, model, method), batch, np.uint32(0), {})

@@ -1,6 +1,6 @@
 """Turn a publisher's files into the table that the paper scripts read.
 
-    python -m experiments.prepare electricity --raw downloads --data data
+python -m experiments.prepare electricity --raw downloads --data data
 """
 
 import argparse
@@ -35,9 +35,13 @@ def prepare(name: str, raw: Path, data: Path) -> Path:
     if origin.startswith("https://") and not files[0].exists():
         raw.mkdir(parents=True, exist_ok=True)
         try:
-            Path(urllib.request.urlretrieve(origin, files[0].with_suffix(".part"))[0]).replace(files[0])
+            Path(urllib.request.urlretrieve(origin, files[0].with_suffix(".part"))[0]).replace(
+                files[0]
+            )
         except OSError as error:
-            raise SystemExit(f"Cannot download {origin} ({error}). Save it as {files[0]}.") from error
+            raise SystemExit(
+                f"Cannot download {origin} ({error}). Save it as {files[0]}."
+            ) from error
     if missing := [file.name for file in files if not file.exists()]:
         raise SystemExit(f"Put {', '.join(missing)} into {raw}, {origin}.")
     data.mkdir(parents=True, exist_ok=True)

@@ -13,7 +13,13 @@ import tcnjax as tj
 def _long(wide: pd.DataFrame, name: str = "y") -> pd.DataFrame:
     """From a row for each time and a column for each series."""
     ids = pd.Categorical.from_codes(np.repeat(np.arange(wide.shape[1]), len(wide)), wide.columns)
-    return pd.DataFrame({"unique_id": ids, "ds": np.tile(wide.index, wide.shape[1]), name: wide.to_numpy().T.ravel()})
+    return pd.DataFrame(
+        {
+            "unique_id": ids,
+            "ds": np.tile(wide.index, wide.shape[1]),
+            name: wide.to_numpy().T.ravel(),
+        }
+    )
 
 
 def electricity(archive: Path) -> pd.DataFrame:
@@ -37,10 +43,20 @@ def traffic(archive: Path) -> pd.DataFrame:
             numbers(files.read(name).decode())[0].astype(int)
             for name in ("randperm", "stations_list", "PEMS_trainlabels", "PEMS_testlabels")
         )
-        lines = (line for name in ("PEMS_train", "PEMS_test") for line in files.read(name).decode().splitlines())
-        days = np.array([numbers(line).reshape(len(stations), 24, 6).mean(-1) for line in lines if line])
+        lines = (
+            line
+            for name in ("PEMS_train", "PEMS_test")
+            for line in files.read(name).decode().splitlines()
+        )
+        days = np.array(
+            [numbers(line).reshape(len(stations), 24, 6).mean(-1) for line in lines if line]
+        )
     unshuffled = np.argsort(order)
-    table = _long(pd.DataFrame(days[unshuffled].swapaxes(1, 2).reshape(-1, len(stations)), columns=stations.astype(str)))
+    table = _long(
+        pd.DataFrame(
+            days[unshuffled].swapaxes(1, 2).reshape(-1, len(stations)), columns=stations.astype(str)
+        )
+    )
     return table.assign(weekday=np.concatenate(labels)[unshuffled][table["ds"] // 24])
 
 
@@ -48,7 +64,9 @@ def parts(file: Path) -> pd.DataFrame:
     """The whole series with ten months of demand, some of it in the first and the last 15."""
     wide = tj.read_table(file).pivot(index="ds", columns="unique_id", values="y")
     sold = wide > 0
-    return _long(wide.loc[:, wide.notna().all() & (sold.sum() >= 10) & sold[:15].any() & sold[-15:].any()])
+    return _long(
+        wide.loc[:, wide.notna().all() & (sold.sum() >= 10) & sold[:15].any() & sold[-15:].any()]
+    )
 
 
 def m5(sales: Path, calendar: Path, prices: Path) -> pd.DataFrame:
@@ -57,7 +75,9 @@ def m5(sales: Path, calendar: Path, prices: Path) -> pd.DataFrame:
     days = days.loc[[name for name in wide if name.startswith("d_")]]
     ids = wide["item_id"] + "_" + wide["store_id"]
     weekly = pd.read_csv(prices).assign(id=lambda p: p["item_id"] + "_" + p["store_id"])
-    priced = weekly.pivot(index="wm_yr_wk", columns="id", values="sell_price").reindex(index=days["wm_yr_wk"], columns=ids)
+    priced = weekly.pivot(index="wm_yr_wk", columns="id", values="sell_price").reindex(
+        index=days["wm_yr_wk"], columns=ids
+    )
     table = _long(pd.DataFrame(wide[days.index].to_numpy(np.float32).T, days["date"], ids))
     return table.assign(available=priced.notna().to_numpy(np.int8).T.ravel())
 
@@ -67,7 +87,9 @@ def favorita(train: Path) -> pd.DataFrame:
     columns = ["date", "store_nbr", "item_nbr", "unit_sales"]
     pieces = pd.read_csv(train, usecols=columns, parse_dates=["date"], chunksize=5_000_000)
     rows = pd.concat(piece[piece["date"] <= "2014-03-31"] for piece in pieces)
-    wide = rows.pivot(index="date", columns=["store_nbr", "item_nbr"], values="unit_sales").asfreq("D")
+    wide = rows.pivot(index="date", columns=["store_nbr", "item_nbr"], values="unit_sales").asfreq(
+        "D"
+    )
     wide.columns = [f"{store}_{item}" for store, item in wide.columns]
     return _long(wide.fillna(0).clip(lower=0).astype(np.float32))
 

@@ -29,15 +29,31 @@ class Run:
     """Results, fitted models and checkpoints stay in the output folder, under a hash of their
     data and settings, so the same command goes on from where it stopped."""
 
-    def __init__(self, paper: str, description: str | None, parts: Sequence[str], arguments: Sequence[str] | None) -> None:
+    def __init__(
+        self,
+        paper: str,
+        description: str | None,
+        parts: Sequence[str],
+        arguments: Sequence[str] | None,
+    ) -> None:
         parser = argparse.ArgumentParser(f"python -m experiments.{paper}", description=description)
         parser.add_argument("--data", type=Path, required=True, help="the folder of Parquet tables")
-        parser.add_argument("--quick", action="store_true", help="a few short fits: a minute or two")
-        parser.add_argument("--full", action="store_true", help="the paper's sizes, for an accelerator")
+        parser.add_argument(
+            "--quick", action="store_true", help="a few short fits: a minute or two"
+        )
+        parser.add_argument(
+            "--full", action="store_true", help="the paper's sizes, for an accelerator"
+        )
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-        parser.add_argument("--seeds", type=int, help="how many, in place of each table's own number")
+        parser.add_argument(
+            "--seeds", type=int, help="how many, in place of each table's own number"
+        )
         parser.add_argument("--steps", type=int, help="the most steps of any fit")
-        parser.add_argument("--vmap", action=argparse.BooleanOptionalAction, help="train the seeds as one ensemble; by default, on an accelerator")
+        parser.add_argument(
+            "--vmap",
+            action=argparse.BooleanOptionalAction,
+            help="train the seeds as one ensemble; by default, on an accelerator",
+        )
         parser.add_argument("--output", type=Path, default=Path("results"))
         self.options = parser.parse_args(arguments)
         self.size = "quick" if self.options.quick else "full" if self.options.full else "small"
@@ -68,7 +84,9 @@ class Run:
     def path(self, kind: str, data: Data, *key: object) -> Path:
         """Where something made from ``data`` and ``key`` is kept."""
         content = int(pd.util.hash_pandas_object(data.table, index=False).sum())
-        digest = hashlib.sha256(repr((content, data.horizon, data.windows, data.roles, key)).encode())
+        digest = hashlib.sha256(
+            repr((content, data.horizon, data.windows, data.roles, key)).encode()
+        )
         (self.folder / kind).mkdir(parents=True, exist_ok=True)
         return self.folder / kind / digest.hexdigest()[:16]
 
@@ -85,24 +103,51 @@ class Run:
         key = (model, training, options)
         saved = self.path("models", data, *key)
         if not saved.exists():
-            resumable = replace(training, checkpoint_dir=None if self.size == "quick" else self.path("checkpoints", data, *key))
-            forecaster = tj.Forecaster(model, horizon=data.horizon, training=resumable, **{**data.roles, **options})
+            resumable = replace(
+                training,
+                checkpoint_dir=None
+                if self.size == "quick"
+                else self.path("checkpoints", data, *key),
+            )
+            forecaster = tj.Forecaster(
+                model, horizon=data.horizon, training=resumable, **{**data.roles, **options}
+            )
             forecaster.fit(next(data.splits())[0]).save(saved)
         return tj.Forecaster.load(saved)
 
-    def seeded(self, data: Data, model: Any, training: tj.Training, seeds: int, **options: Any) -> list[tj.Forecaster]:
+    def seeded(
+        self, data: Data, model: Any, training: tj.Training, seeds: int, **options: Any
+    ) -> list[tj.Forecaster]:
         """A fitted model for each seed. Under vmap they are the same, within rounding."""
         vmap = jax.default_backend() != "cpu" if self.options.vmap is None else self.options.vmap
         if vmap and seeds > 1 and not isinstance(model, tj.Ensemble):
             return self.fit(data, tj.Ensemble(model, seeds), training, **options).members()
-        return [self.fit(data, model, replace(training, seed=1000 * isinstance(model, tj.Ensemble) * n + n), **options) for n in range(seeds)]
+        return [
+            self.fit(
+                data,
+                model,
+                replace(training, seed=1000 * isinstance(model, tj.Ensemble) * n + n),
+                **options,
+            )
+            for n in range(seeds)
+        ]
 
-    def neural(self, data: Data, model: Any, training: tj.Training, seeds: int | None = None, **options: Any) -> Row:
+    def neural(
+        self,
+        data: Data,
+        model: Any,
+        training: tj.Training,
+        seeds: int | None = None,
+        **options: Any,
+    ) -> Row:
         """The metrics, as means over the seeds; ``*_sd`` are their deviations."""
         count = seeds or self.seeds()
 
         def compute() -> list[Row]:
-            return [measured(data, fitted) for fitted in self.seeded(data, model, training, count, **options)]
+            return [
+                measured(data, fitted)
+                for fitted in self.seeded(data, model, training, count, **options)
+            ]
 
         return over_seeds(self.cached(data, (model, training, count, options), compute))
 
@@ -111,7 +156,10 @@ class Run:
 
         def compute() -> Row:
             began = time.perf_counter()
-            return {**rolling(data, baseline(name, data)).metrics(), "seconds": time.perf_counter() - began}
+            return {
+                **rolling(data, baseline(name, data)).metrics(),
+                "seconds": time.perf_counter() - began,
+            }
 
         try:
             return self.cached(data, name, compute)
@@ -119,11 +167,20 @@ class Run:
             print(f"Left out {name}: {error.name} is in the experiments group (make experiments).")
             return {}
 
-    def table(self, name: str, caption: str, rows: Mapping[str, Row], columns: Sequence[str], published: Mapping[str, Sequence[float]] | None = None) -> pd.DataFrame:
+    def table(
+        self,
+        name: str,
+        caption: str,
+        rows: Mapping[str, Row],
+        columns: Sequence[str],
+        published: Mapping[str, Sequence[float]] | None = None,
+    ) -> pd.DataFrame:
         """Print and write a table. ``published`` has the paper's figures for its first columns."""
         ours = pd.DataFrame.from_dict({k: row for k, row in rows.items() if row}, orient="index")
         ours = ours.reindex(list(dict.fromkeys([*ours.index, *(published or {})])))
-        shown = ours.reindex(columns=[c for name in columns for c in (name, f"{name}_sd") if c in ours])
+        shown = ours.reindex(
+            columns=[c for name in columns for c in (name, f"{name}_sd") if c in ours]
+        )
         for row, figures in (published or {}).items():
             for column, figure in zip(columns, figures, strict=False):
                 shown.loc[row, f"paper {column}"] = figure
@@ -160,5 +217,9 @@ def measured(data: Data, fitted: tj.Forecaster) -> Row:
 def over_seeds(rows: Sequence[Row]) -> Row:
     """The mean of each figure and, if there are several seeds, its deviation."""
     frame = pd.DataFrame(rows).select_dtypes(np.number)
-    spread = frame.drop(columns="parameters", errors="ignore").std().add_suffix("_sd") if len(rows) > 1 else {}
+    spread = (
+        frame.drop(columns="parameters", errors="ignore").std().add_suffix("_sd")
+        if len(rows) > 1
+        else {}
+    )
     return {**frame.mean(), **spread}

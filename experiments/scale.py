@@ -1,6 +1,6 @@
 """Time and peak memory of whole commands, as the data grows and as the cache warms.
 
-    python -m experiments.scale data/m5_all_447d.parquet
+python -m experiments.scale data/m5_all_447d.parquet
 """
 
 import argparse
@@ -45,7 +45,9 @@ def write_inputs(source: Path, folder: Path) -> None:
         table.loc[codes % every == 0, list(ROLES)].to_csv(folder / f"{name}.csv", index=False)
     short = table.loc[codes % 10 == 0, ["unique_id", "y"]].astype({"unique_id": str})
     both = pd.concat([short, short[:200_000].assign(unique_id="long")])
-    both.assign(ds=both.groupby("unique_id").cumcount().to_numpy()).to_parquet(folder / "long.parquet", index=False)
+    both.assign(ds=both.groupby("unique_id").cumcount().to_numpy()).to_parquet(
+        folder / "long.parquet", index=False
+    )
 
 
 def main() -> None:
@@ -58,21 +60,38 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         at = Path(name)
         # In a child, because a process inherits its parent's peak memory.
-        subprocess.run([sys.executable, "-m", __spec__.name, options.source, "--write", at], check=True)
+        subprocess.run(
+            [sys.executable, "-m", __spec__.name, options.source, "--write", at], check=True
+        )
         forecast, brief = ("--horizon", 28, "-o", at / "out.csv"), ("--steps", 20)
         rows = {
             "forecast a tenth": command("forecast", at / "tenth.parquet", *forecast),
             "forecast all": command("forecast", options.source, *forecast),
-            "forecast a tenth and one long series": command("forecast", at / "long.parquet", *forecast, "--season", 7),
+            "forecast a tenth and one long series": command(
+                "forecast", at / "long.parquet", *forecast, "--season", 7
+            ),
             "inspect a hundredth, CSV": command("inspect", at / "hundredth.csv"),
             "inspect a tenth, CSV": command("inspect", at / "tenth.csv"),
             "inspect a tenth": command("inspect", at / "tenth.parquet"),
             "inspect all": command("inspect", options.source),
         }
         for state in ("cold", "warm"):
-            rows[f"20 steps, {state} cache"] = command("forecast", at / "hundredth.parquet", *forecast, *brief, cache=at / "cache")
-        command("fit", at / "hundredth.parquet", "--horizon", 28, *brief, "-o", at / "model", cache=at / "cache")
-        rows["predict, warm cache"] = command("predict", at / "model", "-o", at / "out.csv", cache=at / "cache")
+            rows[f"20 steps, {state} cache"] = command(
+                "forecast", at / "hundredth.parquet", *forecast, *brief, cache=at / "cache"
+            )
+        command(
+            "fit",
+            at / "hundredth.parquet",
+            "--horizon",
+            28,
+            *brief,
+            "-o",
+            at / "model",
+            cache=at / "cache",
+        )
+        rows["predict, warm cache"] = command(
+            "predict", at / "model", "-o", at / "out.csv", cache=at / "cache"
+        )
     print(pd.DataFrame(rows).T.round(2).to_string(na_rep=""))
 
 

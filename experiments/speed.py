@@ -56,9 +56,9 @@ def training_step(name: str) -> tuple[Callable[[], object], dict]:
     lookahead = (sizes.REACH - sizes.CONTEXT - sizes.HORIZON) * (name == "bitcn")
     batch = random_batch(sizes.BATCH[name], lookahead)
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1e-3))
-    variables = jax.jit(partial(core.init, model))(batch, jax.random.key(0))
+    variables = core.jit(partial(core.init, model))(batch, jax.random.key(0))
     states = [core.init_state(variables, optimizer)]
-    step = jax.jit(partial(core.train_step, model, optimizer), donate_argnums=0)
+    step = core.jit(partial(core.train_step, model, optimizer), donate_argnums=0)
 
     def call() -> None:
         states.append(jax.block_until_ready(step(states.pop(), batch))[0])
@@ -70,8 +70,8 @@ def paths() -> tuple[Callable[[], object], dict]:
     """Student-t with learned degrees of freedom, as in GluonTS; the context is encoded too."""
     model = tj.DeepAR(head=tj.StudentT(), paths=sizes.PATHS, **PAPER)
     batch = random_batch(model.rows)
-    variables = jax.jit(partial(core.init, model))(batch, jax.random.key(0))
-    draw = jax.jit(partial(core.sample_paths, model))
+    variables = core.jit(partial(core.init, model))(batch, jax.random.key(0))
+    draw = core.jit(partial(core.sample_paths, model))
 
     def call() -> None:
         jax.block_until_ready([draw(variables, batch) for _ in range(sizes.SAMPLED // model.rows)])

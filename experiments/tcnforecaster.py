@@ -17,7 +17,9 @@ def searched(run: Run, data: Data, training: tj.Training, limit: float) -> Row:
         training=training, study=run.path("studies", data, training), **data.roles,
     )  # fmt: skip
     seconds = time.perf_counter() - began
-    result.leaderboard.to_csv(run.folder / f"leaderboard-{data.name}-{training.seed}.csv", index=False)
+    result.leaderboard.to_csv(
+        run.folder / f"leaderboard-{data.name}-{training.seed}.csv", index=False
+    )
     return {**measured(data, result.best), "seconds": seconds, "trials": len(result.leaderboard)}
 
 
@@ -26,11 +28,23 @@ def compare(name: str, run: Run) -> None:
     steps = run.pick(run.steps(40, 40), run.options.steps, run.options.steps)
     usual = {"steps": steps, "checks": 4 if steps else None}
     searches = [
-        run.cached(data, ("search", usual, seed), partial(searched, run, data, tj.Training(**usual, seed=seed), limit))
+        run.cached(
+            data,
+            ("search", usual, seed),
+            partial(searched, run, data, tj.Training(**usual, seed=seed), limit),
+        )
         for seed in range(run.seeds())
     ]
-    rows = {"default": run.neural(data, tj.TCNForecaster(), tj.Training(**usual)), "searched": over_seeds(searches)}
-    run.table(f"search-{name}", f"{data.size}; a search of {limit} s.", rows, ["wql", "nrmse", "seconds", "trials"])
+    rows = {
+        "default": run.neural(data, tj.TCNForecaster(), tj.Training(**usual)),
+        "searched": over_seeds(searches),
+    }
+    run.table(
+        f"search-{name}",
+        f"{data.size}; a search of {limit} s.",
+        rows,
+        ["wql", "nrmse", "seconds", "trials"],
+    )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

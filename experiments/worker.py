@@ -24,7 +24,9 @@ def ours(name: str, results: list[Any]) -> Runner:
 
     def run(task: Task, table: pd.DataFrame, seed: int) -> pd.DataFrame:
         model = Ensemble(name.partition(":")[2]) if ":" in name else name
-        forecaster = Forecaster(model, horizon=task.horizon, future=task.future, training=Training(seed=seed))
+        forecaster = Forecaster(
+            model, horizon=task.horizon, future=task.future, training=Training(seed=seed)
+        )
         results.append(forecaster.backtest(table, windows=task.windows, quantiles=QUANTILES))
         return results[0].forecasts
 
@@ -39,8 +41,12 @@ def intervals(result: Any) -> dict[str, float]:
         paths, actual = forecast.paths(200) * ~np.isnan(y)[:, None], np.nansum(y, 1, keepdims=True)
         for name, drawn in zip(ranks, (paths, rng.permuted(paths, axis=1)), strict=True):
             sums = drawn.sum(-1)
-            ranks[name] += list((sums < actual).mean(1) + rng.random(len(y)) * (sums == actual).mean(1))
-    totals = {name: float(np.mean(np.abs(np.array(rank) - 0.5) < 0.4)) for name, rank in ranks.items()}
+            ranks[name] += list(
+                (sums < actual).mean(1) + rng.random(len(y)) * (sums == actual).mean(1)
+            )
+    totals = {
+        name: float(np.mean(np.abs(np.array(rank) - 0.5) < 0.4)) for name, rank in ranks.items()
+    }
     return {**result.metrics.iloc[0][["mase", "coverage80"]], **totals}
 
 

@@ -78,7 +78,10 @@ class Fitted:
     def members(self) -> list["Fitted"]:
         """The models within a composite one."""
         parts = self.problem.model.split(self.variables)
-        return [replace(self, problem=replace(self.problem, model=model), variables=own) for model, own in parts]
+        return [
+            replace(self, problem=replace(self.problem, model=model), variables=own)
+            for model, own in parts
+        ]
 
     def floor(self, recipe: Recipe, history: History) -> Float[np.ndarray, " series"]:
         """0 for a series that may not be forecast below it, and minus infinity for the others."""

@@ -208,7 +208,12 @@ class Forecaster:
         """Each member of an Ensemble, or each predictor of a Forchestra, as a fitted Forecaster.
         They share the whole model's copula and calibration."""
         saved = self._saved
-        return [self._of(replace(saved, recipe=replace(saved.recipe, model=one.problem.model), fitted=one)) for one in saved.fitted.members()]
+        return [
+            self._of(
+                replace(saved, recipe=replace(saved.recipe, model=one.problem.model), fitted=one)
+            )
+            for one in saved.fitted.members()
+        ]
 
     def member_weights(self, data: Source = None) -> Any:
         """The weight of each member of a Forchestra or an Ensemble, a row for each series."""

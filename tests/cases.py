@@ -33,7 +33,12 @@ TINY = {
     "transformerconv": partial(tj.TransformerConv, layers=2, heads=2, kernel=3, paths=40),
     "ensemble": partial(tj.Ensemble, base=tj.MLP(hidden=8), size=2),
     "forchestra": partial(
-        tj.Forchestra, base=tj.MLP(hidden=8), size=2, conductor_width=4, conductor_blocks=2, representation=3
+        tj.Forchestra,
+        base=tj.MLP(hidden=8),
+        size=2,
+        conductor_width=4,
+        conductor_blocks=2,
+        representation=3,
     ),
 }
 
@@ -48,7 +53,12 @@ def sales(series=6, days=70, seed=0):
     frames = []
     for n in range(series):
         promotion = rng.random(days) < 0.2
-        mean = 10 * (n + 1) * (1 + 0.3 * np.sin(np.arange(days) * 2 * np.pi / 7)) * (1 + 0.5 * promotion)
+        mean = (
+            10
+            * (n + 1)
+            * (1 + 0.3 * np.sin(np.arange(days) * 2 * np.pi / 7))
+            * (1 + 0.5 * promotion)
+        )
         columns = {"unique_id": f"s{n}", "ds": dates, "y": mean * rng.normal(1, 0.05, days)}
         frames.append(pd.DataFrame({**columns, "promotion": promotion * 1, "brand": "ab"[n % 2]}))
     return pd.concat(frames, ignore_index=True)
@@ -56,13 +66,17 @@ def sales(series=6, days=70, seed=0):
 
 def plan(table, promotion=0, horizon=HORIZON):
     ends = table.groupby("unique_id")["ds"].max()
-    rows = [(name, end + pd.Timedelta(days=n + 1)) for name, end in ends.items() for n in range(horizon)]
+    rows = [
+        (name, end + pd.Timedelta(days=n + 1)) for name, end in ends.items() for n in range(horizon)
+    ]
     return pd.DataFrame(rows, columns=["unique_id", "ds"]).assign(promotion=promotion)
 
 
 def forecaster(model, options=None, **training):
     options = {**ROLES, **(options or {})}
-    return tj.Forecaster(model, horizon=HORIZON, training=tj.Training(**{**TRAINING, **training}), **options)
+    return tj.Forecaster(
+        model, horizon=HORIZON, training=tj.Training(**{**TRAINING, **training}), **options
+    )
 
 
 def fit(model, table=None, options=None, **training):
@@ -78,18 +92,30 @@ def quantiles(model, table=None):
 def prepared(model, table=None, **roles):
     """A configured model, a batch from the middle of the series, and random variables."""
     roles = {kind: names for kind, names in {**ROLES, **roles}.items() if kind in model.accepts}
-    model, spec, panel = core.prepare(sales() if table is None else table, model, horizon=HORIZON, **roles)
+    model, spec, panel = core.prepare(
+        sales() if table is None else table, model, horizon=HORIZON, **roles
+    )
     series = np.arange(4)
-    batch = core.windows_at(panel, spec, series, np.full(4, 60), series.astype(np.uint32), ends=panel.lengths[:4])
+    batch = core.windows_at(
+        panel, spec, series, np.full(4, 60), series.astype(np.uint32), ends=panel.lengths[:4]
+    )
     batch = jax.device_put(batch)
     return model, batch, jax.device_put(random_variables(model, batch))
 
 
 def random_variables(model, batch):
     """No weight is zero, so every path through the network carries something."""
-    shapes, rng = jax.eval_shape(partial(core.init, model), batch, jax.random.key(0)), np.random.default_rng(1)
+    shapes, rng = (
+        jax.eval_shape(partial(core.init, model), batch, jax.random.key(0)),
+        np.random.default_rng(1),
+    )
     variables = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
-    return {**variables, "params": jax.tree.map(lambda x: rng.normal(0.05, 0.25, x.shape).astype(x.dtype), shapes["params"])}
+    return {
+        **variables,
+        "params": jax.tree.map(
+            lambda x: rng.normal(0.05, 0.25, x.shape).astype(x.dtype), shapes["params"]
+        ),
+    }
 
 
 def run(function, model, *arguments):
@@ -106,7 +132,9 @@ def assert_same(one, other, tolerance=0.0):
 def python(*arguments, **options):
     """Start another interpreter in the project's root."""
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.Popen(command, cwd=ROOT, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
+    return subprocess.Popen(
+        command, cwd=ROOT, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
+    )
 
 
 def output_of(process):

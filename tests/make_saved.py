@@ -29,7 +29,11 @@ def main():
             model = fit(tiny("mlp"), frozen_table(), checkpoint_dir=folder / name, **CHECKPOINTED)
             shutil.rmtree(max((folder / name).glob("0*")))  # leave the one from half way
         else:
-            model = fit(tiny(name), frozen_table(), {"future": None, "static": None} if name == "nbeats" else {})
+            model = fit(
+                tiny(name),
+                frozen_table(),
+                {"future": None, "static": None} if name == "nbeats" else {},
+            )
             model.save(folder / name)
         frames.append(model.predict(future=plan(frozen_table())).to_frame().assign(model=name))
     pd.concat(frames).to_csv(folder / "expected.csv", index=False, float_format="%.6g")

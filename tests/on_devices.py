@@ -14,8 +14,15 @@ folder, results = Path(sys.argv[1]), {}
 for name in ("deeptcn", "forchestra", "ensemble"):
     for devices in (2, 4) if name == "deeptcn" else (4,):
         saving = {"checkpoint_dir": folder / name} if devices == 4 else {}
-        model = fit(tiny(name), devices=devices, steps=10, batch_size=18, learning_rate=1e-3, **saving)
+        model = fit(
+            tiny(name), devices=devices, steps=10, batch_size=18, learning_rate=1e-3, **saving
+        )
         results[f"{name} {devices}"] = quantiles(model)
     model.save(folder / f"{name}-saved")
 parameters, lowered = lowered_step(tj.Forchestra.paper(), devices=8)
-np.savez(folder / "results.npz", **results, parameters=parameters, reduces="all_reduce" in lowered.as_text())
+np.savez(
+    folder / "results.npz",
+    **results,
+    parameters=parameters,
+    reduces="all_reduce" in lowered.as_text(),
+)

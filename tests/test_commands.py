@@ -32,7 +32,9 @@ def command(tmp_path, monkeypatch, capsys):
 
 
 def test_fit_then_predict_equals_forecast_and_python(command, tmp_path):
-    direct = pd.read_csv(io.StringIO(command(f"forecast sales.csv {QUICK} --plan plan.csv --plot f.png")))
+    direct = pd.read_csv(
+        io.StringIO(command(f"forecast sales.csv {QUICK} --plan plan.csv --plot f.png"))
+    )
     command(f"fit sales.csv {QUICK} -o m")
     command("predict m sales.csv --plan plan.csv -o out.parquet --quantiles 0.5")
     for frame in (direct, pd.read_parquet("out.parquet")):
@@ -50,17 +52,32 @@ def test_a_formula_stays_text_in_a_workbook(command):
 
 
 def test_backtest_and_search_print_their_tables(command, tmp_path):
-    assert "SeasonalNaive" in command(f"backtest sales.csv {QUICK} --windows 2 --report r.html -o b.csv")
+    assert "SeasonalNaive" in command(
+        f"backtest sales.csv {QUICK} --windows 2 --report r.html -o b.csv"
+    )
     assert len(pd.read_csv("b.csv")) == 60
     assert "Worst" in (tmp_path / "r.html").read_text()
-    assert command(f"search sales.csv {QUICK} --space learning_rate=0.001:0.1 --trials 2 -o best").count("complete") == 2
+    assert (
+        command(
+            f"search sales.csv {QUICK} --space learning_rate=0.001:0.1 --trials 2 -o best"
+        ).count("complete")
+        == 2
+    )
     assert tj.Forecaster.load("best").horizon == 5
 
 
 def test_inspect_reports_roles_gaps_and_guesses(command):
-    sales().drop(index=[3, 4]).rename(columns={"y": "sales"}).to_csv("odd.csv", sep=";", index=False)
+    sales().drop(index=[3, 4]).rename(columns={"y": "sales"}).to_csv(
+        "odd.csv", sep=";", index=False
+    )
     text = command("inspect odd.csv --future promotion")
-    for part in ("1 day", "2 absent rows", "ignored      'brand'", "override: target_col", "override: delimiter"):
+    for part in (
+        "1 day",
+        "2 absent rows",
+        "ignored      'brand'",
+        "override: target_col",
+        "override: delimiter",
+    ):
         assert part in text
 
 
@@ -142,13 +159,24 @@ assert "tcnjax" not in sys.modules
 
 
 def test_an_exported_model_gives_the_same_quantiles_without_tcnjax(command, tmp_path):
-    models = {name: fit(tiny(name), options={"future": None, "calibrate": True}) for name in ("forktcn", "bitcn")}
+    models = {
+        name: fit(tiny(name), options={"future": None, "calibrate": True})
+        for name in ("forktcn", "bitcn")
+    }
     for name, model in models.items():
         model.save(name)
         command(f"export {name} -o {name}-exported")
-    lines = output_of(python("-c", CALL, *(tmp_path / f"{name}-exported" for name in models))).splitlines()
-    for (name, model), (platforms, found) in zip(models.items(), map(json.loads, lines), strict=True):
-        levels = json.loads((tmp_path / f"{name}-exported" / "description.json").read_text())["output"]["levels"]
+    lines = output_of(
+        python("-c", CALL, *(tmp_path / f"{name}-exported" for name in models))
+    ).splitlines()
+    for (name, model), (platforms, found) in zip(
+        models.items(), map(json.loads, lines), strict=True
+    ):
+        levels = json.loads((tmp_path / f"{name}-exported" / "description.json").read_text())[
+            "output"
+        ]["levels"]
         expected = model.predict().to_frame(levels).filter(like="q0")
-        np.testing.assert_allclose(np.reshape(found, expected.shape), expected, rtol=1e-3, atol=1e-3)
+        np.testing.assert_allclose(
+            np.reshape(found, expected.shape), expected, rtol=1e-3, atol=1e-3
+        )
         assert platforms == ["cpu", "cuda", "tpu"]

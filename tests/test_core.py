@@ -22,7 +22,9 @@ class Linear(core.Direct):
     def __call__(self, batch, scale):
         x = self.history(batch, scale).reshape(len(batch.y), -1)
         x = nn.Dropout(0.1, deterministic=not batch.training)(x)
-        return nn.Dense(batch.spec.horizon * self.output.size)(x).reshape(len(x), batch.spec.horizon, -1)
+        return nn.Dense(batch.spec.horizon * self.output.size)(x).reshape(
+            len(x), batch.spec.horizon, -1
+        )
 
 
 def test_a_users_model_gets_ensembles_backtests_and_saving(tmp_path):
@@ -34,31 +36,64 @@ def test_a_users_model_gets_ensembles_backtests_and_saving(tmp_path):
 
 
 def test_windows_hold_the_right_values_and_may_start_before_the_series():
-    table = pd.DataFrame({"unique_id": ["a"] * 3 + ["b"] * 6, "ds": [1, 2, 3, 1, 2, 4, 5, 6, 7], "y": np.arange(1.0, 10)})
+    table = pd.DataFrame(
+        {
+            "unique_id": ["a"] * 3 + ["b"] * 6,
+            "ds": [1, 2, 3, 1, 2, 4, 5, 6, 7],
+            "y": np.arange(1.0, 10),
+        }
+    )
     _, spec, panel = core.prepare(table, tj.MLP(context=4), horizon=2)
-    batch = core.windows_at(panel, spec, np.array([0, 1]), np.array([2, 4]), np.zeros(2, np.uint32), ends=np.array([3, 5]))
-    assert np.where(batch.observed, batch.y, -1).tolist() == [[-1, -1, 1, 2, 3, -1], [4, 5, -1, 6, 7, -1]]
+    batch = core.windows_at(
+        panel,
+        spec,
+        np.array([0, 1]),
+        np.array([2, 4]),
+        np.zeros(2, np.uint32),
+        ends=np.array([3, 5]),
+    )
+    assert np.where(batch.observed, batch.y, -1).tolist() == [
+        [-1, -1, 1, 2, 3, -1],
+        [4, 5, -1, 6, 7, -1],
+    ]
 
 
 def test_one_long_series_costs_only_its_own_length():
     lengths = [50_000] + [10] * 500
-    table = pd.DataFrame({"unique_id": np.repeat(np.arange(501), lengths), "ds": np.concatenate(list(map(np.arange, lengths))), "y": 1.0})
+    table = pd.DataFrame(
+        {
+            "unique_id": np.repeat(np.arange(501), lengths),
+            "ds": np.concatenate(list(map(np.arange, lengths))),
+            "y": 1.0,
+        }
+    )
     panel = core.prepare(table, tj.ForkTCN(), horizon=2)[2]
     assert max(map(len, panel)) < 1.1 * len(table)
 
 
 def test_series_are_drawn_in_proportion_to_their_scale():
     sizes = np.repeat([1.0, 3.0], 50)
-    table = pd.DataFrame({"unique_id": np.repeat(np.arange(100), 20), "ds": np.tile(np.arange(20), 100), "y": np.repeat(sizes, 20)})
+    table = pd.DataFrame(
+        {
+            "unique_id": np.repeat(np.arange(100), 20),
+            "ds": np.tile(np.arange(20), 100),
+            "y": np.repeat(sizes, 20),
+        }
+    )
     _, spec, panel = core.prepare(table, tj.MLP(), horizon=2)
-    draw = core.jit(lambda sampler: core.draw_batch(panel, sampler, spec, jax.random.key(0), 20_000), effort=0)
+    draw = core.jit(
+        lambda sampler: core.draw_batch(panel, sampler, spec, jax.random.key(0), 20_000), effort=0
+    )
     shares = [np.mean(draw(core.make_sampler(panel, power=power)).unit == 3) for power in (1, 0)]
     np.testing.assert_allclose(shares, [0.9 * 0.75 + 0.1 * 0.5, 0.5], atol=0.012)  # a tenth is even
 
 
 def test_a_step_equals_optax_on_the_gradient_and_skips_what_is_not_finite():
     model, batch, variables = prepared(tiny("mlp"))
-    ours, plain = core.make_optimizer(weight_decay=0.1), optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(0.01, b2=0.99, weight_decay=0.1))
+    ours, plain = (
+        core.make_optimizer(weight_decay=0.1),
+        optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(0.01, b2=0.99, weight_decay=0.1)),
+    )
     step = core.jit(partial(core.train_step, model, ours, rate=0.01), effort=0)
     state, info = step(core.init_state(variables, ours), batch)
 
@@ -79,7 +114,10 @@ def test_vmap_pmap_and_remat_give_the_plain_step():
     state, step = core.init_state(variables, optimizer), partial(core.train_step, model, optimizer)
     plain = core.jit(step, effort=0)(state, batch)
     stacked = jax.tree.map(lambda x: np.asarray(x)[None], (state, batch.but(data_axis="devices")))
-    for mapped in (jax.pmap(step, "devices"), core.jit(jax.vmap(partial(step, remat=True), axis_name="devices"), effort=0)):
+    for mapped in (
+        jax.pmap(step, "devices"),
+        core.jit(jax.vmap(partial(step, remat=True), axis_name="devices"), effort=0),
+    ):
         assert_same(jax.tree.map(lambda x: np.asarray(x)[0], mapped(*stacked)), plain, 1e-4)
 
 
@@ -103,9 +141,13 @@ def test_a_second_predict_and_next_weeks_fit_compile_nothing(fitted):
 
 
 def test_profile_reports_both_steps():
-    table = tj.profile(tj.MLP(hidden=4, covariates=False), horizon=3, series=4, length=40, eager=False)
+    table = tj.profile(
+        tj.MLP(hidden=4, covariates=False), horizon=3, series=4, length=40, eager=False
+    )
     assert table.index.tolist() == ["train", "forecast"]
-    assert (table[["trace_s", "lower_s", "compile_s", "flops", "memory_mb", "step_ms"]] > 0).all(axis=None)
+    assert (table[["trace_s", "lower_s", "compile_s", "flops", "memory_mb", "step_ms"]] > 0).all(
+        axis=None
+    )
     assert table.loc["train", "operations"] > table.loc["forecast", "operations"]
 
 

@@ -20,7 +20,9 @@ def test_the_copula_recovers_the_correlation_of_real_values():
     forecast = Marginals(np.broadcast_to(SCORES, (6000, 5, 27)), np.full(6000, -np.inf))
     residuals = Residuals.fit(forecast, LATENT)
     np.testing.assert_allclose(residuals.correlation, CORRELATION, atol=0.03)
-    np.testing.assert_allclose(residuals.factor() @ residuals.factor().T, toeplitz(CORRELATION), atol=0.03)
+    np.testing.assert_allclose(
+        residuals.factor() @ residuals.factor().T, toeplitz(CORRELATION), atol=0.03
+    )
 
 
 def test_the_copula_sees_through_the_ties_of_sparse_counts():
@@ -43,7 +45,9 @@ def test_calibration_mends_a_forecast_that_is_too_narrow():
 @pytest.mark.parametrize("name", ["mlp", "deepar"])
 def test_paths_agree_with_quantiles_totals_and_exceedance(name, calibrate, table):
     table = table.assign(y=table["y"].round())
-    model = fit(tiny(name, **({"paths": 400} if name == "deepar" else {})), table, {"calibrate": calibrate})
+    model = fit(
+        tiny(name, **({"paths": 400} if name == "deepar" else {})), table, {"calibrate": calibrate}
+    )
     forecast = model.predict(future=plan(table))
     paths, frame = forecast.paths(1000), forecast.to_frame([0.2, 0.8])
     assert (paths == paths.round()).all()
@@ -80,5 +84,9 @@ def test_what_if_recovers_the_promotion_lift(retail):
 def test_a_new_item_gets_its_categorys_festival_spike(retail):
     model, ahead = retail
     both = pd.concat([ahead, model.predict(future=ahead).to_frame()["mean"]], axis=1)
-    sums = both.query("unique_id >= 'item_75' and festival == 1").groupby("category")[["mean", "true_mean"]].sum()
+    sums = (
+        both.query("unique_id >= 'item_75' and festival == 1")
+        .groupby("category")[["mean", "true_mean"]]
+        .sum()
+    )
     np.testing.assert_allclose(sums["mean"], sums["true_mean"], rtol=0.3)

@@ -28,12 +28,16 @@ def test_worked_examples():
     assert metrics.mase(y, point, np.array([0.5, 0])) == pytest.approx(2)
     assert metrics.naive_error([1, 5, np.nan, 2, 4], 2) == pytest.approx(3)
     paths = np.array([[[9, 1, 1], [9, 2, 2], [9, 3, 3]]])
-    assert metrics.rho_risk(np.array([[0, 4, 6]]), paths, 0.5, start=1, length=2) == pytest.approx(0.6)
+    assert metrics.rho_risk(np.array([[0, 4, 6]]), paths, 0.5, start=1, length=2) == pytest.approx(
+        0.6
+    )
 
 
 @pytest.fixture(scope="module")
 def result():
-    return forecaster(tiny("mlp")).backtest(sales().replace({"unique_id": {"s0": NASTY}}), windows=2)
+    return forecaster(tiny("mlp")).backtest(
+        sales().replace({"unique_id": {"s0": NASTY}}), windows=2
+    )
 
 
 def test_a_backtest_forecasts_the_last_windows_from_their_cutoffs(result, table):
@@ -48,12 +52,25 @@ def test_a_backtest_forecasts_the_last_windows_from_their_cutoffs(result, table)
 
 def test_wql_and_mase_agree_with_utilsforecast(table):
     result = forecaster(tiny("mlp")).backtest(table)
-    frame, deciles, past = result.forecasts.drop(columns="cutoff"), np.arange(1, 10) / 10, table.query("ds < '2024-03-06'")
+    frame, deciles, past = (
+        result.forecasts.drop(columns="cutoff"),
+        np.arange(1, 10) / 10,
+        table.query("ds < '2024-03-06'"),
+    )
     pinball = losses.mqloss(frame, {"m": [f"q{p}" for p in deciles]}, deciles)["m"].mean()
-    assert result.metrics.loc["MLP", "wql"] == pytest.approx(2 * pinball / frame["y"].mean(), rel=1e-5)
-    assert result.metrics.loc["MLP", "mase"] == pytest.approx(losses.mase(frame, ["q0.5"], 7, past)["q0.5"].mean(), rel=1e-5)
+    assert result.metrics.loc["MLP", "wql"] == pytest.approx(
+        2 * pinball / frame["y"].mean(), rel=1e-5
+    )
+    assert result.metrics.loc["MLP", "mase"] == pytest.approx(
+        losses.mase(frame, ["q0.5"], 7, past)["q0.5"].mean(), rel=1e-5
+    )
     wide = result.windows[0].to_frame(level=[80])
-    scores = evaluate(wide.merge(table[["unique_id", "ds", "y"]]), [losses.coverage, partial(losses.mase, seasonality=7)], train_df=past, level=[80])
+    scores = evaluate(
+        wide.merge(table[["unique_id", "ds", "y"]]),
+        [losses.coverage, partial(losses.mase, seasonality=7)],
+        train_df=past,
+        level=[80],
+    )
     covered = scores.query("metric == 'coverage_level80'")["MLP"].mean()
     assert covered == pytest.approx(result.metrics.loc["MLP", "coverage80"], abs=0.02)
     assert len(plot_series(past, wide, level=[80]).axes) == 6
@@ -64,7 +81,13 @@ def test_plots_draw_and_keep_an_id_as_text(result, fitted, table):
     assert [axis.get_title("left") for axis in fans.axes] == [NASTY, "s1"]
     later = result.windows[0].plot("s1", actuals=table)
     np.testing.assert_array_equal(later.axes[0].lines[-1].get_ydata(), result.actuals[0][1])
-    for figure in (fans, later, result.plot_calibration(), result.plot_errors(), fitted.plot_training()):
+    for figure in (
+        fans,
+        later,
+        result.plot_calibration(),
+        result.plot_errors(),
+        fitted.plot_training(),
+    ):
         figure.savefig(image := io.BytesIO(), format="png")
         assert len(image.getvalue()) > 5000
 

@@ -15,8 +15,20 @@ from tests.cases import HORIZON, fit, forecaster, plan, quantiles, sales, tiny
 def awkward(request):
     """A model trained on ordinary series among extreme ones, and that table."""
     one = sales().query("unique_id == 's0'")
-    odd = {"constant": 7.0, "zero": 0.0, "negative": -one["y"], "tiny": one["y"] * 1e-10, "huge": one["y"] * 1e14}
-    table = pd.concat([sales(), *(one.assign(unique_id=name, y=y) for name, y in odd.items()), one[-1:].assign(unique_id="point")])
+    odd = {
+        "constant": 7.0,
+        "zero": 0.0,
+        "negative": -one["y"],
+        "tiny": one["y"] * 1e-10,
+        "huge": one["y"] * 1e14,
+    }
+    table = pd.concat(
+        [
+            sales(),
+            *(one.assign(unique_id=name, y=y) for name, y in odd.items()),
+            one[-1:].assign(unique_id="point"),
+        ]
+    )
     return fit(tiny(request.param), table, steps=120, checks=3, learning_rate=0.01), table
 
 
@@ -38,17 +50,28 @@ def test_a_series_forecast_does_not_depend_on_the_others_or_their_order(awkward)
     alone = model.predict(table[table["unique_id"] == "s3"], future=plan(table, horizon=9))
     row = together.ids.index("s3")
     np.testing.assert_allclose(alone.paths(70)[0], together.paths(70)[row], rtol=1e-4)
-    np.testing.assert_allclose(alone.to_frame()["q0.9"], together.to_frame().query("unique_id == 's3'")["q0.9"], rtol=1e-5)
+    np.testing.assert_allclose(
+        alone.to_frame()["q0.9"], together.to_frame().query("unique_id == 's3'")["q0.9"], rtol=1e-5
+    )
 
 
 @settings(max_examples=15)
 @given(
-    series=st.lists(st.lists(st.floats(-1e12, 1e12, width=64) | st.none(), min_size=1, max_size=30), min_size=1, max_size=4),
+    series=st.lists(
+        st.lists(st.floats(-1e12, 1e12, width=64) | st.none(), min_size=1, max_size=30),
+        min_size=1,
+        max_size=4,
+    ),
     first=st.integers(0, 5000),
 )
 def test_forecasts_are_finite_ordered_and_on_the_grid(awkward, series, first):
     days = pd.date_range("2020-01-01", periods=6000)
-    frames = (pd.DataFrame({"unique_id": n, "ds": days[first + n :][: len(y) + 1], "y": np.array([*y, 1], float)}) for n, y in enumerate(series))
+    frames = (
+        pd.DataFrame(
+            {"unique_id": n, "ds": days[first + n :][: len(y) + 1], "y": np.array([*y, 1], float)}
+        )
+        for n, y in enumerate(series)
+    )
     table = pd.concat(frames).assign(promotion=0, brand="unseen")
     frame = awkward[0].predict(table, future=plan(table)).to_frame([0.001, 0.1, 0.5, 0.9, 0.9999])
     assert frame["ds"].tolist() == plan(table)["ds"].tolist()
@@ -61,7 +84,9 @@ def test_frames_have_the_promised_columns(fitted, table):
     assert list(forecast.to_frame([0.1, 0.975])) == ["unique_id", "ds", "mean", "q0.1", "q0.975"]
     wide = forecast.to_frame(level=[80])
     assert list(wide) == ["unique_id", "ds", "ForkTCN", "ForkTCN-lo-80", "ForkTCN-hi-80"]
-    np.testing.assert_allclose(wide.iloc[:, 2:], forecast.to_frame([0.1, 0.9]).iloc[:, 2:], rtol=1e-6)
+    np.testing.assert_allclose(
+        wide.iloc[:, 2:], forecast.to_frame([0.1, 0.9]).iloc[:, 2:], rtol=1e-6
+    )
     assert list(forecast.total(0, 3, [0.9])) == ["unique_id", "mean", "q0.9"]
 
 
@@ -74,12 +99,18 @@ def test_polars_in_gives_polars_out(fitted, table):
 
 def test_rows_with_an_empty_target_are_the_plan(fitted, table):
     both = pd.concat([table, plan(table, 1)])
-    pd.testing.assert_frame_equal(fitted.predict(both).to_frame(), fitted.predict(future=plan(table, 1)).to_frame())
+    pd.testing.assert_frame_equal(
+        fitted.predict(both).to_frame(), fitted.predict(future=plan(table, 1)).to_frame()
+    )
 
 
 def test_a_series_with_no_history_is_forecast_from_the_plan(fitted, table):
     new = plan(table).query("unique_id == 's0'").assign(unique_id="launch", brand="a")
-    frame = fitted.predict(future=pd.concat([plan(table), new])).to_frame().query("unique_id == 'launch'")
+    frame = (
+        fitted.predict(future=pd.concat([plan(table), new]))
+        .to_frame()
+        .query("unique_id == 'launch'")
+    )
     assert frame["ds"].tolist() == new["ds"].tolist()
     assert (frame["q0.9"] > frame["q0.1"]).all()
 
@@ -137,5 +168,8 @@ def test_a_table_of_another_frequency_is_refused(fitted, table):
 
 def test_negative_forecasts_are_the_users_choice(table):
     table = table.assign(y=table["y"] * (table.index % 3 == 0))
-    lowest = [quantiles(fit(tiny("mlp", head=tj.Gaussian()), table, {"allow_negative": a})).min() for a in (False, True)]
+    lowest = [
+        quantiles(fit(tiny("mlp", head=tj.Gaussian()), table, {"allow_negative": a})).min()
+        for a in (False, True)
+    ]
     assert lowest[1] < 0 == lowest[0]

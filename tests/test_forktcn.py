@@ -24,9 +24,13 @@ def setup():
     table = sales().assign(visits=lambda t: t["y"] * 2 + 1)
 
     def windows(table, origins=LAST, hidden=False):
-        model, spec, panel = core.prepare(table, tiny("forktcn", context=28, embedding=2), horizon=HORIZON, past="visits", **ROLES)
+        model, spec, panel = core.prepare(
+            table, tiny("forktcn", context=28, embedding=2), horizon=HORIZON, past="visits", **ROLES
+        )
         ends = None if hidden else panel.lengths[SERIES]
-        return model, jax.device_put(core.windows_at(panel, spec, SERIES, origins, SERIES.astype(np.uint32), ends=ends))
+        return model, jax.device_put(
+            core.windows_at(panel, spec, SERIES, origins, SERIES.astype(np.uint32), ends=ends)
+        )
 
     model, batch = windows(table)
     variables = weights(model, batch)
@@ -42,7 +46,9 @@ def test_no_origin_sees_its_future_in_inputs_or_in_scaling(setup):
     for number in range(spec.origins):
         origin = 60 - spec.stride * (spec.origins - 1 - number)
         later = table.groupby("unique_id").cumcount() >= origin
-        other = windows(table.assign(y=table["y"].mask(later, 1e4).mask(later & (table.index % 3 == 0))))[1]
+        other = windows(
+            table.assign(y=table["y"].mask(later, 1e4).mask(later & (table.index % 3 == 0)))
+        )[1]
         inside = np.arange(spec.history) >= spec.context + number * spec.stride
         changed = origins(other.but(past=other.past + 5 * inside[None, :, None]))
         np.testing.assert_array_equal(changed[:, : number + 1], plain[:, : number + 1])
@@ -63,11 +69,21 @@ def test_it_recovers_the_quantiles_of_a_known_process():
     rng, days = np.random.default_rng(0), pd.date_range("2023-01-02", periods=307)
     level, promotion = rng.uniform(20, 200, (40, 1)), rng.random((40, 307)) < 0.2
     mean = level * (1 + 0.3 * (days.day_of_week >= 5) + 0.5 * promotion)
-    columns = {"unique_id": np.repeat(np.arange(40), 307), "ds": np.tile(days, 40), "promotion": promotion.ravel()}
+    columns = {
+        "unique_id": np.repeat(np.arange(40), 307),
+        "ds": np.tile(days, 40),
+        "promotion": promotion.ravel(),
+    }
     table = pd.DataFrame({**columns, "y": rng.normal(mean, 0.1 * level).ravel()})
-    model = tj.Forecaster(horizon=7, future="promotion", training=tj.Training(steps=400, batch_size=32))
-    frame = model.fit(table[table["ds"] < days[300]]).predict(future=table).to_frame([0.1, 0.5, 0.9])
+    model = tj.Forecaster(
+        horizon=7, future="promotion", training=tj.Training(steps=400, batch_size=32)
+    )
+    frame = (
+        model.fit(table[table["ds"] < days[300]]).predict(future=table).to_frame([0.1, 0.5, 0.9])
+    )
     for p in (0.1, 0.5, 0.9):
-        error = (frame[f"q{p}"].to_numpy().reshape(40, 7) - stats.norm(mean[:, 300:], 0.1 * level).ppf(p)) / level
+        error = (
+            frame[f"q{p}"].to_numpy().reshape(40, 7) - stats.norm(mean[:, 300:], 0.1 * level).ppf(p)
+        ) / level
         assert abs(error.mean()) < 0.02
         assert np.abs(error).mean() < 0.04

@@ -19,10 +19,16 @@ def continued(times, steps, **options):
 @pytest.mark.parametrize(
     ("start", "freq", "zone"),
     [
-        *(("2023-01-01", freq, None) for freq in ("MS", "ME", "BME", "QS", "QE", "YS", "W-WED", "2W", "B", "15min")),
+        *(
+            ("2023-01-01", freq, None)
+            for freq in ("MS", "ME", "BME", "QS", "QE", "YS", "W-WED", "2W", "B", "15min")
+        ),
         ("2023-01-15", pd.DateOffset(months=1), None),
         ("2023-01-01 12:00", "D", None),
-        *((start, "h", "Europe/Rome") for start in ("2024-03-30", "2024-03-30 12:00", "2024-10-26", "2024-10-26 12:00")),
+        *(
+            (start, "h", "Europe/Rome")
+            for start in ("2024-03-30", "2024-03-30 12:00", "2024-10-26", "2024-10-26 12:00")
+        ),
         *((start, "D", "America/New_York") for start in ("2024-02-15", "2024-10-20")),
     ],
 )
@@ -33,7 +39,9 @@ def test_times_continue(start, freq, zone):
     assert str(found[0].tz) == str(zone)
 
 
-@pytest.mark.parametrize(("aliases", "freq"), [(("M", "ME"), "ME"), (("H", "h"), "h"), (("T", "min"), "min")])
+@pytest.mark.parametrize(
+    ("aliases", "freq"), [(("M", "ME"), "ME"), (("H", "h"), "h"), (("T", "min"), "min")]
+)
 def test_old_and_new_aliases(aliases, freq):
     times = pd.date_range("2024-01-31", periods=5, freq=freq)
     for alias in aliases:

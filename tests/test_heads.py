@@ -42,19 +42,27 @@ def test_a_head_is_its_distribution(head, theta, truth):
 
     with jax.numpy_rank_promotion("allow"):  # distrax relies on it
         log_prob, draws, knots = jax.device_get(jit(parts, effort=0)(np.float32([theta])))
-    np.testing.assert_allclose(log_prob, truth.logpmf(y) if head.whole else truth.logpdf(y), atol=2e-4)
+    np.testing.assert_allclose(
+        log_prob, truth.logpmf(y) if head.whole else truth.logpdf(y), atol=2e-4
+    )
     points = truth.ppf(np.arange(1, 50) / 50)
     np.testing.assert_allclose((draws[:, None] <= points).mean(0), truth.cdf(points), atol=0.012)
-    np.testing.assert_allclose(np.round(knots) if head.whole else knots, truth.ppf(LEVELS), rtol=0.01, atol=2e-3)
+    np.testing.assert_allclose(
+        np.round(knots) if head.whole else knots, truth.ppf(LEVELS), rtol=0.01, atol=2e-3
+    )
 
 
 def test_a_mixture_is_the_weighted_sum_of_its_parts():
     head, theta = tj.Mixture(tj.Gaussian(), 2), jnp.float32([[0, np.log(3), -2, 0.5, 2, 1]])
     parts, y = (stats.norm(-1, 1), stats.norm(7, 2)), np.float32([0.5])
     density = 0.25 * parts[0].pdf(y) + 0.75 * parts[1].pdf(y)
-    np.testing.assert_allclose(head.distribution(theta, SCALE).log_prob(y), np.log(density), rtol=1e-5)
+    np.testing.assert_allclose(
+        head.distribution(theta, SCALE).log_prob(y), np.log(density), rtol=1e-5
+    )
     knots = np.asarray(head.knots(theta, SCALE)[0])
-    np.testing.assert_allclose(0.25 * parts[0].cdf(knots) + 0.75 * parts[1].cdf(knots), LEVELS, atol=1e-3)
+    np.testing.assert_allclose(
+        0.25 * parts[0].cdf(knots) + 0.75 * parts[1].cdf(knots), LEVELS, atol=1e-3
+    )
 
 
 def test_quantiles_never_cross_and_their_loss_is_the_pinball():
@@ -65,7 +73,10 @@ def test_quantiles_never_cross_and_their_loss_is_the_pinball():
     assert loss[0] == pytest.approx(2 * (0.1 * 4 + 0.5 * 2 + 0.1 * 2) / 3)  # quantiles 1, 3 and 7
 
 
-@pytest.mark.parametrize(("head", "value"), [(tj.Poisson(), 1.5), (tj.NegativeBinomial(), -1), (tj.Beta(), 2), (tj.Bernoulli(), 0.5)])
+@pytest.mark.parametrize(
+    ("head", "value"),
+    [(tj.Poisson(), 1.5), (tj.NegativeBinomial(), -1), (tj.Beta(), 2), (tj.Bernoulli(), 0.5)],
+)
 def test_values_that_a_head_cannot_give_are_refused(head, value, table):
     table = table.assign(y=np.where(table.index == 75, value, 1.0))
     with pytest.raises(tj.InputError, match=f"series 's1' has {value} at 2024-01-06"):

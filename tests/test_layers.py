@@ -18,7 +18,9 @@ def normal(*shape):
     return jnp.float32(np.random.default_rng(sum(shape)).normal(size=shape))
 
 
-@pytest.mark.parametrize(("inputs", "dilation", "stride"), [(4, 1, 1), (4, 3, 1), (4, 1, 2), (1, 2, 1)])
+@pytest.mark.parametrize(
+    ("inputs", "dilation", "stride"), [(4, 1, 1), (4, 3, 1), (4, 1, 2), (1, 2, 1)]
+)
 def test_the_cpu_convolution_equals_the_accelerators(inputs, dilation, stride):
     x, kernel = normal(2, 15, 4), normal(3, inputs, 8)
     with tracing_for("cuda"):
@@ -26,7 +28,8 @@ def test_the_cpu_convolution_equals_the_accelerators(inputs, dilation, stride):
     np.testing.assert_allclose(convolve(x, kernel, dilation, stride), plain, atol=1e-5)
 
 
-def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop():
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform):
     layer, x = LSTMLayer(3), normal(5, 2, 4)
     params = jax.jit(layer.init)(jax.random.key(0), x)["params"]
     np.testing.assert_array_equal(params["bias"], np.repeat([0, 1, 0, 0], 3))
@@ -47,7 +50,8 @@ def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop():
 
         return jax.jit(jax.value_and_grad(total, (0, 1)))(params, x)
 
-    assert_same(results(lambda p, x: layer.apply({"params": p}, x)), results(looped), 1e-5)
+    with tracing_for(platform):
+        assert_same(results(lambda p, x: layer.apply({"params": p}, x)), results(looped), 1e-5)
 
 
 def test_hashed_noise_is_uniform_and_its_streams_are_independent():
@@ -71,8 +75,14 @@ def test_the_contrastive_loss_equals_the_equations_term_by_term():
     levels, z = [], views
     for steps in (4, 2, 1):
         terms = [
-            term(z[v, i, t], z[1 - v, i, t], [z[w, j, t] for w in (0, 1) for j in range(3) if j != i])
-            + term(z[v, i, t], z[1 - v, i, t], [z[w, i, s] for w in (0, 1) for s in range(steps) if s != t])
+            term(
+                z[v, i, t], z[1 - v, i, t], [z[w, j, t] for w in (0, 1) for j in range(3) if j != i]
+            )
+            + term(
+                z[v, i, t],
+                z[1 - v, i, t],
+                [z[w, i, s] for w in (0, 1) for s in range(steps) if s != t],
+            )
             for v, i, t in np.ndindex(2, 3, steps)
         ]
         levels.append(np.mean(terms) / 2)

@@ -12,7 +12,7 @@ import tcnjax as tj
 from experiments.speed import random_batch
 from tcnjax import core
 from tcnjax.layers.conv import tracing_for
-from tests.cases import HORIZON, TINY, prepared, run, tiny
+from tests.cases import HORIZON, TINY, assert_same, prepared, run, tiny
 
 AUTOREGRESSIVE = [name for name in TINY if isinstance(tiny(name), core.Autoregressive)]
 PAPER = {"embedding": 20, "hints": False, "head": tj.StudentT(df=3), "scaling": "mean+1"}
@@ -72,7 +72,12 @@ def test_cached_steps_equal_the_whole_network_on_the_values_fed_back(name):
         return scale.loc[:, None] + scale.spread[:, None] * raw[:, -HORIZON:, 0]
 
     fed = batch.but(y=np.concatenate([batch.y[:, :-HORIZON], stepped], 1))
-    np.testing.assert_allclose(run(lambda m, b: m.apply(variables, b, method=whole), model, fed), stepped, rtol=2e-4, atol=1e-3)
+    np.testing.assert_allclose(
+        run(lambda m, b: m.apply(variables, b, method=whole), model, fed),
+        stepped,
+        rtol=2e-4,
+        atol=1e-3,
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,8 +94,29 @@ def test_every_lag_of_the_receptive_field_matters_and_no_other(model, field):
     model, batch, variables = prepared(model.clone(context=context, scaling="none", hints=False))
     batch, forecast = batch.but(y=batch.y / 50), core.jit(partial(core.forecast, model), effort=0)
     knots, lags = forecast(variables, batch), np.arange(1, context + 1)
-    nudged = (batch.but(y=batch.y + jnp.asarray(np.eye(context + HORIZON, dtype="f")[None, context - lag])) for lag in lags)
-    assert [bool(np.any(forecast(variables, one) != knots)) for one in nudged] == (lags <= field).tolist()
+    nudged = (
+        batch.but(
+            y=batch.y + jnp.asarray(np.eye(context + HORIZON, dtype="f")[None, context - lag])
+        )
+        for lag in lags
+    )
+    assert [bool(np.any(forecast(variables, one) != knots)) for one in nudged] == (
+        lags <= field
+    ).tolist()
+
+
+def test_deeptcns_fused_training_equals_the_plain_one_with_a_padding_row():
+    model, batch, variables = prepared(tiny("deeptcn"))
+    batch = batch.but(
+        training=True, unit=batch.unit.at[3].set(0), scored=batch.scored.at[3].set(False)
+    )
+    results = []
+    for platform in ("cpu", "cuda"):
+        with tracing_for(platform):
+            results.append(
+                run(jax.value_and_grad(core.loss, 1, has_aux=True), model, variables, batch)
+            )
+    assert_same(*results, 1e-4)
 
 
 def test_paths_are_joint_because_each_draw_is_fed_back():
@@ -106,20 +132,30 @@ def test_steps_lower_for_accelerators_without_callbacks_or_float64(name):
     state = jax.eval_shape(partial(core.init_state, optimizer=optimizer), variables)
 
     def both(state, batch):
-        return core.train_step(model, optimizer, state, batch.but(training=True)), core.forecast(model, state.variables, batch)
+        return core.train_step(model, optimizer, state, batch.but(training=True)), core.forecast(
+            model, state.variables, batch
+        )
 
     with tracing_for("cuda"):
-        text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(state, batch).mlir_module()
+        text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(
+            state, batch
+        ).mlir_module()
     text = "".join(line for line in text.splitlines() if not line.startswith("#loc"))
     assert "dot_general" in text
     assert not re.search(r"[<x]f64>|callback", text)
 
 
-@pytest.mark.parametrize("head", [tj.Gaussian(), tj.Poisson(), tj.Mixture(tj.NegativeBinomial()), tj.Quantiles(), tj.Point()], ids=repr)
+@pytest.mark.parametrize(
+    "head",
+    [tj.Gaussian(), tj.Poisson(), tj.Mixture(tj.NegativeBinomial()), tj.Quantiles(), tj.Point()],
+    ids=repr,
+)
 @pytest.mark.parametrize("name", ["forktcn", "deepar"])
 def test_any_head_goes_on_either_kind_of_model(name, head, table):
     model, batch, variables = prepared(tiny(name, head=head), table.assign(y=table["y"].round()))
-    loss, knots = run(lambda *given: (core.loss(*given)[0], core.forecast(*given)), model, variables, batch)
+    loss, knots = run(
+        lambda *given: (core.loss(*given)[0], core.forecast(*given)), model, variables, batch
+    )
     assert np.isfinite(loss)
     assert np.isfinite(knots).all()
 
@@ -133,7 +169,10 @@ def test_any_head_goes_on_either_kind_of_model(name, head, table):
         (lambda: tj.Forecaster(horizon=0), "horizon"),
         (lambda: tj.Forecaster(horizon=10**6), "10,000"),
         (lambda: tj.Forecaster(horizon=3, frequency="D"), "'freq'"),
-        (lambda: tj.Forecaster(horizon=3, preparation=tj.Preparation(country="Atlantis")), "Unknown country"),
+        (
+            lambda: tj.Forecaster(horizon=3, preparation=tj.Preparation(country="Atlantis")),
+            "Unknown country",
+        ),
         (lambda: tj.BiTCN(dropout=1.5), "dropout"),
         (lambda: tj.Forchestra("deepar"), "whole horizon"),
         (lambda: tj.Ensemble("mlp", 3, learning_rates=[0.1]), "each of the 3"),

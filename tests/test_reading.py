@@ -15,9 +15,16 @@ import tcnjax as tj
 
 
 def write_tsf(frame, path, freq):
-    lines = ["@attribute series_name string", "@attribute start_timestamp date", f"@frequency {freq}", "@data"]
+    lines = [
+        "@attribute series_name string",
+        "@attribute start_timestamp date",
+        f"@frequency {freq}",
+        "@data",
+    ]
     for name, rows in frame.groupby("unique_id"):
-        lines.append(f"{name}:{rows['ds'].iloc[0]:%Y-%m-%d %H-%M-%S}:{','.join(map(str, rows['y']))}")
+        lines.append(
+            f"{name}:{rows['ds'].iloc[0]:%Y-%m-%d %H-%M-%S}:{','.join(map(str, rows['y']))}"
+        )
     path.write_text("\n".join(lines), "utf-8")
 
 
@@ -47,10 +54,16 @@ WRITERS = {
     "gluonts.json": write_gluonts,
     "utf16.csv": lambda f, p, _: f.to_csv(p, index=False, encoding="utf-16"),
     "marked.csv": lambda f, p, _: f.to_csv(p, index=False, encoding="utf-8-sig"),
-    "european.csv": lambda f, p, _: f.to_csv(p, index=False, sep=";", decimal=",", encoding="cp1252"),
+    "european.csv": lambda f, p, _: f.to_csv(
+        p, index=False, sep=";", decimal=",", encoding="cp1252"
+    ),
     "shuffled.csv": lambda f, p, _: f.sample(frac=1, random_state=0).to_csv(p, index=False),
-    "renamed.csv": lambda f, p, _: f.set_axis([" Item_ID", "TIMESTAMP ", "Target"], axis=1).to_csv(p, index=False),
-    "titled.csv": lambda f, p, _: p.write_text("Sales export\n\n" + f.to_csv(index=False) + "\n\n", "utf-8"),
+    "renamed.csv": lambda f, p, _: f.set_axis([" Item_ID", "TIMESTAMP ", "Target"], axis=1).to_csv(
+        p, index=False
+    ),
+    "titled.csv": lambda f, p, _: p.write_text(
+        "Sales export\n\n" + f.to_csv(index=False) + "\n\n", "utf-8"
+    ),
     "series.csv": lambda f, p, _: wide(f, "ds", "unique_id").to_csv(p),
     "periods.csv": lambda f, p, _: wide(f, "unique_id", "ds").to_csv(p),
 }
@@ -60,12 +73,20 @@ WRITERS = {
 def panels(draw):
     freq = draw(st.sampled_from(sorted(TSF)))
     ids = st.sampled_from(["007", "7", "NA", "1234567890123456789", "café", "a b", "x,y", "<b>"])
-    times = pd.date_range(draw(st.dates(pd.Timestamp("1970").date(), pd.Timestamp("2040").date())), periods=20, freq=freq)
+    times = pd.date_range(
+        draw(st.dates(pd.Timestamp("1970").date(), pd.Timestamp("2040").date())),
+        periods=20,
+        freq=freq,
+    )
     frames = []
     for name in sorted(draw(st.sets(ids, min_size=2, max_size=4))):
         first = draw(st.integers(0, 5))
         y = draw(st.lists(st.integers(-(10**7), 10**7), min_size=6, max_size=12))
-        frames.append(pd.DataFrame({"unique_id": name, "ds": times[first : first + len(y)], "y": np.array(y) / 100}))
+        frames.append(
+            pd.DataFrame(
+                {"unique_id": name, "ds": times[first : first + len(y)], "y": np.array(y) / 100}
+            )
+        )
     return pd.concat(frames, ignore_index=True), freq
 
 
@@ -117,7 +138,10 @@ def dated(*stamps):
         (["20240130", "20240131", "20240201"], "2024-01-31"),
         (["1 March 2024", "2 March 2024", "3 March 2024"], "2024-03-02"),
         (["1/1/2024 11:00 AM", "1/1/2024 12:00 PM", "1/1/2024 1:00 PM"], "2024-01-01 12:00"),
-        ([f"01/{month:02}/{year}" for year in (2023, 2024) for month in range(1, 13)], "2023-02-01"),
+        (
+            [f"01/{month:02}/{year}" for year in (2023, 2024) for month in range(1, 13)],
+            "2023-02-01",
+        ),
     ],
 )
 def test_dates_have_one_reading_for_the_column(read, stamps, second):
@@ -137,14 +161,20 @@ def test_an_ambiguous_day_and_month_need_the_option(read):
     assert read(text, dayfirst=False)["ds"][1] == pd.Timestamp("2024-01-03")
 
 
-@pytest.mark.parametrize(("delimiter", "cells"), [(",", ['"1,234.5"', "7"]), (";", ["1.234,5", "7"]), (";", ["1 234,5", "7"])])
+@pytest.mark.parametrize(
+    ("delimiter", "cells"),
+    [(",", ['"1,234.5"', "7"]), (";", ["1.234,5", "7"]), (";", ["1 234,5", "7"])],
+)
 def test_thousands_separators(read, delimiter, cells):
     text = f"ds{delimiter}y\n1{delimiter}{cells[0]}\n2{delimiter}{cells[1]}\n"
     assert read(text)["y"].tolist() == [1234.5, 7]
 
 
 def test_ids_in_several_columns_stay_apart(read):
-    found = read("store,item,date,sales\n" + "".join(f"{s},{i},2024-01-0{d},2\n" for s in ("01", "1") for i in "ab" for d in "12"))
+    found = read(
+        "store,item,date,sales\n"
+        + "".join(f"{s},{i},2024-01-0{d},2\n" for s in ("01", "1") for i in "ab" for d in "12")
+    )
     assert found["unique_id"].nunique() == 4
     assert found["store"].unique().tolist() == ["01", "1"]
 

@@ -60,7 +60,9 @@ def test_ctrl_c_saves_first_in_each_stage_of_a_staged_model(tmp_path, monkeypatc
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
     first = fit(tiny("mlp"), checkpoint_dir=tmp_path, checkpoint_every=10)
     whole(tmp_path)[-1].write_text("{")
-    assert_same(fit(tiny("mlp"), checkpoint_dir=tmp_path, checkpoint_every=10).variables, first.variables)
+    assert_same(
+        fit(tiny("mlp"), checkpoint_dir=tmp_path, checkpoint_every=10).variables, first.variables
+    )
 
 
 def test_a_folder_of_other_data_settings_or_files_is_refused(tmp_path):

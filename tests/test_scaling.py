@@ -13,8 +13,13 @@ from tests.cases import fit, output_of, plan, python, quantiles, sales, tiny
 
 
 def test_the_number_of_devices_does_not_change_the_forecast(tmp_path):
-    output_of(python("-m", "tests.on_devices", tmp_path, env={**os.environ, "JAX_NUM_CPU_DEVICES": "8"}))
-    results, settings = np.load(tmp_path / "results.npz"), {"steps": 10, "batch_size": 18, "learning_rate": 1e-3}
+    output_of(
+        python("-m", "tests.on_devices", tmp_path, env={**os.environ, "JAX_NUM_CPU_DEVICES": "8"})
+    )
+    results, settings = (
+        np.load(tmp_path / "results.npz"),
+        {"steps": 10, "batch_size": 18, "learning_rate": 1e-3},
+    )
     for name in ("deeptcn", "forchestra", "ensemble"):
         one = quantiles(fit(tiny(name), **settings))
         for key in (key for key in results if key.startswith(name)):
@@ -48,11 +53,15 @@ def test_two_hosts_train_survive_a_kill_and_forecast_each_series_once(tmp_path):
         second.kill()
         second.communicate()
     assert first.returncode != 0
-    reached = json.loads(sorted(tmp_path.glob("fit/*/course.json"))[-1].read_text())["course"]["step"]
+    reached = json.loads(sorted(tmp_path.glob("fit/*/course.json"))[-1].read_text())["course"][
+        "step"
+    ]
     assert 0 < reached < 60
     for process in two_hosts(tmp_path):
         output_of(process)
-    assert int(sorted(tmp_path.glob("fit/0*"))[-1].name) <= 12  # not the twelve saves all over again
+    assert (
+        int(sorted(tmp_path.glob("fit/0*"))[-1].name) <= 12
+    )  # not the twelve saves all over again
     parts = [pd.read_parquet(tmp_path / f"forecast-{index}.parquet") for index in (0, 1)]
     assert [part["unique_id"].nunique() for part in parts] == [3, 3]
     alone = tj.Forecaster.load(tmp_path / "model").predict(future=plan(sales())).to_frame()

@@ -9,11 +9,20 @@ from tests.cases import HORIZON, ROLES, TRAINING, quantiles, tiny
 
 
 def search(table, model=None, **options):
-    return tj.search(table, model or tiny("mlp"), horizon=HORIZON, training=tj.Training(**TRAINING), **ROLES, **options)
+    return tj.search(
+        table,
+        model or tiny("mlp"),
+        horizon=HORIZON,
+        training=tj.Training(**TRAINING),
+        **ROLES,
+        **options,
+    )
 
 
 def test_failures_are_recorded_and_the_best_model_is_ready(table):
-    result = search(table, space={"learning_rate": [1e-8, 0.02, 1e30], "dropout": [0.1, 7]}, trials=50)
+    result = search(
+        table, space={"learning_rate": [1e-8, 0.02, 1e30], "dropout": [0.1, 7]}, trials=50
+    )
     board = result.leaderboard
     assert board["state"].tolist() == ["complete"] * 2 + ["failed"] * 4
     assert board["learning_rate"][:2].tolist() == [0.02, 1e-8]
@@ -23,7 +32,11 @@ def test_failures_are_recorded_and_the_best_model_is_ready(table):
 
 
 def test_an_interrupted_search_keeps_its_finished_trials(table, tmp_path, monkeypatch):
-    options, fits, fit = {"space": {"learning_rate": (1e-3, 1e-1)}, "study": tmp_path, "trials": 4}, [], searching.fit_history
+    options, fits, fit = (
+        {"space": {"learning_rate": (1e-3, 1e-1)}, "study": tmp_path, "trials": 4},
+        [],
+        searching.fit_history,
+    )
 
     def counted(*arguments, **more):
         fits.append(1)
@@ -52,10 +65,22 @@ def test_families_are_compared_until_nothing_improves(table):
 def test_tcnforecaster_has_twelve_landmarks_within_its_space():
     space, landmarks = tj.TCNForecaster().search_space(Summary(14, 100, 100_000, 1000, (7,), False))
     assert len({tuple(mark.values()) for mark in landmarks}) == 12
-    assert all(min(space[name]) <= value <= max(space[name]) for mark in landmarks for name, value in mark.items())
+    assert all(
+        min(space[name]) <= value <= max(space[name])
+        for mark in landmarks
+        for name, value in mark.items()
+    )
 
 
-@pytest.mark.parametrize(("space", "cause"), [({}, "empty"), ({"hidden": []}, "empty"), ({"depth": [1]}, "'depth'"), ({"hidden": (1, 2, 3)}, "range")])
+@pytest.mark.parametrize(
+    ("space", "cause"),
+    [
+        ({}, "empty"),
+        ({"hidden": []}, "empty"),
+        ({"depth": [1]}, "'depth'"),
+        ({"hidden": (1, 2, 3)}, "range"),
+    ],
+)
 def test_a_bad_space_is_refused_before_the_data_is_read(space, cause):
     with pytest.raises(tj.InputError, match=cause):
         search("no such file", space=space)

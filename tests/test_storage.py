@@ -23,12 +23,26 @@ def saved(fitted, tmp_path):
 
 
 def test_a_reloaded_model_forecasts_exactly_as_before(tmp_path):
-    table = sales().assign(store=lambda t: t.index // 140, event=lambda t: np.where(t.index % 9, None, "fair"))
-    table = table.rename(columns={"unique_id": "item"}).assign(ds=lambda t: t["ds"].dt.tz_localize("Europe/Rome"))
-    options = {"id_col": ["store", "item"], "past": "event", "calibrate": True, "preparation": tj.Preparation(country="IT", events={"x": ["2024-02-02"]})}
+    table = sales().assign(
+        store=lambda t: t.index // 140, event=lambda t: np.where(t.index % 9, None, "fair")
+    )
+    table = table.rename(columns={"unique_id": "item"}).assign(
+        ds=lambda t: t["ds"].dt.tz_localize("Europe/Rome")
+    )
+    options = {
+        "id_col": ["store", "item"],
+        "past": "event",
+        "calibrate": True,
+        "preparation": tj.Preparation(country="IT", events={"x": ["2024-02-02"]}),
+    }
     model = fit(tiny("forktcn"), table, options)
     model.save(tmp_path / "m")
-    loaded, ahead = tj.Forecaster.load(tmp_path / "m"), pd.DataFrame({"ds": pd.date_range("2024-03-11", periods=5, tz="Europe/Rome"), "promotion": 1})
+    loaded, ahead = (
+        tj.Forecaster.load(tmp_path / "m"),
+        pd.DataFrame(
+            {"ds": pd.date_range("2024-03-11", periods=5, tz="Europe/Rome"), "promotion": 1}
+        ),
+    )
     for data in (None, table[table["store"] == 1]):
         one, other = (each.predict(data, future=ahead) for each in (model, loaded))
         pd.testing.assert_frame_equal(one.to_frame(), other.to_frame(), check_exact=True)
@@ -49,8 +63,14 @@ def test_models_of_every_released_format_still_open(folder, name):
 def test_checkpoints_of_every_released_format_still_resume(folder, tmp_path):
     shutil.copytree(folder / "checkpoint", tmp_path / "fit")
     model = fit(tiny("mlp"), frozen_table(), checkpoint_dir=tmp_path / "fit", **CHECKPOINTED)
-    before = json.loads(next((folder / "checkpoint").glob("*/course.json")).read_text())["course"]["log"]
-    assert model.training_log["seconds"].tolist()[: len(before)] == [row["seconds"] for row in before] != []
+    before = json.loads(next((folder / "checkpoint").glob("*/course.json")).read_text())["course"][
+        "log"
+    ]
+    assert (
+        model.training_log["seconds"].tolist()[: len(before)]
+        == [row["seconds"] for row in before]
+        != []
+    )
     expected = pd.read_csv(folder / "expected.csv").query("model == 'checkpoint'")["q0.5"]
     np.testing.assert_allclose(quantiles(model, frozen_table())[:, 4], expected, rtol=5e-3)
 
@@ -69,7 +89,11 @@ def test_a_failed_save_leaves_the_previous_model(fitted, saved, monkeypatch):
 def test_a_save_replaces_a_model_and_nothing_else(fitted, saved):
     fitted.save(saved)
     (saved / "notes.txt").write_text("mine")
-    for path, cause in ((saved, "notes.txt"), (saved.parent, "not a tcnjax model"), (saved / "notes.txt", "is a file")):
+    for path, cause in (
+        (saved, "notes.txt"),
+        (saved.parent, "not a tcnjax model"),
+        (saved / "notes.txt", "is a file"),
+    ):
         with pytest.raises(tj.InputError, match=cause):
             fitted.save(path)
     assert (saved / "notes.txt").read_text() == "mine"

@@ -37,15 +37,30 @@ def test_the_rate_halves_on_a_plateau():
 def test_the_validation_span_is_not_trained_on_until_the_final_pass(table):
     late = table.assign(y=table["y"].mask(table["ds"] >= "2024-03-06", 500.0))
     for share, same in ((0.0, True), (0.5, False)):
-        one, other = (fit(MODEL, data, validation=5, checks=1, final_pass=share) for data in (table, late))
+        one, other = (
+            fit(MODEL, data, validation=5, checks=1, final_pass=share) for data in (table, late)
+        )
         assert np.array_equal(quantiles(one, table), quantiles(other, table)) == same
 
 
 def test_nothing_after_a_backtests_cutoff_reaches_its_first_window(table):
     late = table["ds"] >= "2024-03-01"
-    other = pd.concat([table.assign(y=table["y"].mask(late, -1e6)), table[late].assign(unique_id="new", brand="z").drop_duplicates("ds")])
-    results = [forecaster(MODEL, {"calibrate": True}).backtest(data, windows=2).forecasts for data in (table, other)]
-    first = [r[(r["cutoff"] == "2024-02-29") & (r["unique_id"] != "new")].drop(columns="y").reset_index(drop=True) for r in results]
+    other = pd.concat(
+        [
+            table.assign(y=table["y"].mask(late, -1e6)),
+            table[late].assign(unique_id="new", brand="z").drop_duplicates("ds"),
+        ]
+    )
+    results = [
+        forecaster(MODEL, {"calibrate": True}).backtest(data, windows=2).forecasts
+        for data in (table, other)
+    ]
+    first = [
+        r[(r["cutoff"] == "2024-02-29") & (r["unique_id"] != "new")]
+        .drop(columns="y")
+        .reset_index(drop=True)
+        for r in results
+    ]
     assert len(first[0]) == 6 * HORIZON
     pd.testing.assert_frame_equal(*first)
 
@@ -91,7 +106,9 @@ def test_fine_tuning_starts_from_the_weights_and_adapts(fitted):
     before = quantiles(fitted, other)
     still = fitted.finetune(other, training=tj.Training(steps=4, batch_size=16, learning_rate=1e-9))
     np.testing.assert_allclose(quantiles(still, other), before, rtol=1e-4)
-    tuned = fitted.finetune(other, training=tj.Training(steps=150, batch_size=16, learning_rate=0.01))
+    tuned = fitted.finetune(
+        other, training=tj.Training(steps=150, batch_size=16, learning_rate=0.01)
+    )
     assert tuned.training_log["validation"].min() < 0.9 * still.training_log["validation"].min()
     np.testing.assert_array_equal(quantiles(fitted, other), before)
 
@@ -110,14 +127,27 @@ def schema_of(table, **preparation):
 
 def test_the_log_is_taken_where_the_spread_follows_the_level(table):
     rng, growth = np.random.default_rng(0), np.exp(table.groupby("unique_id").cumcount() / 20)
-    multiplied, added = 50 * growth * rng.normal(1, 0.1, len(table)), 50 + growth / 3 + rng.normal(0, 5, len(table))
-    assert [schema_of(table.assign(y=y))[0].log for y in (multiplied, added, multiplied - 60)] == [True, False, False]
+    multiplied, added = (
+        50 * growth * rng.normal(1, 0.1, len(table)),
+        50 + growth / 3 + rng.normal(0, 5, len(table)),
+    )
+    assert [schema_of(table.assign(y=y))[0].log for y in (multiplied, added, multiplied - 60)] == [
+        True,
+        False,
+        False,
+    ]
 
 
 def test_holidays_and_events_mark_their_days(table):
     schema, panel = schema_of(table, country="US", events={"sale": ["2024-02-02"]})
-    marks = pd.DataFrame(panel.calendar[panel.calendar_offsets[0] :][:70], table["ds"][:70], schema.calendar.names)
-    assert marks.index[marks["holiday"] > 0].strftime("%m-%d").tolist() == ["01-01", "01-15", "02-19"]
+    marks = pd.DataFrame(
+        panel.calendar[panel.calendar_offsets[0] :][:70], table["ds"][:70], schema.calendar.names
+    )
+    assert marks.index[marks["holiday"] > 0].strftime("%m-%d").tolist() == [
+        "01-01",
+        "01-15",
+        "02-19",
+    ]
     assert marks.index[marks["sale"] > 0].tolist() == [pd.Timestamp("2024-02-02")]
 
 
@@ -126,5 +156,13 @@ def test_tcnforecaster_fills_gaps_and_undoes_its_log(table):
     panel = schema_of(gappy, log="never")[1]
     assert (panel.y[10:12] == panel.y[9]).all()
     assert not panel.scored[10:12].any()
-    model = fit(tiny("tcnforecaster"), gappy, {"preparation": tj.Preparation(log="always")}, steps=100, checks=2)
-    np.testing.assert_allclose(quantiles(model)[:, 4].reshape(6, -1).mean(1), 11 * np.arange(1, 7), rtol=0.3)
+    model = fit(
+        tiny("tcnforecaster"),
+        gappy,
+        {"preparation": tj.Preparation(log="always")},
+        steps=100,
+        checks=2,
+    )
+    np.testing.assert_allclose(
+        quantiles(model)[:, 4].reshape(6, -1).mean(1), 11 * np.arange(1, 7), rtol=0.3
+    )

@@ -9,30 +9,39 @@ from jax.extend.backend import get_compile_options
 
 from tcnjax.layers.conv import on_cpu
 
-# On the CPU, Eigen's products and the LLVM loop emitter both compile and run these networks
-# faster than the libraries that took their place. An XLA that lacks an option goes without it.
-_CPU = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+_EIGEN = ("xla_cpu_experimental_ynn_fusion_type", "")  # its products are the faster at these sizes
+_PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
 _EMPTY = "module { func.func public @main() { return } }"
 
 
 @functools.cache
-def _known(name: str) -> bool:
+def _known(name: str, value: Any) -> bool:
+    """Whether this XLA has the option. One that lacks it goes without."""
     options, device = (
-        get_compile_options(1, 1, env_options_overrides={name: _CPU[name]}),
+        get_compile_options(1, 1, env_options_overrides={name: value}),
         jax.local_devices()[0],
     )
     try:
-        device.client.compile_and_load(_EMPTY, [device], options)
+        device.client.compile_and_load(_EMPTY, [device], options)  # type: ignore[arg-type]
     except Exception:  # whatever went wrong, the default options still work
         return False
     return True
 
 
-def jit(function: Callable[..., Any], *, effort: int | None = None, **options: Any) -> Any:
-    """Like ``jax.jit``, for an outermost function. On the CPU, an ``effort`` of 0 or 1 compiles
-    sooner and runs slower."""
-    chosen: dict[str, Any] = {}
-    if on_cpu():
-        chosen = {name: value for name, value in _CPU.items() if _known(name)}
-        chosen |= {} if effort is None else {"xla_backend_optimization_level": effort}
+def jit(
+    function: Callable[..., Any],
+    *,
+    effort: int | None = None,
+    plain_loops: bool = False,
+    **options: Any,
+) -> Any:
+    """Like ``jax.jit``, for an outermost function. The two extra arguments act on the CPU only.
+
+    An ``effort`` of 0 or 1 compiles sooner and runs slower. ``plain_loops`` picks XLA's older
+    emitter, which is faster on gathers and thin arrays and slower on tanh and exp.
+    """
+    wanted = [_EIGEN, _PLAIN_LOOPS][: 1 + (plain_loops or effort is not None)] if on_cpu() else []
+    chosen: dict[str, Any] = dict(option for option in wanted if _known(*option))
+    if wanted and effort is not None:
+        chosen["xla_backend_optimization_level"] = effort
     return jax.jit(function, compiler_options=chosen or None, **options)

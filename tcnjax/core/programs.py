@@ -162,7 +162,7 @@ def step_program(layout: Layout, model: Model, method: Method) -> Any:
             state, batch, controls
         )
 
-    return jit(train, donate_argnums=0)
+    return jit(train, plain_loops=model.plain_loops, donate_argnums=0)
 
 
 @functools.lru_cache(_KEPT)
@@ -178,4 +178,4 @@ def apply_program(layout: Layout, model: Model, function: Function) -> Any:
             variables, batch
         )
 
-    return jit(run)
+    return jit(run, plain_loops=model.plain_loops)

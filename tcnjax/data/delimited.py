@@ -77,7 +77,9 @@ def _read_even(body: memoryview, delimiter: str, width: int) -> pd.DataFrame:
     table = pyarrow.csv.read_csv(
         pa.BufferReader(pa.py_buffer(body)),
         read_options=pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
-        parse_options=pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False),
+        parse_options=pyarrow.csv.ParseOptions(
+            delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
+        ),
         convert_options=pyarrow.csv.ConvertOptions(
             column_types=dict.fromkeys(names, kind), strings_can_be_null=True, null_values=_BLANKS
         ),

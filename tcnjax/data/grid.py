@@ -23,8 +23,13 @@ DAY = 86_400 * SECOND
 _CLOCK = {"h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
 _ALIASES: dict[str, tuple[Unit, int]] = {
     **{name: ("clock", size) for name, size in _CLOCK.items()},
-    "t": ("clock", 60 * SECOND), "l": ("clock", 1000), "u": ("clock", 1),
-    "d": ("day", 1), "w": ("day", 7), "b": ("business", 1), "": ("step", 1),
+    "t": ("clock", 60 * SECOND),
+    "l": ("clock", 1000),
+    "u": ("clock", 1),
+    "d": ("day", 1),
+    "w": ("day", 7),
+    "b": ("business", 1),
+    "": ("step", 1),
     **{
         f"{business}{letter}{edge}": ("month", months)
         for letter, months in (("m", 1), ("q", 3), ("y", 12), ("a", 12))

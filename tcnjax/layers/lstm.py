@@ -1,25 +1,33 @@
-"""An LSTM layer whose scans hold only what has to be sequential.
+"""An LSTM layer, in one form for the CPU and one for accelerators.
 
-The products with the inputs come before the forward scan, and the weights' gradients after the
-backward one, each as one large matrix product.
+A CPU is held up by memory, so its form stores only the outputs and cells, and works out the gates
+again in the backward pass, while they fit in the cache. Accelerators get a plain scan, with the
+product of the inputs taken before it.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
+from tcnjax.layers.conv import on_cpu
+
 Hidden = Float[Array, "*batch hidden"]
 Gates = Float[Array, "*batch gates"]
+Inputs = Float[Array, "steps batch inputs"]
 Steps = Float[Array, "steps batch hidden"]
-Driven = Float[Array, "steps batch gates"]
 State = tuple[Hidden, Hidden]  # output and cell
+_apart = jax.lax.optimization_barrier  # XLA vectorises these loops only while they stay simple
 
 
 def _activate(gates: Gates) -> list[Hidden]:
-    enter, forget, new, leave = jnp.split(gates, 4, -1)
-    sigmoid = [0.5 + 0.5 * jnp.tanh(0.5 * gate) for gate in (enter, forget, leave)]
-    return [*sigmoid[:2], jnp.tanh(new), sigmoid[2]]
+    """One tanh for all four, since sigmoid(x) = (1 + tanh(x / 2)) / 2."""
+    halves = np.repeat([0.5, 0.5, 1, 0.5], gates.shape[-1] // 4).astype(gates.dtype)
+    enter, forget, new, leave = jnp.split(
+        _apart(jnp.tanh(gates * halves[(None,) * (gates.ndim - 1)])), 4, -1
+    )
+    return [0.5 + 0.5 * enter, 0.5 + 0.5 * forget, new, 0.5 + 0.5 * leave]
 
 
 def _cell(gates: Gates, c: Hidden) -> State:
@@ -28,37 +36,68 @@ def _cell(gates: Gates, c: Hidden) -> State:
     return leave * jnp.tanh(c), c
 
 
-def _forward(driven: Driven, recurrent: Array) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
-    def step(state: State, drive: Gates) -> tuple[State, State]:
-        state = _cell(drive + state[0] @ recurrent, state[1])
+def _plain(x: Inputs, weights: Array, bias: Array) -> tuple[Steps, Hidden]:
+    def step(state: State, drive: Gates) -> tuple[State, Hidden]:
+        state = _cell(drive + state[0] @ weights[x.shape[-1] :], state[1])
+        return state, state[0]
+
+    driven = x @ weights[: x.shape[-1]] + bias[None, None]
+    zero = jnp.zeros_like(driven[0, :, : len(bias) // 4])
+    (_, c), h = jax.lax.scan(step, (zero, zero), driven)
+    return h, c
+
+
+def _forward(
+    x: Inputs, weights: Array, bias: Array
+) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
+    def step(state: State, now: Array) -> tuple[State, State]:
+        state = _cell(jnp.concatenate([now, state[0]], -1) @ weights + bias[None], state[1])
         return state, state
 
-    zero = jnp.zeros_like(driven[0, :, : len(recurrent)])
-    _, (h, c) = jax.lax.scan(step, (zero, zero), driven)
-    return (h, c[-1]), (driven, recurrent, h, c)
+    zero = jnp.zeros_like(x[0, :, :1] * bias[None, : len(bias) // 4])
+    (_, last), (h, c) = jax.lax.scan(step, (zero, zero), x)
+    return (h, last), (x, weights, bias, h, c)
 
 
-def _backward(saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]) -> tuple[Driven, Array]:
-    driven, recurrent, h, c = saved
-    h_before, c_before = (jnp.concatenate([0 * v[:1], v[:-1]]) for v in (h, c))
-    gates = driven + h_before @ recurrent
-    back = recurrent.T
+def _backward(
+    saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]
+) -> tuple[Inputs, Array, Array]:
+    (x, weights, bias, h, c), (dh, dc) = saved, cotangents
+    back, width = weights.T, x.shape[-1]
 
-    def step(carried: State, now: tuple[Gates, Hidden, Hidden]) -> tuple[State, Gates]:
-        dgates, dc = jax.vjp(_cell, *now[:2])[1]((carried[0] + now[2], carried[1]))
-        return (dgates @ back, dc), dgates
+    def step(carried: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
+        later, dc, dweights, dbias = carried
+        joined = jnp.concatenate([x[t], jnp.where(t > 0, h[t - 1], 0)], -1)
+        enter, forget, new, leave = _activate(joined @ weights + bias[None])
+        shown, dout = _apart(jnp.tanh(c[t])), later + dh[t]
+        dc = dc + dout * leave * (1 - shown * shown)
+        parts = [
+            dc * new * enter * (1 - enter),
+            dc * jnp.where(t > 0, c[t - 1], 0) * forget * (1 - forget),
+            dc * enter * (1 - new * new),
+            dout * shown * leave * (1 - leave),
+        ]
+        dgates = jnp.concatenate(_apart(parts), -1)
+        djoined = dgates @ back
+        sums = (
+            dweights + (joined.T @ dgates).astype(jnp.float32),
+            dbias + dgates.astype(jnp.float32),
+        )
+        return (djoined[:, width:], dc * forget, *sums), djoined[:, :width]
 
-    dh, dc = cotangents
-    _, dgates = jax.lax.scan(step, (0 * dc, dc), (gates, c_before, dh), reverse=True)
-    return dgates, jnp.einsum("tbh,tbg->hg", h_before, dgates)
+    sums = (jnp.zeros_like(weights, jnp.float32), jnp.zeros_like(jnp.tile(dc, (1, 4)), jnp.float32))
+    (*_, dweights, dbias), dx = jax.lax.scan(
+        step, (jnp.zeros_like(dc), dc, *sums), jnp.arange(len(x)), reverse=True
+    )
+    return dx, dweights.astype(x.dtype), dbias.sum(0).astype(x.dtype)
 
 
 @jax.custom_vjp
-def _recur(driven: Driven, recurrent: Array) -> tuple[Steps, Hidden]:
-    return _forward(driven, recurrent)[0]
+def _frugal(x: Inputs, weights: Array, bias: Array) -> tuple[Steps, Hidden]:
+    return _forward(x, weights, bias)[0]
 
 
-_recur.defvjp(_forward, _backward)
+_frugal.defvjp(_forward, _backward)
 
 
 class LSTMLayer(nn.Module):
@@ -76,14 +115,14 @@ class LSTMLayer(nn.Module):
             self.param("bias", lambda _: jnp.repeat(jnp.array([0.0, 1, 0, 0]), self.hidden)),
         )
 
-    def __call__(self, x: Float[Array, "steps batch inputs"]) -> tuple[Steps, State]:
+    def __call__(self, x: Inputs) -> tuple[Steps, State]:
         """Every output, and the last state, from a state of zero."""
-        kernel, recurrent, bias = self.weights(x.shape[-1])
-        h, c = _recur(x @ kernel + bias[None, None], recurrent)
+        kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(x.shape[-1]))
+        h, c = (_frugal if on_cpu() else _plain)(x, jnp.concatenate([kernel, recurrent]), bias)
         return h, (h[-1], c)
 
     def step(
-        self, state: State, x: Float[Array, "batch paths own"], shared: Float[Array, "batch rest"]
+        self, state: State, x: Float[Array, "series paths own"], shared: Float[Array, "series rest"]
     ) -> State:
         """One step on the inputs ``x``, followed by those ``shared`` by a series' paths."""
         own = x.shape[-1]

@@ -7,22 +7,25 @@ from jaxtyping import Array, Float
 
 from tcnjax.batch import Batch
 
-_MOMENTUM, _EPSILON = 0.9, 1e-5
+_MOMENTUM, EPSILON = 0.9, 1e-5
 
 
 class BatchNorm(nn.Module):
     """Padding rows are left out of the statistics."""
 
-    @nn.compact
+    channels: int
+
+    def setup(self) -> None:
+        shape = (self.channels,)
+        self.gain = self.param("gain", nn.initializers.ones, shape)
+        self.bias = self.param("bias", nn.initializers.zeros, shape)
+        self.means = self.variable("batch_stats", "mean", jnp.zeros, shape)
+        self.variances = self.variable("batch_stats", "variance", jnp.ones, shape)
+
     def __call__(
         self, x: Float[Array, "batch steps channels"], batch: Batch
     ) -> Float[Array, "batch steps channels"]:
-        shape = x.shape[-1:]
-        gain = self.param("gain", nn.initializers.ones, shape)
-        bias = self.param("bias", nn.initializers.zeros, shape)
-        means = self.variable("batch_stats", "mean", jnp.zeros, shape)
-        variances = self.variable("batch_stats", "variance", jnp.ones, shape)
-        mean, variance = means.value, variances.value
+        mean, variance = self.means.value, self.variances.value
         if batch.training:
             real, wide = (batch.unit > 0).astype(jnp.float32), x.astype(jnp.float32)
             sums = (
@@ -32,8 +35,16 @@ class BatchNorm(nn.Module):
             count, total, squares = jax.lax.psum(sums, batch.data_axis) if batch.data_axis else sums
             mean = total / count
             variance = jnp.maximum(squares / count - mean * mean, 0)
-            if not self.is_initializing():
-                means.value = _MOMENTUM * means.value + (1 - _MOMENTUM) * mean
-                variances.value = _MOMENTUM * variances.value + (1 - _MOMENTUM) * variance
-        factor = gain * jax.lax.rsqrt(variance + _EPSILON)
-        return x * batch.cast(factor)[None, None] + batch.cast(bias - mean * factor)[None, None]
+            self.remember(mean, variance)
+        factor = self.gain * jax.lax.rsqrt(variance + EPSILON)
+        return (
+            x * batch.cast(factor)[None, None] + batch.cast(self.bias - mean * factor)[None, None]
+        )
+
+    def remember(
+        self, mean: Float[Array, " channels"], variance: Float[Array, " channels"]
+    ) -> None:
+        """Move the running statistics toward a batch's."""
+        if not self.is_initializing():
+            self.means.value = _MOMENTUM * self.means.value + (1 - _MOMENTUM) * mean
+            self.variances.value = _MOMENTUM * self.variances.value + (1 - _MOMENTUM) * variance

@@ -212,6 +212,11 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
         return 128
 
     @property
+    def plain_loops(self) -> bool:
+        """The argument of ``core.jit`` under which this network runs faster."""
+        return False
+
+    @property
     def accepts(self) -> tuple[str, ...]:
         """The kinds of covariate that this instance can use."""
         return self.uses

@@ -48,6 +48,10 @@ class Composite(Model):
         return self.size
 
     @property
+    def plain_loops(self) -> bool:
+        return self.base.plain_loops
+
+    @property
     def accepts(self) -> tuple[str, ...]:
         return self.base.accepts
 

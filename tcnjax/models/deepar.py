@@ -48,13 +48,16 @@ class DeepAR(Autoregressive):
         self.covariates = Covariates(self.embedding)
         self.lstm = [LSTMLayer(self.hidden) for _ in range(self.layers)]
         self.drop = [Dropout(self.dropout, batch_axis=1) for _ in range(self.layers - 1)]
-        self.out = nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.02))
+        small = nn.initializers.normal(0.02)
+        self.out = [
+            nn.Dense(self.output.size, n == 0, kernel_init=small) for n in range(self.layers)
+        ]
 
     def __call__(
         self, lagged: Lagged, batch: Batch, scale: Scale
     ) -> Float[Array, "batch steps size"]:
         outputs, _ = self._run(lagged, self._given(batch, scale), batch)
-        return self.out(jnp.concatenate(outputs, -1)).swapaxes(0, 1)
+        return self._read(outputs).swapaxes(0, 1)
 
     def encode(
         self, lagged: Lagged, batch: Batch, scale: Scale, paths: int
@@ -70,7 +73,11 @@ class DeepAR(Autoregressive):
         for layer, before in zip(self.lstm, state, strict=True):
             states.append(layer.step(before, x, given))
             x, given = states[-1][0], given[:, :0]
-        return states, self.out(jnp.concatenate([h for h, _ in states], -1))
+        return states, self._read([h for h, _ in states])
+
+    def _read(self, outputs: list[Array]) -> Array:
+        """One dense layer over all the layers' outputs, as a sum that needs no joined copy."""
+        return sum(dense(h) for dense, h in zip(self.out, outputs, strict=True))  # type: ignore[return-value]
 
     def _given(self, batch: Batch, scale: Scale) -> Float[Array, "steps batch features"]:
         features = self.covariates(batch)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from tcnjax.batch import Batch
 from tcnjax.errors import InputError, check_whole
 from tcnjax.heads import Quantiles
-from tcnjax.layers.conv import Conv, Sequence
+from tcnjax.layers.conv import Conv, Sequence, on_cpu
+from tcnjax.layers.fused import Rows, conv_and_norm
 from tcnjax.layers.inputs import Covariates, over_time
 from tcnjax.layers.noise import Dropout
 from tcnjax.layers.norm import BatchNorm
@@ -23,14 +24,27 @@ from tcnjax.options import Training
 class ResidualBlock(nn.Module):
     """Figure 1b: two unpadded convolutions of kernel 2, each with batch norm."""
 
+    channels: int
     dilation: int
 
-    @nn.compact
+    def setup(self) -> None:
+        self.convs = [Conv(self.channels, self.channels, 2, self.dilation) for _ in range(2)]
+        self.norms = [BatchNorm(self.channels) for _ in range(2)]
+
     def __call__(self, x: Sequence, batch: Batch) -> Sequence:
-        channels = x.shape[-1]
-        y = relu(BatchNorm()(Conv(channels, channels, 2, self.dilation)(x), batch))
-        y = BatchNorm()(Conv(channels, channels, 2, self.dilation)(y), batch)
-        return relu(y + x[:, 2 * self.dilation :])
+        y = relu(self.norms[0](self.convs[0](x), batch))
+        return relu(self.norms[1](self.convs[1](y), batch) + x[:, 2 * self.dilation :])
+
+    def fused(self, x: Rows, batch: Batch) -> Rows:
+        """The same in training, on the layout of ``tcnjax.layers.fused``."""
+        y, real, shift = x, batch.cast(batch.unit > 0), self.dilation * len(batch.y)
+        for conv, norm in zip(self.convs, self.norms, strict=True):
+            y, mean, variance = conv_and_norm(
+                y, conv.weights, norm.gain, norm.bias, real, shift, batch.data_axis
+            )
+            norm.remember(mean + conv.bias, variance)
+            y = relu(y if conv is self.convs[0] else y + x[:, 2 * shift :])
+        return y
 
 
 class ResnetV(nn.Module):
@@ -40,8 +54,10 @@ class ResnetV(nn.Module):
 
     @nn.compact
     def __call__(self, state: Float[Array, "batch n"], known: Sequence, batch: Batch) -> Sequence:
-        y = relu(BatchNorm()(nn.Dense(self.hidden)(known), batch))
-        return relu(state[:, None] + BatchNorm()(nn.Dense(state.shape[-1])(y), batch))
+        y = relu(BatchNorm(self.hidden)(nn.Dense(self.hidden)(known), batch))
+        return relu(
+            state[:, None] + BatchNorm(state.shape[-1])(nn.Dense(state.shape[-1])(y), batch)
+        )
 
 
 class DeepTCN(Direct):
@@ -82,13 +98,34 @@ class DeepTCN(Direct):
         features = Covariates(self.embedding)(batch)
         constants = self.constants(batch, scale, features)
         varying = (self.history(batch, scale), features.past, features.known[:, :context])
-        x = jnp.concatenate([*varying, over_time(constants, context)], -1)
-        for dilation in self.dilations or ():
-            x = ResidualBlock(dilation)(x, batch)
+        x = self._encode(jnp.concatenate(varying, -1), constants, batch)
         ahead = [features.known[:, context : context + horizon], over_time(constants, horizon)]
         if self.hints:  # the decoder is shared by the steps, and would not know how far ahead it is
             lead = batch.cast(jnp.log1p(jnp.arange(horizon)))[None, :, None]
             ahead.append(jnp.broadcast_to(lead, (len(x), horizon, 1)))
         y = ResnetV(self.hidden)(x.reshape(len(x), -1), jnp.concatenate(ahead, -1), batch)
-        y = Dropout(self.dropout)(relu(BatchNorm()(nn.Dense(self.hidden)(y), batch)), batch)
+        y = Dropout(self.dropout)(
+            relu(BatchNorm(self.hidden)(nn.Dense(self.hidden)(y), batch)), batch
+        )
         return nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.02))(y)
+
+    @nn.nowrap
+    def _encode(
+        self, varying: Sequence, constants: Float[Array, "batch n"], batch: Batch
+    ) -> Sequence:
+        """The steps that survive the residual blocks."""
+        size, steps, channels = *varying.shape[:2], varying.shape[2] + constants.shape[1]
+        blocks = [ResidualBlock(channels, dilation) for dilation in self.dilations or ()]
+        if not (batch.training and on_cpu() and varying.dtype == jnp.float32):
+            x = jnp.concatenate([varying, over_time(constants, steps)], -1)
+            for block in blocks:
+                x = block(x, batch)
+            return x
+        x = (
+            jnp.concatenate([varying.T, over_time(constants.T, steps)])
+            * (batch.unit > 0)[None, None]
+        )
+        x = x.reshape(channels, -1)
+        for block in blocks:
+            x = block.fused(x, batch)
+        return x.reshape(channels, -1, size).T

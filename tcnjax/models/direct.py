@@ -51,7 +51,9 @@ def ahead(values: Float[Array, "batch steps *rest"], batch: Batch, shift: int = 
     return behind(values, ends, spec.horizon)
 
 
-def behind(values: Float[Array, "batch steps *rest"], ends: Int[np.ndarray, " ends"], size: int) -> Array:
+def behind(
+    values: Float[Array, "batch steps *rest"], ends: Int[np.ndarray, " ends"], size: int
+) -> Array:
     """The ``size`` steps before each of ``ends``, as ``[batch, ends, size, ...]``."""
     if len(ends) <= _SLICES:
         return jnp.stack([values[:, end - size : end] for end in ends], 1)

@@ -70,7 +70,19 @@ class ForkTCN(Direct):
     def training(self, data: Summary) -> Training:
         batch = int(np.clip(8 * round(_CELLS / (8 * data.horizon * self.origins)), 8, 128))
         steps = int(np.clip(1000 * (data.steps / 250_000) ** 0.25, 400, 3000) // 100 * 100)
-        return Training(steps=steps, batch_size=batch, learning_rate=1e-2, weight_decay=0.3, sampling="sqrt", checks=3, final_pass=0.4)
+        return Training(
+            steps=steps,
+            batch_size=batch,
+            learning_rate=1e-2,
+            weight_decay=0.3,
+            sampling="sqrt",
+            checks=3,
+            final_pass=0.4,
+        )
+
+    @property
+    def plain_loops(self) -> bool:
+        return True
 
     @nn.compact
     def outputs(self, batch: Batch) -> tuple[Float[Array, "batch origins horizon size"], Scale]:
@@ -81,58 +93,104 @@ class ForkTCN(Direct):
         ends = spec.context + spec.stride * np.arange(spec.origins)
         scale, hints = self._scale_at(batch, ends, memory)
         observed = behind(batch.observed, ends, spec.context)
-        x, seen = scale.expand().as_input(behind(batch.y, ends, spec.context), observed), observed.astype(jnp.float32)
+        x, seen = (
+            scale.expand().as_input(behind(batch.y, ends, spec.context), observed),
+            observed.astype(jnp.float32),
+        )
 
         near = x[..., -memory:]  # a dense view of the whole context would memorise it
         shares = jnp.stack([seen[..., -memory:].mean(-1), seen.mean(-1)], -1)
-        state = Project(self.hidden)(batch.cast(jnp.concatenate([near, hints, shares], -1)), features.static)
+        state = Project(self.hidden)(
+            batch.cast(jnp.concatenate([near, hints, shares], -1)), features.static
+        )
         state += self._encode(batch, features, min(memory, max(spec.context // 2, 1)))
         state += nn.Dense(self.hidden)(nn.relu(nn.Dense(2 * self.hidden)(state)))
         state = Dropout(self.dropout)(state, batch)
 
-        views = [view for season in spec.seasons for view in seasonal_views(x, seen, season, spec.horizon)]
+        views = [
+            view
+            for season in spec.seasons
+            for view in seasonal_views(x, seen, season, spec.horizon)
+        ]
         cells, gated = [ahead(features.known, batch)], [view[..., None] for view in views]
         if spec.drivers:
             drivers = batch.known[..., -spec.drivers :]
             now = ahead(drivers, batch)
-            change, effect = driver_effects(x, seen, behind(drivers, ends, spec.context), memory, now)
+            change, effect = driver_effects(
+                x, seen, behind(drivers, ends, spec.context), memory, now
+            )
             ratio = jnp.clip(scale.loc / scale.spread, -_RATIO, _RATIO)[..., None, None]
             gated += [effect, change * ratio / 2]  # the second is a lift in percent of the level
-            cells += [change, ahead(drivers, batch, -1), jnp.concatenate([now[:, :, 1:], now[:, :, -1:]], 2)]
+            cells += [
+                change,
+                ahead(drivers, batch, -1),
+                jnp.concatenate([now[:, :, 1:], now[:, :, -1:]], 2),
+            ]
         raw, shift = self._decode(state, batch.cast(jnp.concatenate(cells + gated, -1)))
 
         zeros = nn.initializers.zeros
         shift += _SLOW * nn.Dense(spec.horizon, use_bias=False, kernel_init=zeros)(batch.cast(near))
         if gated:
             terms = batch.cast(jnp.concatenate(gated, -1))
-            static = jnp.broadcast_to(features.static[:, None], (*state.shape[:2], features.static.shape[-1]))
-            gates = nn.Dense(terms.shape[-1], kernel_init=zeros)(jnp.concatenate([_SLOW * state, static], -1))
+            static = jnp.broadcast_to(
+                features.static[:, None], (*state.shape[:2], features.static.shape[-1])
+            )
+            gates = nn.Dense(terms.shape[-1], kernel_init=zeros)(
+                jnp.concatenate([_SLOW * state, static], -1)
+            )
             shift += (gates[:, :, None] * terms).sum(-1)
-        raw += shift[..., None] * (np.arange(self.output.size) == self.output.location)[None, None, None]
+        raw += (
+            shift[..., None]
+            * (np.arange(self.output.size) == self.output.location)[None, None, None]
+        )
         return self.output.parameters(raw.astype(jnp.float32), scale.expand()), scale.expand()
 
     @nn.nowrap
-    def _scale_at(self, batch: Batch, ends: np.ndarray, steps: int) -> tuple[Scale, Float[Array, "batch ends hints"]]:
+    def _scale_at(
+        self, batch: Batch, ends: np.ndarray, steps: int
+    ) -> tuple[Scale, Float[Array, "batch ends hints"]]:
         """The scale of the ``steps`` before each of ``ends``. Size is a hint only for counts."""
         level = batch.level[:, ends]
-        scale = fit_scale(self.scaling, behind(batch.y, ends, steps), behind(batch.observed, ends, steps), level, batch)
+        scale = fit_scale(
+            self.scaling,
+            behind(batch.y, ends, steps),
+            behind(batch.observed, ends, steps),
+            level,
+            batch,
+        )
         return scale, scale_hints(scale, level)[..., int(not batch.spec.counts) : 3 * self.hints]
 
     @nn.nowrap
-    def _encode(self, batch: Batch, features: Features, memory: int) -> Float[Array, "batch origins hidden"]:
+    def _encode(
+        self, batch: Batch, features: Features, memory: int
+    ) -> Float[Array, "batch origins hidden"]:
         """Unpadded dilated convolutions over patches, reaching no further back than the context."""
         spec, dilations = batch.spec, list[int]()
         patch = min(self.stride or 1, spec.context)
         room = (spec.context - max(memory, patch)) // patch // 2
         while sum(dilations) < room and len(dilations) < _LAYERS:
             dilations.append(min(2 ** len(dilations), room - sum(dilations)))
-        ends = spec.context + patch * np.arange(-2 * sum(dilations), (spec.history - spec.context) // patch + 1)
+        ends = spec.context + patch * np.arange(
+            -2 * sum(dilations), (spec.history - spec.context) // patch + 1
+        )
         scale, hints = self._scale_at(batch, ends, memory)
         y, seen, past, drivers = (
             behind(values, ends, patch).reshape(len(batch.y), len(ends), -1)
-            for values in (batch.y, batch.observed, features.past, batch.known[..., batch.known.shape[-1] - spec.drivers :])
+            for values in (
+                batch.y,
+                batch.observed,
+                features.past,
+                batch.known[..., batch.known.shape[-1] - spec.drivers :],
+            )
         )
-        parts = [scale.expand().as_input(y, seen), seen, hints, past, drivers, features.known[:, ends - 1]]
+        parts = [
+            scale.expand().as_input(y, seen),
+            seen,
+            hints,
+            past,
+            drivers,
+            features.known[:, ends - 1],
+        ]
         x = Project(self.hidden)(batch.cast(jnp.concatenate(parts, -1)), features.static)
         for dilation in dilations:
             x = x[:, 2 * dilation :] + Conv(self.hidden, self.hidden, 3, dilation)(nn.relu(x))
@@ -140,11 +198,15 @@ class ForkTCN(Direct):
 
     @nn.nowrap
     def _decode(
-        self, state: Float[Array, "batch origins hidden"], cells: Float[Array, "batch origins horizon n"]
+        self,
+        state: Float[Array, "batch origins hidden"],
+        cells: Float[Array, "batch origins horizon n"],
     ) -> tuple[Float[Array, "batch origins horizon size"], Float[Array, "batch origins horizon"]]:
         """A small network shared by the steps, and the state's own guess at each."""
         horizon, small = cells.shape[2], nn.initializers.normal(0.01)
-        own = nn.Dense(horizon * _RANK, kernel_init=small)(nn.relu(state)).reshape(*cells.shape[:3], _RANK)
+        own = nn.Dense(horizon * _RANK, kernel_init=small)(nn.relu(state)).reshape(
+            *cells.shape[:3], _RANK
+        )
         lead = self.param("lead", nn.initializers.normal(0.1), (1, 1, horizon, self.decoder))
         z = nn.Dense(self.decoder, use_bias=False)(jnp.concatenate([cells, own], -1))
         z = nn.relu(z + nn.Dense(self.decoder)(state)[:, :, None] + lead)
