@@ -73,7 +73,7 @@ class BiTCN(Autoregressive):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=1e-2)
+        return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=1e-2)
 
     @nn.nowrap
     def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:

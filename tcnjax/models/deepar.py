@@ -35,7 +35,7 @@ class DeepAR(Autoregressive):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 64, 2000, 30), batch_size=64, learning_rate=5e-3)
+        return Training(steps=steps_for(data, 64, 1500, 30), batch_size=64, learning_rate=5e-3)
 
     @nn.nowrap
     def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:

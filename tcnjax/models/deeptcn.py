@@ -90,7 +90,7 @@ class DeepTCN(Direct):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=1e-2)
+        return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=1e-2)
 
     @nn.compact
     def __call__(self, batch: Batch, scale: Scale) -> Float[Array, "batch horizon size"]:

@@ -28,7 +28,7 @@ class NBEATS(Direct):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=2e-3)
+        return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=2e-3)
 
     @nn.compact
     def __call__(self, batch: Batch, scale: Scale) -> Float[Array, "batch horizon size"]:

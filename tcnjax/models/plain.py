@@ -36,7 +36,7 @@ class Plain(Direct, kw_only=True):  # type: ignore[call-arg]
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 128, 2000, 40), batch_size=128, learning_rate=3e-3)
+        return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=3e-3)
 
     @property
     def accepts(self) -> tuple[str, ...]:

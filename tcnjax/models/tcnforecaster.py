@@ -20,7 +20,8 @@ from tcnjax.models.base import OpenSize, Rate, Size, Summary, Width
 from tcnjax.models.direct import Direct
 from tcnjax.options import Preparation, Training
 
-_EPOCHS, _PATIENCE, _LARGEST_BATCH, _EPOCH_STEPS = 100, 20, 1024, (5, 40)
+_EPOCHS, _PATIENCE, _LARGEST_BATCH, _EPOCH_STEPS = 100, 20, 1024, (15, 40)
+_LONG = 500
 
 
 class Cell(nn.Module):
@@ -77,7 +78,8 @@ class TCNForecaster(Direct):
             )
         return {
             "head": Quantiles((0.1, 0.25, 0.5, 0.75, 0.9)),
-            "scaling": "series",
+            # A short series' own z-score gives away much of each training window's future.
+            "scaling": "series" if data.length >= _LONG else "standard",
             "cells": cells,
             "context": field,
         }
@@ -88,7 +90,7 @@ class TCNForecaster(Direct):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        """An epoch forecasts each value once, in 5 to 40 steps."""
+        """An epoch forecasts each value once, in 15 to 40 steps."""
         examples = max(data.steps / data.horizon, 1)
         batch = int(np.clip(2 ** np.round(np.log2(examples) / 2), 32, _LARGEST_BATCH))
         steps = _EPOCHS * int(np.clip(examples / batch, *_EPOCH_STEPS))

@@ -10,8 +10,8 @@ from tcnjax.options import Training
 
 USUAL = Training(
     steps=1000, batch_size=64, learning_rate=3e-3, schedule="cosine", warmup=0.05,
-    optimizer="adamw", weight_decay=0.01, clip_norm=1.0, average=0.1, sampling="scale",
-    recency=1.0, id_dropout=0.1, metric="wql", checks=6, final_pass=0.25,
+    optimizer="adamw", weight_decay=0.1, clip_norm=1.0, average=0.1, sampling="scale",
+    recency=1.0, id_dropout=0.1, metric="wql", checks=12, final_pass=0.25,
 )  # fmt: skip
 _ENOUGH_WINDOWS, _MOST_HORIZONS = 1000, 4
 
@@ -28,7 +28,7 @@ def settle(training: Training, problem: Problem) -> Training:
         _ENOUGH_WINDOWS // data.series, _MOST_HORIZONS, data.length // (10 * data.horizon)
     )
     validation = min(max(horizons, 1) * data.horizon, max(data.length // 3, 1))
-    return full.over(Training(validation=validation, patience=max((full.checks or 1) // 2, 3)))
+    return full.over(Training(validation=validation, patience=max((full.checks or 1) // 3, 3)))
 
 
 def for_stage(training: Training, stage: Stage, last: bool) -> Training:
