@@ -26,11 +26,24 @@ ROWS = (
     "BiTCN, Gaussian",
 )
 MEAN_QUANTILE_LOSS = {  # Table 2, then Tables 5 and 4
-    "electricity": (0.078, 0.136, 0.164, 0.077, 0.057, 0.068, 0.056, 0.052, 0.052, 0.052, 0.053, 0.062),
+    "electricity": (
+        0.078,
+        0.136,
+        0.164,
+        0.077,
+        0.057,
+        0.068,
+        0.056,
+        0.052,
+        0.052,
+        0.052,
+        0.053,
+        0.062,
+    ),
     "traffic": (0.285, 0.348, 0.970, 0.114, 0.111, 0.102, 0.098, 0.091, 0.089, 0.091, 0.094, 0.115),
     "favorita": (1.053, 0.842, 0.922, 0.396, 0.422, 0.362, 0.350, 0.405, 0.346, 0.347, 0.366),
     "wiki": (0.414, 0.359, 0.476, 1.002, 0.244, 0.234, 0.231, 0.244, 0.273, 0.232, 0.232),
-}  # fmt: skip
+}
 TABLE_6: dict[str, tuple[dict[str, Any], float]] = {  # the changes, and the mQ on electricity
     "base": ({}, 0.052),
     "half the batch": ({"batch": 0.5}, 0.054),
@@ -119,7 +132,10 @@ def accuracy(run: Run) -> None:
             if label in wanted
         }
         training, slow = schedule(run), schedule(run, "TransformerConv")
-        caption = f"{data.size}; {training.steps} steps of {training.batch_size} (TransformerConv: of {slow.batch_size})."
+        caption = (
+            f"{data.size}; {training.steps} steps of {training.batch_size} (TransformerConv: of "
+            f"{slow.batch_size})."
+        )
         run.table(
             f"table-2-{name}",
             caption,

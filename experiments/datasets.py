@@ -35,7 +35,8 @@ ROLES: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Data:
-    """A long table, sorted, with a row for each step. The last ``windows`` horizons are the test."""
+    """A long table, sorted, with a row for each step. The last ``windows`` horizons are the
+    test."""
 
     name: str
     table: pd.DataFrame
@@ -50,7 +51,10 @@ class Data:
         """For a table's caption."""
         lengths = self.table.groupby("unique_id").size()
         warning = "" if self.comparable else "; not comparable with the paper's"
-        return f"{self.name}: {len(lengths):,} series of up to {lengths.max():,} steps, test {self.windows} x {self.horizon}{warning}"
+        return (
+            f"{self.name}: {len(lengths):,} series of up to {lengths.max():,} steps, test "
+            f"{self.windows} x {self.horizon}{warning}"
+        )
 
     def only(self, ids: Any) -> Self:
         """Some of the series."""

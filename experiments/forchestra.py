@@ -14,14 +14,27 @@ from experiments.runner import Run, measured
 
 COLUMNS = ["series_mase", "series_mae", "series_rmse"]
 TABLE_1 = {
-    "MovingAverage": (1.084, 1.099, 1.420), "DeepAR": (0.943, 1.056, 1.550), "MQCNN": (0.907, 0.977, 1.403),
-    "MLP": (0.906, 0.987, 1.456), "LSTM": (0.894, 0.968, 1.447), "Transformer": (0.909, 0.999, 1.482),
-    "Deep Ensembles": (0.893, 0.963, 1.417), "NBEATS": (0.890, 0.959, 1.419), "Forchestra": (0.880, 0.947, 1.400),
-}  # fmt: skip
+    "MovingAverage": (1.084, 1.099, 1.420),
+    "DeepAR": (0.943, 1.056, 1.550),
+    "MQCNN": (0.907, 0.977, 1.403),
+    "MLP": (0.906, 0.987, 1.456),
+    "LSTM": (0.894, 0.968, 1.447),
+    "Transformer": (0.909, 0.999, 1.482),
+    "Deep Ensembles": (0.893, 0.963, 1.417),
+    "NBEATS": (0.890, 0.959, 1.419),
+    "Forchestra": (0.880, 0.947, 1.400),
+}
 TABLE_2 = {
-    "DeepAR": 0.990, "MQCNN": 0.957, "MLP": 0.954, "LSTM": 0.946, "Transformer": 0.958, "Deep Ensembles": 0.945,
-    "NBEATS": 0.946, "Forchestra": 0.893, "LSTM, trained on them": 0.948,
-}  # fmt: skip
+    "DeepAR": 0.990,
+    "MQCNN": 0.957,
+    "MLP": 0.954,
+    "LSTM": 0.946,
+    "Transformer": 0.958,
+    "Deep Ensembles": 0.945,
+    "NBEATS": 0.946,
+    "Forchestra": 0.893,
+    "LSTM, trained on them": 0.948,
+}
 TABLE_3: dict[str, tuple[dict[str, Any], float]] = {
     "Forchestra": ({}, 0.880),
     "frozen conductor": ({"freeze": "conductor"}, 0.882),
@@ -34,10 +47,20 @@ TABLE_3: dict[str, tuple[dict[str, Any], float]] = {
     "fresh predictors": ({"pretrain_predictor": False}, 0.895),
 }
 TABLE_4 = {
-    "Forchestra": 0.880, "DnC": 0.889, "mean": 0.890, "top-1": 0.894, "top-2": 0.893, "w-inv": 0.890, "w-sqr": 0.889,
-    "w-exp": 0.890, "top-1, each series": 0.949, "top-2, each series": 0.929, "w-inv, each series": 0.889,
-    "w-sqr, each series": 0.889, "w-exp, each series": 0.889,
-}  # fmt: skip
+    "Forchestra": 0.880,
+    "DnC": 0.889,
+    "mean": 0.890,
+    "top-1": 0.894,
+    "top-2": 0.893,
+    "w-inv": 0.890,
+    "w-sqr": 0.889,
+    "w-exp": 0.890,
+    "top-1, each series": 0.949,
+    "top-2, each series": 0.929,
+    "w-inv, each series": 0.889,
+    "w-sqr, each series": 0.889,
+    "w-exp, each series": 0.889,
+}
 
 
 def seen_and_unseen(run: Run) -> tuple[Data, Data]:
@@ -77,7 +100,10 @@ def schedule(run: Run) -> tj.Training:
 
 def caption(run: Run, data: Data) -> str:
     model, training = orchestra(run), schedule(run)
-    return f"{data.size}; K {model.size} of {model.base.layers} x {model.base.hidden}; {training.steps} steps of {training.batch_size}."
+    return (
+        f"{data.size}; K {model.size} of {model.base.layers} x {model.base.hidden}; "
+        f"{training.steps} steps of {training.batch_size}."
+    )
 
 
 def accuracy(run: Run) -> None:

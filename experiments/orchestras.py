@@ -26,7 +26,8 @@ def series_errors(outcomes: list[Outcome]) -> Float[np.ndarray, "series members"
 def rank_biased_overlap(
     one: Int[np.ndarray, " items"], other: Int[np.ndarray, " items"], depth: int
 ) -> float:
-    """Webber, Moffat and Zobel's measure with p = 1: the mean overlap of the first 1 to ``depth``."""
+    """Webber, Moffat and Zobel's measure with p = 1: the mean overlap of the first 1 to
+    ``depth``."""
     return float(np.mean([len(set(one[:n]) & set(other[:n])) / n for n in range(1, depth + 1)]))
 
 

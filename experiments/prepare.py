@@ -13,19 +13,34 @@ UCI = "https://archive.ics.uci.edu/static/public"
 KAGGLE = "from https://www.kaggle.com/c/{}/data, which needs a login"
 # The table's name, its reader, the files that it takes, and an address or where to get them.
 SOURCES = {
-    "electricity": (publishers.electricity, ["electricity.zip"], f"{UCI}/321/electricityloaddiagrams20112014.zip"),
+    "electricity": (
+        publishers.electricity,
+        ["electricity.zip"],
+        f"{UCI}/321/electricityloaddiagrams20112014.zip",
+    ),
     "traffic": (publishers.traffic, ["pems-sf.zip"], f"{UCI}/204/pems+sf.zip"),
     "carparts_1046": (
-        publishers.parts, ["carparts.csv"],
-        "from the supplements to Hyndman et al. (2008) at exponentialsmoothing.net: a row for each part",
+        publishers.parts,
+        ["carparts.csv"],
+        "from the supplements to Hyndman et al. (2008) at exponentialsmoothing.net: a row for "
+        "each part",
     ),
     "m5": (
-        publishers.m5, ["sales_train_evaluation.csv", "calendar.csv", "sell_prices.csv"],
+        publishers.m5,
+        ["sales_train_evaluation.csv", "calendar.csv", "sell_prices.csv"],
         KAGGLE.format("m5-forecasting-accuracy"),
     ),
-    "favorita": (publishers.favorita, ["train.csv"], KAGGLE.format("favorita-grocery-sales-forecasting")),
-    "wiki": (publishers.wiki, ["train_2.csv"], KAGGLE.format("web-traffic-time-series-forecasting")),
-}  # fmt: skip
+    "favorita": (
+        publishers.favorita,
+        ["train.csv"],
+        KAGGLE.format("favorita-grocery-sales-forecasting"),
+    ),
+    "wiki": (
+        publishers.wiki,
+        ["train_2.csv"],
+        KAGGLE.format("web-traffic-time-series-forecasting"),
+    ),
+}
 
 
 def prepare(name: str, raw: Path, data: Path) -> Path:

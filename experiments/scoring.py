@@ -24,7 +24,8 @@ class Outcome:
     scales: Float[np.ndarray, "rows 2"]
 
     def metrics(self) -> dict[str, float]:
-        """Point metrics are of the median. Those named ``series_`` are Forchestra's (appendix B)."""
+        """Point metrics are of the median. Those named ``series_`` are Forchestra's (appendix
+        B)."""
         y, median, m = self.y, self.deciles[..., 4], tj.metrics
         scored = ~np.isnan(y).all(1)
         error = (y - median)[scored]

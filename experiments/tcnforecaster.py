@@ -13,9 +13,14 @@ def searched(run: Run, data: Data, training: tj.Training, limit: float) -> Row:
     """Search on the data before the test windows, then score the best model on them."""
     began = time.perf_counter()
     result = tj.search(
-        next(data.splits())[0], horizon=data.horizon, time_limit=limit, trials=run.pick(2, None, None),
-        training=training, study=run.path("studies", data, training), **data.roles,
-    )  # fmt: skip
+        next(data.splits())[0],
+        horizon=data.horizon,
+        time_limit=limit,
+        trials=run.pick(2, None, None),
+        training=training,
+        study=run.path("studies", data, training),
+        **data.roles,
+    )
     seconds = time.perf_counter() - began
     result.leaderboard.to_csv(
         run.folder / f"leaderboard-{data.name}-{training.seed}.csv", index=False

@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,6 @@ class Batch:
         cut = {name: getattr(self, name)[:, :end] for name in ("y", "observed", "scored")}
         return self.but(**cut, level=self.level[:, : end + 1])
 
-    def cast(self, values: Array) -> Array:
+    def cast(self, values: ArrayLike) -> Array:
         """``values`` in the type that the network computes in."""
         return jnp.asarray(values, self.spec.dtype)

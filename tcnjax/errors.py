@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -48,7 +49,7 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 def check_levels(levels: object) -> list[float]:
     """One quantile level or several, as a list. Refuse any that is not between 0 and 1."""
     many = isinstance(levels, Iterable) and not isinstance(levels, str)
-    values = list(levels) if many else [levels]  # type: ignore[call-overload]
+    values: list[Any] = list(levels) if many else [levels]  # type: ignore[call-overload]
     for level in values:
         if not isinstance(level, Real) or not 0 < float(level) < 1:
             raise InputError(f"A quantile must lie between 0 and 1, such as 0.9, not {level!r}.")

@@ -23,19 +23,42 @@ from tcnjax.storage import Saved
 PLATFORMS = ("cpu", "cuda", "tpu")
 _EXAMPLES = 8
 _MEANINGS = {
-    "y": "The last values before the forecast, oldest first; log(1 + y) if 'log'; 0 where not observed.",
-    "observed": "Whether each value is there. With 'fill', a gap holds the value before it and counts as observed.",
-    "level": "At each step and at the origin, the mean of |y| over all earlier observed steps: 'typical' if there are none, a hundredth of it if all are 0.",
-    "past": "The numeric past covariates, as (value - mean) / deviation by 'moments'; 0 before the series.",
-    "past_codes": "The categorical past covariates: 1 + the position in 'vocabularies', or 0 if unknown.",
-    "known": "Over the history, horizon and lookahead, the columns of 'known_columns'. Age is log(1 + steps so far) / 5, counting this one. Covariates are standardised, and 0 outside the series and its horizon.",
+    "y": (
+        "The last values before the forecast, oldest first; log(1 + y) if 'log'; 0 where not "
+        "observed."
+    ),
+    "observed": (
+        "Whether each value is there. With 'fill', a gap holds the value before it and counts as "
+        "observed."
+    ),
+    "level": (
+        "At each step and at the origin, the mean of |y| over all earlier observed steps: "
+        "'typical' if there are none, a hundredth of it if all are 0."
+    ),
+    "past": (
+        "The numeric past covariates, as (value - mean) / deviation by 'moments'; 0 before the "
+        "series."
+    ),
+    "past_codes": (
+        "The categorical past covariates: 1 + the position in 'vocabularies', or 0 if unknown."
+    ),
+    "known": (
+        "Over the history, horizon and lookahead, the columns of 'known_columns'. Age is log(1 + "
+        "steps so far) / 5, counting this one. Covariates are standardised, and 0 outside the "
+        "series and its horizon."
+    ),
     "known_codes": "The categorical future covariates, coded as past_codes.",
     "static": "The numeric static covariates, standardised.",
-    "static_codes": "1 + the position of the id in 'ids', or 0 if unknown; then the categorical static covariates.",
+    "static_codes": (
+        "1 + the position of the id in 'ids', or 0 if unknown; then the categorical static "
+        "covariates."
+    ),
     "moments": "The mean and deviation of y in the training data, from 'series_moments'.",
-    "seeds": "For models that sample: the CRC-32 of '<seed>/<id>' gives the draws of Forecaster.predict.",
+    "seeds": (
+        "For models that sample: the CRC-32 of '<seed>/<id>' gives the draws of Forecaster.predict."
+    ),
     "floor": "The least that the forecast may be: 0, or minus infinity.",
-}  # fmt: skip
+}
 
 
 def export(saved: Saved, path: Path) -> None:
@@ -61,7 +84,7 @@ def _quantiles(saved: Saved, inputs: dict[str, Array]) -> Float[Array, "series h
     model, head, rows = problem.model, problem.model.output, min(problem.model.rows, 32)
     variables, count = jax.tree.map(jnp.asarray, fitted.variables), inputs["y"].shape[0]
 
-    def block(given: dict[str, Array]) -> Array:
+    def block(given: dict[str, Any]) -> Array:
         floor, ones = given.pop("floor"), jnp.ones(rows)
         for name, more in (("y", 0), ("observed", 0), ("level", -1)):
             widths = ((0, 0), (0, problem.spec.horizon + more))
@@ -85,7 +108,8 @@ def _quantiles(saved: Saved, inputs: dict[str, Array]) -> Float[Array, "series h
 
 
 def _example(saved: Saved) -> dict[str, np.ndarray]:
-    """The first training series at their ends. Future covariates that are not given stay as last."""
+    """The first training series at their ends. Future covariates that are not given stay as
+    last."""
     problem, whole = saved.fitted.problem, saved.data.history
     series = np.arange(min(len(whole), _EXAMPLES))
     history = whole.select(series, whole.lengths[series] + problem.spec.horizon)
@@ -108,7 +132,9 @@ def _description(saved: Saved, example: dict[str, np.ndarray]) -> dict[str, Any]
     return {
         "kind": EXPORT_SIGNATURE,
         "model": type(problem.model).__name__,
-        "call": "jax.export.deserialize(bytearray(forecast.jax)).call({name: array for the inputs})",
+        "call": (
+            "jax.export.deserialize(bytearray(forecast.jax)).call({name: array for the inputs})"
+        ),
         "platforms": PLATFORMS,
         "inputs": inputs,
         "output": {"shape": ["series", spec.horizon, len(LEVELS)], "levels": LEVELS},

@@ -127,8 +127,8 @@ def check_forecast_size(series: int, horizon: int) -> None:
     """Refuse a forecast that would exhaust the machine."""
     if series * horizon > limits.FORECAST_CELLS:
         raise InputError(
-            f"{series:,} series by {horizon:,} steps is past the limit of {limits.FORECAST_CELLS:,}. "
-            "Forecast fewer series at a time."
+            f"{series:,} series by {horizon:,} steps is past the limit of "
+            f"{limits.FORECAST_CELLS:,}. Forecast fewer series at a time."
         )
 
 

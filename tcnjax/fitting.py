@@ -65,11 +65,12 @@ def fit_history(
         verb = "Left out of training" if dropped.any() else "Padded"
         which = listing(np.array(history.names)[short], 5)
         notes.append(
-            f"{verb} {short.sum():,} series shorter than the context of {problem.spec.context}: {which}."
+            f"{verb} {short.sum():,} series shorter than the context of {problem.spec.context}: "
+            f"{which}."
         )
         logger.log(logging.WARNING if dropped.any() else logging.INFO, notes[-1])
     ends = np.maximum(panel.lengths - held, 0)
-    trained = Fit(problem, panel, ends, training, start and start.variables, watch).run()
+    trained = Fit(problem, panel, ends, training, start.variables if start else None, watch).run()
     if skipped := sum(row["skipped"] for row in trained.log):
         notes.append(f"Skipped {skipped} training steps whose loss or gradient was not finite.")
         logger.warning(notes[-1])

@@ -88,8 +88,9 @@ class Forecast:
         shape = (len(self._history), count, self.horizon)
         if np.prod(shape, dtype=float) > limits.PATH_VALUES:
             raise InputError(
-                f"{' x '.join(map(str, shape))} values are past the limit of {limits.PATH_VALUES:,}. "
-                "Ask for fewer paths or series, or use total, which works in chunks."
+                f"{' x '.join(map(str, shape))} values are past the limit of "
+                f"{limits.PATH_VALUES:,}. Ask for fewer paths or series, or use total, which "
+                "works in chunks."
             )
         result = np.empty(shape, np.float32)
         for rows, paths in self._path_chunks(count):
@@ -160,11 +161,12 @@ class Forecast:
         return self._keys().assign(mean=self._mean.ravel(), **columns)
 
     def _path_chunks(self, count: int) -> Iterator[tuple[slice, Paths]]:
-        factor = None if self._own_paths else self._residuals.factor()
-        for rows in chunks(len(self._history), count * self.horizon):
-            if self._own_paths:
-                yield rows, self._own_paths(rows, count)
-                continue
+        parts = chunks(len(self._history), count * self.horizon)
+        if draw := self._own_paths:
+            yield from ((rows, draw(rows, count)) for rows in parts)
+            return
+        factor = self._residuals.factor()
+        for rows in parts:
             draws = (np.random.default_rng(seed) for seed in self._seeds[rows])
             scores = [
                 factor @ rng.standard_normal((count, self.horizon), np.float32).T for rng in draws
@@ -191,6 +193,7 @@ class Forecast:
         bars = np.array([by_name.get(name, np.nan) for name in names], float)
         if np.isnan(bars).any():
             raise InputError(
-                f"No number is given as the threshold of {listing(np.array(names)[np.isnan(bars)])}."
+                "No number is given as the threshold of "
+                f"{listing(np.array(names)[np.isnan(bars)])}."
             )
         return bars

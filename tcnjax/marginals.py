@@ -49,7 +49,8 @@ class Marginals:
 
     def mean(self) -> Float[np.ndarray, "series horizon"]:
         """The mean, as the integral of the quantile function."""
-        middles, means = (_EDGES[1:] + _EDGES[:-1]) / 2, np.empty(self.knots.shape[:2], np.float32)
+        middles = (_EDGES[1:] + _EDGES[:-1]) / 2
+        means = np.empty_like(self.knots[..., 0], np.float32)
         for rows in chunks(len(means), means.shape[1] * len(middles)):
             values = self[rows].at(middles)
             low = values[..., 0]  # summed apart, so that a sure value is its own mean

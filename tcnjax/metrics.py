@@ -1,6 +1,7 @@
 """The papers' metrics, on NumPy arrays. A NaN in ``y`` is a value that is not scored."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,7 +22,7 @@ def _scored(y: ArrayLike, *forecasts: ArrayLike) -> list[Float[np.ndarray, " sco
     return [values[~np.isnan(arrays[0])] for values in arrays]
 
 
-def _ratio(above: float, below: float) -> float:
+def _ratio(above: Any, below: Any) -> float:
     return float(above / below) if below > 0 else np.nan
 
 

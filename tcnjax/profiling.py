@@ -56,7 +56,10 @@ def profile(
     stepper = Stepper(model.stages()[-1].model, spec, panel, settings, model.copies)
     stepper.show(panel.lengths)
     stepper.start({}, None)
-    batch, controls = stepper.batch(0), np.tile(np.float32([1e-3, 0.5, 0.1]), (*stepper.shape, 1))
+    batch, controls = (
+        stepper.batch(0),
+        np.tile(np.array([1e-3, 0.5, 0.1], np.float32), (*stepper.shape, 1)),
+    )
     runner, first = Runner.of(model, spec, settings.devices), np.zeros(1, np.int32)
     variables = place(model.assemble(to_host(stepper.state.variables), None), runner.layout.mesh)
     windows = runner.batch(panel, first, panel.lengths, first.astype(np.uint32))

@@ -108,11 +108,15 @@ def _describe(saved: Saved) -> dict[str, Any]:
         "residuals": asdict(fitted.residuals),
         "fit": {"log": fitted.log, "score": fitted.score, "notes": fitted.notes},
         "table": {
-            "keys": asdict(data.keys), "kind": asdict(data.kind), "id_parts": data.history.id_parts,
-            "dayfirst": data.dayfirst, "notes": data.notes, "remarks": data.remarks,
+            "keys": asdict(data.keys),
+            "kind": asdict(data.kind),
+            "id_parts": data.history.id_parts,
+            "dayfirst": data.dayfirst,
+            "notes": data.notes,
+            "remarks": data.remarks,
         },
         "schema": problem.schema.to_json(),
-    }  # fmt: skip
+    }
 
 
 def _rebuild(content: dict[str, Any], variables: dict[str, Any], path: Path) -> Saved:
@@ -128,9 +132,13 @@ def _rebuild(content: dict[str, Any], variables: dict[str, Any], path: Path) -> 
         for n, crcs in enumerate(content["history"])
     ]
     data = Dataset(
-        own_share(joined(parts)), Keys(**tupled(table["keys"])), FrameKind(**table["kind"]),
-        table["dayfirst"], table["notes"], table["remarks"],
-    )  # fmt: skip
+        own_share(joined(parts)),
+        Keys(**tupled(table["keys"])),
+        FrameKind(**table["kind"]),
+        table["dayfirst"],
+        table["notes"],
+        table["remarks"],
+    )
     return Saved(Recipe.from_json(content["recipe"]), fitted, data)
 
 
@@ -168,6 +176,12 @@ def _read_history(
         for n, name in enumerate(schema.covariates.dynamic)
     }
     return History(
-        schema.grid, schema.covariates, id_parts, labels, y=steps["y"].to_numpy(), present=steps["present"].to_numpy(),
-        columns=columns, **{name: sizes[name].to_numpy() for name in _SIZES},
-    )  # fmt: skip
+        schema.grid,
+        schema.covariates,
+        id_parts,
+        labels,
+        y=steps["y"].to_numpy(),
+        present=steps["present"].to_numpy(),
+        columns=columns,
+        **{name: sizes[name].to_numpy() for name in _SIZES},
+    )

@@ -16,7 +16,7 @@ CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
 with install_import_hook([f"tcnjax.{name}" for name in CHECKED], CHECKER):
     import tcnjax.core  # noqa: F401
 
-from tests.cases import fit, sales, tiny
+from tests.cases import fit, sales, tiny  # noqa: E402
 
 
 @pytest.fixture(scope="session")

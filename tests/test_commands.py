@@ -14,7 +14,10 @@ import tcnjax as tj
 from tcnjax.cli import main, runtime
 from tests.cases import fit, output_of, plan, python, quantiles, sales, tiny
 
-QUICK = "--horizon 5 -m mlp --set hidden=8 --context 14 --steps 30 --batch-size 16 --future promotion --static brand"
+QUICK = (
+    "--horizon 5 -m mlp --set hidden=8 --context 14 --steps 30 --batch-size 16 --future promotion "
+    "--static brand"
+)
 
 
 @pytest.fixture
@@ -151,7 +154,8 @@ CALL = """
 import json, sys, jax, numpy as np
 for folder in sys.argv[1:]:
     function = jax.export.deserialize(bytearray(open(folder + "/forecast.jax", "rb").read()))
-    example = {name: x for name, x in np.load(folder + "/example.npz").items() if name != "quantiles"}
+    example = dict(np.load(folder + "/example.npz"))
+    del example["quantiles"]
     many = function.call({name: np.concatenate([x] * 7) for name, x in example.items()})
     print(json.dumps([function.platforms, np.asarray(many)[-6:].tolist()]))
 assert "tcnjax" not in sys.modules

@@ -91,7 +91,8 @@ def search(
         or jax.process_count() > 1
     ):
         raise InputError(
-            "A search runs in one process, needs a validation span, and keeps its progress in study, not in checkpoint_dir."
+            "A search runs in one process, needs a validation span, and keeps its progress in "
+            "study, not in checkpoint_dir."
         )
     table, held = first._read_with(data, validation)
     with _quiet_optuna():

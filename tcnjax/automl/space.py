@@ -114,11 +114,13 @@ def check_space(space: Space | None, models: Sequence[Model]) -> None:
                 or values[0] > values[1]
             ):
                 raise InputError(
-                    f"{key!r} has the tuple {values}. A tuple is a range (low, high); list choices in a list."
+                    f"{key!r} has the tuple {values}. A tuple is a range (low, high); list "
+                    "choices in a list."
                 )
         elif not isinstance(values, list | range) or not values:
             raise InputError(
-                f"The search space of {key!r} is empty. Give a list of choices, or a range (low, high)."
+                f"The search space of {key!r} is empty. Give a list of choices, or a range (low, "
+                "high)."
             )
 
 

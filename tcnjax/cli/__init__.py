@@ -22,7 +22,7 @@ for _order, _command in enumerate((
     demo.demo, tools.inspect, commands.forecast, commands.fit, commands.predict, commands.backtest,
     commands.search, tools.export, tools.profile,
 )):  # fmt: skip
-    app.command(_command, sort_key=_order)
+    app.command(_command, sort_key=_order)  # type: ignore[call-overload]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -57,7 +57,8 @@ def demo(
     )
     result = forecaster.backtest(table, quantiles=[0.1, 0.5, 0.9])
     print(
-        f"Monthly tourism: 366 series, the last {_HORIZON} months held out. Lower WQL and MASE are better."
+        f"Monthly tourism: 366 series, the last {_HORIZON} months held out. Lower WQL and MASE "
+        "are better."
     )
     print(
         result.metrics[["wql", "mase", "coverage80"]]

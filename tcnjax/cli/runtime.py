@@ -21,7 +21,9 @@ def start(*, cache: bool = True) -> None:
         jax.distributed.initialize(
             num_processes=int(count) if count else None, process_id=int(index) if index else None
         )
-    elif cache and not jax.config.jax_compilation_cache_dir and (folder := cache_folder()):
+    elif (
+        cache and not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder())
+    ):
         _forget_damaged(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -91,8 +91,8 @@ def check_covariates(model: Model, covariates: Covariates) -> None:
     for kind in ("static", "past", "future"):
         if (names := getattr(covariates, kind)) and kind not in model.accepts:
             raise InputError(
-                f"{type(model).__name__}, as set up, cannot use {kind} covariates ({listing(names)}). "
-                "Leave them out, or use a model that can, such as ForkTCN."
+                f"{type(model).__name__}, as set up, cannot use {kind} covariates "
+                f"({listing(names)}). Leave them out, or use a model that can, such as ForkTCN."
             )
 
 

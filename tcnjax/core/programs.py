@@ -167,7 +167,8 @@ def step_program(layout: Layout, model: Model, method: Method) -> Any:
 
 @functools.lru_cache(_KEPT)
 def apply_program(layout: Layout, model: Model, function: Function) -> Any:
-    """``run(variables, batch)``: ``function(model, variables, batch)`` for one batch on the mesh."""
+    """``run(variables, batch)``: ``function(model, variables, batch)`` for one batch on the
+    mesh."""
 
     def local(variables: Variables, batch: Batch) -> Any:
         batch = batch.but(member_axis=layout.member_axis)

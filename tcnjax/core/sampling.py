@@ -30,7 +30,8 @@ def series_units(panel: Panel, ends: Int[np.ndarray, " series"]) -> Float[np.nda
 
 
 def scale_shares(sizes: Float[np.ndarray, " series"]) -> Float[np.ndarray, " series"]:
-    """Shares in proportion to ``sizes``, capped so that a few huge series cannot starve the rest."""
+    """Shares in proportion to ``sizes``, capped so that a few huge series cannot starve the
+    rest."""
     live = sizes > 0
     if not live.any():
         return np.zeros(len(sizes))

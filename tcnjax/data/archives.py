@@ -30,7 +30,7 @@ Series = dict[str, Any]  # "unique_id", "start", "y", and covariates: arrays ove
 def read_tsf(text: str, reading: Reading) -> Sheet:
     """Parse the format of the Monash forecasting archive."""
     attributes: list[tuple[str, str]] = []
-    freq, in_data, found = reading.freq, False, {}
+    freq, in_data, found = reading.freq, False, dict[int, Series]()
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         if not line or line.startswith("#"):
             continue
@@ -78,7 +78,7 @@ def read_json(text: str, path: Path, reading: Reading) -> Sheet:
 
 
 def _json_records(text: str) -> dict[int, dict[str, Any]]:
-    decoder, records, position, line = json.JSONDecoder(), {}, 0, 1
+    decoder, records, position, line = json.JSONDecoder(), dict[int, Any](), 0, 1
     while True:
         while position < len(text) and text[position] in " \t\r\n,[]":
             line += text[position] == "\n"

@@ -77,8 +77,8 @@ class Calendar:
         """
         order = np.lexsort((history.first_ticks, history.anchors))
         anchors, low = history.anchors[order], history.first_ticks[order] - before
-        high = pd.Series(low + before + history.lengths[order] + after).groupby(anchors).cummax()
-        high = high.to_numpy()
+        reach = pd.Series(low + before + history.lengths[order] + after).groupby(anchors).cummax()
+        high = reach.to_numpy()
         opens = np.append(True, (anchors[1:] != anchors[:-1]) | (low[1:] > high[:-1]))
         block, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
         sizes = np.maximum.reduceat(high, heads) - low[heads]

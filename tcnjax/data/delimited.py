@@ -4,6 +4,7 @@ import csv
 import io
 from collections import Counter
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ def _lines(data: bytes) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
 
 
-def _records(lines: object, delimiter: str, strict: bool = False) -> "csv._reader":
+def _records(lines: object, delimiter: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)  # type: ignore[arg-type]
 
 

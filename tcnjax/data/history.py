@@ -145,7 +145,8 @@ class History:
         found = pd.Index(self.names).get_indexer(wanted)
         if (found < 0).any() or not len(found):
             raise InputError(
-                f"There is no series {listing(wanted[found < 0])}. The ids are {listing(self.names)}."
+                f"There is no series {listing(wanted[found < 0])}. The ids are "
+                f"{listing(self.names)}."
             )
         return found
 
@@ -179,12 +180,15 @@ def joined(parts: list[History]) -> History:
     if len(parts) == 1:
         return parts[0]
     arrays = ("anchors", "first_ticks", "lengths", "extents", "y", "present")
+    merged: dict[str, Any] = {
+        n: np.concatenate([getattr(part, n) for part in parts]) for n in arrays
+    }
     columns = pd.concat([pd.DataFrame(part.columns) for part in parts])
     return replace(
         parts[0],
         labels=pd.concat([part.labels for part in parts], ignore_index=True),
         columns={name: as_column(columns[name]) for name in columns.columns},
-        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays},
+        **merged,
     )
 
 
@@ -210,7 +214,7 @@ def _take(values: C, source: np.ndarray | None) -> C:
         return values
     if isinstance(values, pd.Categorical):
         return values.take(source, allow_fill=True)
-    taken = values[source] if len(values) else np.empty(source.shape)
+    taken: Any = values[source] if len(values) else np.empty(source.shape)
     taken[source < 0] = np.nan
     return taken
 

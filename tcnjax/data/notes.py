@@ -30,11 +30,13 @@ def remarks(table: Table, history: History) -> tuple[str, ...]:
     (absent, empty), said = _holes(history), []
     if ignored := _ignored(table, history):
         said.append(
-            f"Ignored the columns with no role: {listing(ignored)}. Name them as future, past or static to use them."
+            f"Ignored the columns with no role: {listing(ignored)}. Name them as future, past or "
+            "static to use them."
         )
     if absent:
         said.append(
-            f"Masked {absent:,} absent rows as missing. If they mean zero, pass absent='zero' (--absent zero)."
+            f"Masked {absent:,} absent rows as missing. If they mean zero, pass absent='zero' "
+            "(--absent zero)."
         )
     if empty:
         said.append(f"Masked {empty:,} empty target cells as missing.")
@@ -48,6 +50,7 @@ def describe(table: Table, history: History) -> str:
     first, last = (history.times(every, step) for step in (0 * lengths, np.maximum(lengths - 1, 0)))
     values = history.y[~np.isnan(history.y)]
     whole = "whole numbers" if (values % 1 == 0).all() else "numbers"
+    kind = f"{whole} from {values.min():g} to {values.max():g}" if len(values) else ""
 
     def between(times: object) -> str:
         ends = (str(t).removesuffix(" 00:00:00") for t in (times.min(), times.max()))  # type: ignore[attr-defined]
@@ -67,10 +70,8 @@ def describe(table: Table, history: History) -> str:
         "rows": f"{len(table.frame):,}",
         "first times": between(first),
         "last times": between(last),
-        "lengths": f"{lengths.min():,} to {lengths.max():,} steps, median {np.median(lengths):,.0f}",
-        "values": f"{whole} from {values.min():g} to {values.max():g}, {np.mean(values == 0):.0%} zeros"
-        if len(values)
-        else "none",
+        "lengths": f"{lengths.min():,} to {lengths.max():,} steps, median {np.median(lengths):g}",
+        "values": f"{kind}, {np.mean(values == 0):.0%} zeros" if len(values) else "none",
         "gaps": f"{absent:,} absent rows, {empty:,} empty cells",
         "future rows": f"{np.sum(history.extents - lengths):,} after the last values",
         "ignored": listing(_ignored(table, history), 30) or "no column",

@@ -69,9 +69,9 @@ def with_plan(history: History, plan: Sheet | None, horizon: int, known: Contain
                 f"{history.names[s]!r} at {t}" for s, t in zip(series, times, strict=True)
             )
             raise InputError(
-                f"The future covariate {name!r} is missing for {empty.sum():,} of the {empty.size:,} "
-                f"steps to forecast, first for {first}. Pass them as future (--plan), or as rows "
-                "with an empty target."
+                f"The future covariate {name!r} is missing for {empty.sum():,} of the "
+                f"{empty.size:,} steps to forecast, first for {first}. Pass them as future "
+                "(--plan), or as rows with an empty target."
             )
     return history
 
@@ -116,9 +116,10 @@ def _join(history: History, plan: Sheet, horizon: int) -> History:
     wanted &= history.grid.holds(instants[rows], history.anchors[series])
     rows, target = rows[wanted], (history.offsets[series] + step)[wanted]
     if (twice := pd.Index(target).duplicated()).any():
+        row, name = rows[twice][0], history.names[series[wanted][twice][0]]
         raise InputError(
-            f"The future covariates have a duplicate of the time {plan.frame['ds'].iloc[rows[twice][0]]} "
-            f"for series {history.names[series[wanted][twice][0]]!r} ({plan.where(rows[twice][0])})."
+            f"The future covariates have a duplicate of the time {plan.frame['ds'].iloc[row]} "
+            f"for series {name!r} ({plan.where(row)})."
         )
     history.present[target] = True
     for name in history.covariates.future:

@@ -138,14 +138,13 @@ class Schema:
         y[~observed] = 0
         static, static_codes = self._covariates(history, roles.static, code, len(history))
         calendar, calendar_offsets = self.calendar.table(history, before, after)
+        past, past_codes = self._covariates(history, roles.past, code, len(y))
+        future, future_codes = self._covariates(history, roles.future, code, len(y))
+        offsets, lengths, extents = np.array([history.offsets, history.lengths, extents], np.int32)
         return Panel(
-            y, observed, history.scored, level,
-            *self._covariates(history, roles.past, code, len(y)),
-            *self._covariates(history, roles.future, code, len(y)),
-            calendar,
-            *(sizes.astype(np.int32) for sizes in (history.offsets, history.lengths, extents)),
-            calendar_offsets, static, np.column_stack([code + 1, static_codes]).astype(np.int32),
-            moments.astype(np.float32),
+            y, observed, history.scored, level, past, past_codes, future, future_codes, calendar,
+            offsets, lengths, extents, calendar_offsets, static,
+            np.column_stack([code + 1, static_codes]).astype(np.int32), moments.astype(np.float32),
         )  # fmt: skip
 
     def _levels(self, y: Float[np.ndarray, " rows"], sizes: ragged.Sizes) -> np.ndarray:

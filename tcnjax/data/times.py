@@ -127,7 +127,7 @@ def _split(text: pd.Series) -> pd.DataFrame:
 
 def _readings(dates: pd.Series) -> dict[str, pd.Series]:
     """The dates under each format that fits any of the first few."""
-    found = {}
+    found: dict[str, pd.Series] = {}
     dates = dates.where(dates.str.contains("[0-9]"), "")  # pandas would read "today" and "now"
     for form in _FORMATS:
         if not found or pd.to_datetime(dates[:20], format=form, errors="coerce").notna().any():

@@ -69,5 +69,6 @@ def _check_size(path: Path) -> None:
                 if width * height > limits.SHEET_CELLS:
                     raise InputError(
                         f"A sheet of {path} spans {height:,} rows by {width:,} columns; the limit "
-                        f"is {limits.SHEET_CELLS:,} cells. Clear the stray cells far from the table."
+                        f"is {limits.SHEET_CELLS:,} cells. Clear the stray cells far from the "
+                        "table."
                     )

@@ -136,8 +136,9 @@ def run_backtest(
     with hosts.together():
         if history.lengths.max() <= reach:
             raise InputError(
-                f"{windows} windows of {horizon} steps leave nothing to train on: the longest series "
-                f"has {history.lengths.max()} steps. Use fewer windows or a shorter horizon."
+                f"{windows} windows of {horizon} steps leave nothing to train on: the longest "
+                f"series has {history.lengths.max()} steps. Use fewer windows or a shorter "
+                "horizon."
             )
         check_forecast_size(len(history) * windows, horizon)
     fitted = fit_history(recipe, history.before(reach))

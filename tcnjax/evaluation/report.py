@@ -43,9 +43,9 @@ def write_report(path: Path, evidence: Evidence) -> None:
         covered=f"{covered:.0%}",
         honesty=honesty,
         setting=escape(
-            f"{len(history):,} series in steps of {history.grid}. {evidence.windows} forecast"
-            f"{'s' * (evidence.windows > 1)} of {scores[0].y.shape[1]} steps for each, made without "
-            f"seeing them: {np.sum(~np.isnan(scores[0].y)):,} values in all."
+            f"{len(history):,} series in steps of {history.grid}. {evidence.windows} "
+            f"forecast{'s' * (evidence.windows > 1)} of {scores[0].y.shape[1]} steps for each, "
+            f"made without seeing them: {np.sum(~np.isnan(scores[0].y)):,} values in all."
         ),
         overview=_table(pd.DataFrame(overview).rename_axis("Model")),
         calibration=_image(calibration_curves(scores), "Calibration curves"),
@@ -71,12 +71,14 @@ def _gain(share: float) -> str:
 
 
 def _table(frame: pd.DataFrame) -> str:
-    return f'<div class="scroll">{frame.reset_index().to_html(index=False, border=0, escape=True, justify="unset")}</div>'
+    table = frame.reset_index().to_html(index=False, border=0, escape=True, justify="unset")
+    return f'<div class="scroll">{table}</div>'
 
 
 def _image(figure: Figure, text: str) -> str:
     figure.savefig(image := io.BytesIO(), format="png", dpi=130)
-    return f'<img alt="{escape(text)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return f'<img alt="{escape(text)}" src="data:image/png;base64,{encoded}">'
 
 
 def _by_quarter(evidence: Evidence, values: Float[np.ndarray, " rows"], title: str) -> pd.DataFrame:

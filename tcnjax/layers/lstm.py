@@ -5,6 +5,8 @@ again in the backward pass, while they fit in the cache. Accelerators get a plai
 product of the inputs taken before it.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +67,7 @@ def _backward(
     (x, weights, bias, h, c), (dh, dc) = saved, cotangents
     back, width = weights.T, x.shape[-1]
 
-    def step(carried: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], Array]:
+    def step(carried: Any, t: Array) -> tuple[Any, Array]:
         later, dc, dweights, dbias = carried
         joined = jnp.concatenate([x[t], jnp.where(t > 0, h[t - 1], 0)], -1)
         enter, forget, new, leave = _activate(joined @ weights + bias[None])

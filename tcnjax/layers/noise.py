@@ -48,7 +48,7 @@ def keys(seeds: UInt32[Array, " batch"]) -> Key[Array, " batch"]:
     return jax.random.wrap_key_data(bits(seeds, "key", (2,)), impl="threefry2x32")
 
 
-def _fold_in(key: UInt32[Array, " 2"], data: UInt32[Array, ""]) -> UInt32[Array, " 2"]:
+def _fold_in(key: UInt32[Array, " 2"], data: int | Array) -> UInt32[Array, " 2"]:
     return mix(mix(key + jnp.asarray(data, jnp.uint32)) ^ key[::-1])
 
 

@@ -14,7 +14,8 @@ def seasonal_views(
 ) -> list[Float[Array, "*origins horizon"]]:
     """For each step, from the values a whole number of seasons earlier: whether the latest was
     seen, and its value; the one before; the recent seasons' shape on the last one's level; the
-    latest change on a season before; the mean of all; and their spread around the shape. Views that need more seasons are left out."""
+    latest change on a season before; the mean of all; and their spread around the shape. Views
+    that need more seasons are left out."""
     count, cells = x.shape[-1] // season, x.shape[:-1]
     if count == 0:
         return []

@@ -113,7 +113,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
             within = t >= jnp.array(self.lags * (1 + self.hints))[None, None]
             inputs = jnp.where(within, batch.cast(jnp.stack(own, -1)), before[:, None])
             state, raw = model.apply(variables, state, inputs, given, t, method="step")
-            theta = head.parameters(raw.astype(jnp.float32), each)
+            theta = head.parameters(jnp.asarray(raw, jnp.float32), each)
             if feedback == "mean":
                 value = head.distribution(theta, each).mean()
             else:

@@ -64,16 +64,24 @@ class Forchestra(Composite, Direct):
         super().__post_init__()
         if not isinstance(self.base, Direct):
             raise InputError(
-                f"Forchestra's base must give the whole horizon at once, which {type(self.base).__name__} "
-                "does not. Use a direct model such as LSTM or MLP, or an Ensemble."
+                "Forchestra's base must give the whole horizon at once, which "
+                f"{type(self.base).__name__} does not. Use a direct model such as LSTM or MLP, or "
+                "an Ensemble."
             )
 
     @classmethod
     def paper(cls, size: int = 100, hidden: int = 512, layers: int = 4, **changes: Any) -> Self:
         """The paper's network on sales alone, with its L1 point forecast."""
         base = LSTM(
-            hidden, layers, 0.2, covariates=False, hints=False, head=Point(softplus=True), scaling="clamped", context=84
-        )  # fmt: skip
+            hidden,
+            layers,
+            0.2,
+            covariates=False,
+            hints=False,
+            head=Point(softplus=True),
+            scaling="clamped",
+            context=84,
+        )
         return cls(
             **{
                 "base": base,

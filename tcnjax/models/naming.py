@@ -30,7 +30,8 @@ def _make(kind: Any, name: str, fields: dict[str, Any]) -> Any:
         )
     if unknown := set(fields) - set(settings_of(cls)):
         raise InputError(
-            f"{cls.__name__} has no setting {listing(unknown)}. It has {listing(settings_of(cls), 30)}."
+            f"{cls.__name__} has no setting {listing(unknown)}. It has "
+            f"{listing(settings_of(cls), 30)}."
         )
     return cls(**{key: from_json(value, key) for key, value in fields.items()})
 

@@ -74,7 +74,8 @@ class TCNForecaster(Direct):
         )
         if (field := self.clone(cells=cells).receptive_field) > limits.CONTEXT:
             raise InputError(
-                f"{self.blocks} blocks of {cells} cells see {field:,} steps; the limit is {limits.CONTEXT:,}."
+                f"{self.blocks} blocks of {cells} cells see {field:,} steps; the limit is "
+                f"{limits.CONTEXT:,}."
             )
         return {
             "head": Quantiles((0.1, 0.25, 0.5, 0.75, 0.9)),

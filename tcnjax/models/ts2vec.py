@@ -76,7 +76,7 @@ def contrastive_loss(
 
     The other instances are those of the whole batch, across the devices of ``axis``.
     """
-    size, levels = views.shape[1], []
+    size, levels = views.shape[1], list[Array]()
     first = jax.lax.axis_index(axis) * size if axis else 0
     while True:
         steps = views.shape[2]

@@ -112,14 +112,15 @@ class Fit:
         best = shaped_like(stepper.state, arrays["best"]) if "best" in arrays else None
         if "state" in arrays:
             stepper.state = stepper.put(shaped_like(stepper.state, arrays["state"]))
-        validated, compiled = self.validated and stage.forecasts, None
+        validated, compiling = self.validated and stage.forecasts, []
         if validated:  # while the train step compiles and runs
-            compiled = self.helper.submit(
-                runner.compile, step.forecast, to_host(stepper.state.variables), self.panel
+            variables = to_host(stepper.state.variables)
+            compiling.append(
+                self.helper.submit(runner.compile, step.forecast, variables, self.panel)
             )
 
         def score(variables: Variables) -> Float[np.ndarray, " copies"]:
-            wait([compiled])  # type: ignore[type-var]
+            wait(compiling)
             return self.validation.score(self.validation.knots(runner, variables), training.metric)
 
         costs = [each.share * each.cost for each in self.stages]

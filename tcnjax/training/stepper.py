@@ -79,7 +79,8 @@ class Stepper:
     def advance(
         self, number: int, progress: float, pace: float, cuts: Float[Any, " copies"]
     ) -> StepInfo:
-        """Start one step, which stands for ``pace`` planned ones. It does not wait for the result."""
+        """Start one step, which stands for ``pace`` planned ones. It does not wait for the
+        result."""
         span = (self.training.average or 1) * (self.training.steps or 1) / 2
         controls = np.broadcast_arrays(
             self.rates * 0.5 ** np.array(cuts), progress, min(pace / span, 1)

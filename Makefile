@@ -1,0 +1,50 @@
+# Each target sets up what it needs. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+INSTALL = $(@D)/bin/python -m uv pip install --quiet --compile-bytecode --python $(@D)/bin/python
+
+.PHONY: install demo test lint experiments test-experiments peers constraints
+
+install: $(VENV)/installed
+
+demo: install
+	$(VENV)/bin/tcnjax demo
+
+test: install
+	$(VENV)/bin/pytest -n 2 --dist loadfile
+
+lint: install
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+# StatsForecast needs pandas 2, and the peers need torch, so each has an environment of its own.
+experiments: .venv-experiments/installed
+peers: .venv-peers/installed
+
+test-experiments: experiments
+	.venv-experiments/bin/pytest -n 2 -m "scripts or not scripts" \
+		tests/test_experiments.py tests/test_reading.py tests/test_grids.py
+
+constraints: install
+	$(VENV)/bin/python -m uv pip compile --quiet --universal --python-version 3.11 --no-header \
+		--no-annotate --upgrade --extra demo --group dev pyproject.toml -o constraints.txt
+
+$(VENV)/installed: pyproject.toml constraints.txt | $(VENV)/bin/uv
+	$(INSTALL) -c constraints.txt -e ".[demo]" --group dev
+	touch $@
+
+.venv-experiments/installed: pyproject.toml | .venv-experiments/bin/uv
+	$(INSTALL) -e ".[demo]" --group dev --group experiments
+	touch $@
+
+.venv-peers/installed: pyproject.toml | .venv-peers/bin/uv
+	$(@D)/bin/pip install --quiet torch==2.13.0
+	$(INSTALL) --group peers
+	touch $@
+
+.PRECIOUS: %/bin/uv
+%/bin/uv:
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet --disable-pip-version-check uv
