@@ -42,6 +42,10 @@ class Recipe:
         check_covariates(self.model, self.covariates)
         if self.preparation.country:
             holiday_days(self.preparation.country, self.preparation.region, [])
+        # Read now, so that a saved model does not depend on the file.
+        days = read_events(self.preparation.events)
+        events = {name: [str(np.datetime64(d, "D")) for d in each] for name, each in days.items()}
+        object.__setattr__(self, "preparation", replace(self.preparation, events=events or None))
         if self.training.validation == 0 and (self.calibrate or self.model.weighs_copies):
             raise InputError(
                 "Calibration and weighted ensembles need a validation span, not validation=0."
@@ -49,10 +53,6 @@ class Recipe:
 
     def to_json(self) -> dict[str, Any]:
         """Plain dictionaries and lists. Where the fit ran is left out: it need not hold later."""
-        days = read_events(self.preparation.events)
-        events = {
-            name: [str(np.datetime64(day, "D")) for day in each] for name, each in days.items()
-        }
         training = replace(self.training, checkpoint_dir=None, checkpoint_every=None, devices=None)
         calendar = self.reading.calendar
         calendar = os.fspath(calendar) if isinstance(calendar, str | os.PathLike) else None
@@ -63,7 +63,7 @@ class Recipe:
             "covariates": asdict(self.covariates),
             "reading": asdict(replace(self.reading, calendar=calendar, freq=freq)),
             "training": asdict(training),
-            "preparation": asdict(replace(self.preparation, events=events or None)),
+            "preparation": asdict(self.preparation),
         }
 
     @classmethod

@@ -113,6 +113,13 @@ def test_fine_tuning_starts_from_the_weights_and_adapts(fitted):
     np.testing.assert_array_equal(quantiles(fitted, other), before)
 
 
+def test_muon_and_epochs_train():
+    options = {"optimizer": "muon", "schedule": "restarts", "learning_rate": 0.02}
+    log = fit(MODEL, steps=None, epochs=20, final_pass=0.0, patience=20, **options).training_log
+    assert log["step"].tolist() == list(range(6, 121, 6))  # 420 values, 16 x 5 in a step
+    assert log["validation"].min() < 0.7 * log["validation"][0]
+
+
 def test_bfloat16_keeps_float32_weights_and_about_the_same_forecast():
     half = fit(MODEL, precision="bfloat16")
     assert half.variables["params"]["Dense_0"]["kernel"].dtype == np.float32
