@@ -148,6 +148,13 @@ def test_dates_have_one_reading_for_the_column(read, stamps, second):
     assert read(dated(*stamps))["ds"][1] == pd.Timestamp(second)
 
 
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata", "America/New_York"])
+def test_offsets_from_utc_keep_their_instants(read, zone):
+    times = pd.date_range("2024-03-09 20:00", periods=12, freq="h", tz=zone)
+    assert read(dated(*times))["ds"].tolist() == times.tolist()
+    assert str(read(dated(*times), timezone=zone)["ds"].dt.tz) == zone
+
+
 def test_years_are_dates_and_other_numbers_are_steps(read):
     assert read("year,y\n2001,1\n2002,2\n")["ds"][1] == pd.Timestamp("2002")
     assert read("ds,y\n2001,1\n2002,2\n")["ds"].tolist() == [2001, 2002]
@@ -179,6 +186,12 @@ def test_ids_in_several_columns_stay_apart(read):
     assert found["store"].unique().tolist() == ["01", "1"]
 
 
+def test_remarks_and_no_break_spaces_make_no_series(read):
+    wide = read("date,a,b,c,note\n2024-01-01,1,2,3,fine\n2024-01-02,3,4,5,\n")
+    assert wide["unique_id"].unique().tolist() == ["a", "b", "c"]
+    assert read("unique_id,ds,y\na\u00a0b,1,1\na b,2,2\n")["unique_id"].nunique() == 1
+
+
 def test_period_columns_take_their_dates_from_a_calendar(read, tmp_path):
     (tmp_path / "c.csv").write_text("date,d\n2024-01-01,d_1\n2024-01-02,d_2\n2024-01-03,d_3\n")
     found = read("id,d_1,d_2,d_3\na,1,2,3\nb,4,5,6\n", calendar=tmp_path / "c.csv")
@@ -204,6 +217,8 @@ def test_options_sum_duplicates_and_read_absent_rows_as_zero(read):
         ("unique_id,y\na,1\na,2\n", "time_col"),
         (dated("2024-01-01", "2024-01-02", "soon"), "'soon' in line 4"),
         (dated("2024-01-01", "2024-01-02", "2024-01-03", "2224-01-04"), "2224-01-04.*line 5"),
+        ("date,a,b\n2024-01-01,1,2\n2024-01-02,3,x\n2024-01-03,3,4\n", "line 3, column 'b'"),
+        ("unique_id,ds,y\nééééé,1,1\n".encode() + b"\x96,2,2\n", "line 3 has a byte"),
         ("ds;y\n1;1,234\n2;2,345\n", "decimal"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "known format"),
     ],

@@ -1,5 +1,6 @@
 """The ``tcnjax`` command: arguments in, files and reports out. JAX is imported only to work."""
 
+import io
 import logging
 import os
 import sys
@@ -29,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 2 for bad input, 1 for a failure and 130 for Ctrl-C."""
     logger, handler = logging.getLogger("tcnjax"), logging.StreamHandler(sys.stderr)
     level = logger.level
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a table in a pipe is UTF-8 in any locale
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

@@ -157,7 +157,8 @@ def _label(sheet: Sheet, name: str) -> pd.Series:
     if not mixed and not (sheet.from_text and is_text(column)):
         return column
     codes, text = distinct(column)
-    values = pd.Series([*text.mask(text == "").to_numpy(object, na_value=None), None])
+    spaced = text.str.replace("\u00a0", " ")  # a pasted no-break space must not split a series
+    values = pd.Series([*(label or None for label in text.mask(spaced.isin(text), spaced)), None])
     return values.take(codes)
 
 

@@ -48,7 +48,10 @@ class Sheet:
 
     def where(self, position: int) -> str:
         """Name a row for a message."""
-        return f"{self.place} {self.frame.index[position]}"
+        at = self.frame.index[position]
+        if self.place != "row" or self.from_text:
+            at = f"{at[0]}, column {at[1]!r}," if isinstance(at, tuple) else at
+        return f"{self.place} {at}"
 
     def guess(self, what: str, option: str) -> None:
         """Record a guess."""

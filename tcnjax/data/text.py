@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_be", "_le")]
 _WESTERN_SIGNS = set("€£¥°–—‘’“”…«»·×\u00a0©®™§±²½")
 
 
@@ -60,12 +61,22 @@ def _is_utf8(data: bytes) -> bool:
         return False
 
 
+def _check_not_broken_utf8(data: bytes, path: Path) -> None:
+    """A code page would garble every accent of a UTF-8 file that has a few stray bytes."""
+    text = data.decode(errors="replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 5 * stray:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(f"{path} is UTF-8, but line {line} has a byte that is not. Correct it.")
+
+
 def _guess(data: bytes, path: Path) -> str:
     head = data[:1000]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" not in head:
+        _check_not_broken_utf8(data, path)
         # Detectors have little to go on in a table of numbers, so the commonest page comes first.
         runs = {run.decode("cp1252", "replace") for run in re.findall(rb"[\x80-\xff]+", data)}
         signs = {sign for run in runs for sign in run if not sign.isalpha()}
@@ -74,6 +85,6 @@ def _guess(data: bytes, path: Path) -> str:
         from charset_normalizer import from_bytes
 
         words = dict.fromkeys(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[: 2**20]))
-        if best := from_bytes(b" ".join(words)).best():
+        if best := from_bytes(b" ".join(words), cp_exclusion=_WIDE).best():
             return best.encoding
     raise InputError(f"{path} is not a table in a known format. If it is text, pass its encoding.")

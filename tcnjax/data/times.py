@@ -191,8 +191,9 @@ def _with_offsets(
 ) -> pd.Series:
     if offsets.isna().all():
         return local
-    digits = _whole_column(offsets).str.replace(r"\D", "", regex=True).str.ljust(4, "0").map(int)
-    minutes = (digits // 100 * 60 + digits % 100) * np.where(offsets.str.startswith("-"), -1, 1)
+    digits = _whole_column(offsets).str.replace(r"\D", "", regex=True).str.ljust(4, "0")
+    digits = pd.Series([int(each) for each in digits])
+    minutes = (digits // 100 * 60 + digits % 100) * np.where([o[0] == "-" for o in offsets], -1, 1)
     _whole_column(minutes.where(minutes.abs() < 24 * 60))
     utc = (local - pd.to_timedelta(minutes, unit="min")).dt.as_unit("us").dt.tz_localize("UTC")
     if reading.timezone:

@@ -44,20 +44,29 @@ def to_long(sheet: Sheet, reading: Reading, claimed: Sequence[str]) -> Reading:
     elif layout == "series":
         time = sheet.need(reading.time_col, "time") if reading.time_col else None
         time = time or roles.find_time(sheet, free)
-        ids = _melt_series(sheet, [column for column in free if column != time], time, reading)
+        ids = _melt_series(
+            sheet, _numeric(sheet, [c for c in free if c != time]), time, reading, bool(claimed)
+        )
     else:
         return reading
     return replace(reading, id_col=ids, time_col="ds", target_col="y")
 
 
+def _numeric(sheet: Sheet, columns: Sequence[str]) -> list[str]:
+    """``columns`` without any remarks at either end."""
+    ends = {*columns[:3], *columns[-3:]}
+    return [c for c in columns if c not in ends or numeric_share(sheet.frame[c]) > 0.5]
+
+
 def _are_series(sheet: Sheet, values: Sequence[str], time: str, reading: Reading) -> bool:
-    frame = sheet.frame
+    frame, numeric = sheet.frame, _numeric(sheet, values)
     return (
-        len(values) > 1
+        len(numeric) > max(1, 2 * (len(values) - len(numeric)))
         and not reading.id_col
         and not any(plain(column) in ("uniqueid", "id", "itemid") for column in values)
+        and not any(map(roles.is_named_id, set(values) - set(numeric)))
         and frame[time].dropna().is_unique
-        and all(numeric_share(frame[column]) > 0.5 for column in values[:50])
+        and all(numeric_share(frame[column]) > 0.5 for column in numeric[:50])
     )
 
 
@@ -89,14 +98,16 @@ def _trimmed(values: np.ndarray) -> np.ndarray:
     return (filled.cumsum(1) > 0) & (filled[:, ::-1].cumsum(1)[:, ::-1] > 0)
 
 
-def _melt_series(sheet: Sheet, columns: Sequence[str], time: str, reading: Reading) -> list[str]:
+def _melt_series(
+    sheet: Sheet, columns: Sequence[str], time: str, reading: Reading, planned: bool
+) -> list[str]:
     if not columns:
         raise InputError(f"The table has no column of values beside {time!r}.")
     drop_footer(sheet, time)
     times = to_times(sheet, time, reading)
     values = _melted(sheet, columns, reading)
     shared = sheet.frame.drop(columns=[*columns, time])
-    keep = _trimmed(values) if shared.columns.empty else np.ones(values.shape, bool)
+    keep = np.ones(values.shape, bool) if planned else _trimmed(values)
     if times.is_monotonic_decreasing or not times.is_monotonic_increasing:
         keep = np.ones(values.shape, bool)
     series, row = np.nonzero(keep)
