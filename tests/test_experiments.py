@@ -3,7 +3,6 @@
 import importlib
 import zipfile
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,14 +132,6 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def quick_compiles():
-    jax.config.update("jax_disable_most_optimizations", True)
-    with jax.numpy_rank_promotion("allow"):
-        yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.mark.scripts
 @pytest.mark.parametrize(
     ("paper", "table"),
@@ -152,9 +143,7 @@ def quick_compiles():
         ("forchestra", "table-4"),
     ],
 )
-def test_a_script_runs_and_a_second_run_trains_nothing(
-    paper, table, folder, tmp_path, monkeypatch, quick_compiles
-):
+def test_a_script_runs_and_a_second_run_trains_nothing(paper, table, folder, tmp_path, monkeypatch):
     main = importlib.import_module(f"experiments.{paper}").main
     arguments = ["--data", str(folder), "--quick", "--steps", "2", "--output", str(tmp_path)]
     main(arguments)

@@ -157,7 +157,7 @@ class _Search:
             left = self.deadline - time.perf_counter()
             if (
                 (since >= patience and not waiting)
-                or (left <= overhead and study.best)
+                or (left <= overhead / 2 and study.best)
                 or (left <= 0 and done)
             ):
                 break
