@@ -64,7 +64,7 @@ def test_parts_are_filtered_as_in_the_papers(tmp_path):
 
 def test_m5_items_are_available_in_the_weeks_with_a_price(tmp_path):
     files = {
-        "s": "id,item_id,dept_id,cat_id,store_id,state_id,d_1,d_2\nA_CA_1_evaluation,A,D,C,CA_1,CA,0,4\n",
+        "s": "id,item_id,dept_id,cat_id,store_id,state_id,d_1,d_2\nA_CA_1,A,D,C,CA_1,CA,0,4\n",
         "c": "date,wm_yr_wk,d\n2011-02-04,11101,d_1\n2011-02-05,11102,d_2\n2011-02-06,11102,d_3\n",
         "p": "store_id,item_id,wm_yr_wk,sell_price\nCA_1,A,11102,9.58\n",
     }

@@ -210,7 +210,7 @@ def _gaps(instants: Rows, firsts: Int[np.ndarray, " series"]) -> pd.Series:
 
 def _step(gaps: pd.Series) -> int:
     """The common divisor of the gaps; or the usual gap, if only a few stray rows break it."""
-    divisor, usual = int(np.gcd.reduce(gaps.index)), int(gaps.index[gaps.argmax()])
+    divisor, usual = int(np.gcd.reduce(gaps.index)), int(gaps.index[int(gaps.argmax())])
     share = gaps / gaps.sum()
     strays = share[share.index % usual != 0].sum()
     if share.get(divisor, 0) >= 0.1 or (strays > 0.2 and divisor in share.index):

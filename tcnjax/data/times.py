@@ -1,6 +1,7 @@
 """A column of dates, periods or step numbers, with one reading for the whole column."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -191,9 +192,11 @@ def _with_offsets(
 ) -> pd.Series:
     if offsets.isna().all():
         return local
-    digits = _whole_column(offsets).str.replace(r"\D", "", regex=True).str.ljust(4, "0")
-    digits = pd.Series([int(each) for each in digits])
-    minutes = (digits // 100 * 60 + digits % 100) * np.where([o[0] == "-" for o in offsets], -1, 1)
+    spelt = _whole_column(offsets).str.replace(r"\D", "", regex=True).str.ljust(4, "0")
+    digits = pd.Series([int(each) for each in spelt])
+    minutes: pd.Series = (digits // 100 * 60 + digits % 100) * np.where(
+        [o[0] == "-" for o in offsets], -1, 1
+    )
     _whole_column(minutes.where(minutes.abs() < 24 * 60))
     utc = (local - pd.to_timedelta(minutes, unit="min")).dt.as_unit("us").dt.tz_localize("UTC")
     if reading.timezone:
@@ -236,7 +239,8 @@ def _numbered(numbers: pd.Series, sheet: Sheet, name: str, reading: Reading) -> 
     ):
         if named and least <= low and high <= most and (unit != "D" or "dat" in plain(name)):
             sheet.guess(f"The numbers in {name!r} are {meaning}", "time_format")
-            return pd.to_datetime(numbers, unit=unit, origin=origin).dt.as_unit("us")
+            counted: Any = {"unit": unit, "origin": origin}
+            return pd.to_datetime(numbers, **counted).dt.as_unit("us")
     return numbers
 
 

@@ -128,7 +128,7 @@ def _melt_periods(sheet: Sheet, columns: Sequence[str], reading: Reading) -> Seq
         labels, ids = labels.assign(unique_id=np.arange(1, len(labels) + 1)), ["unique_id"]
     row, period = np.nonzero(keep)
     compact = {name: "category" for name in labels if is_text(labels[name])}
-    dated = {name: periods[name].array.take(period) for name in periods}
+    dated = {name: periods[name].array.take(period) for name in periods.columns}
     sheet.frame = labels.astype(compact).iloc[row].assign(**dated, y=values[keep])
     return ids
 
@@ -145,22 +145,22 @@ def _row_names(sheet: Sheet, labels: pd.DataFrame) -> list[str]:
 
 def _periods(sheet: Sheet, columns: Sequence[str], reading: Reading) -> pd.DataFrame:
     """A row for each period column: its time as ``ds``, and whatever else a calendar says."""
-    names = pd.Series(columns, dtype="string")
+    names: pd.Series = pd.Series(columns, dtype="string")
     if reading.calendar is not None:
         calendar = open_sheet(reading.calendar, Reading())
         frame = calendar.frame
         key = next((c for c in frame if names.isin(frame[c].astype(str)).all()), None)
         if key is None or not frame[key].is_unique:
             raise InputError(f"No column of the calendar lists each of {listing(columns, 3)} once.")
-        time = roles.find_time(calendar, [column for column in frame if column != key])
+        time = roles.find_time(calendar, [column for column in frame.columns if column != key])
         frame = frame.assign(**{time: to_times(calendar, time, reading)}).astype({key: str})
-        return frame.set_index(key).loc[names].rename(columns={time: "ds"})
+        return frame.set_index(key).loc[list(columns)].rename(columns={time: "ds"})
     if not looks_like_dates(names).any() and not reading.time_format:
         names = names.str.extract(r"([0-9]+)$")[0]
         names = names.astype(int) - 1 if columns[0] == "V2" else names
     years = all(len(c) == 4 and c.isdigit() and 1800 < int(c) < 2200 for c in columns)
     name = "year" if years else "header"
-    header = replace(sheet, frame=names.to_frame(name).set_axis(columns), place="column")
+    header = replace(sheet, frame=names.to_frame(name).set_axis(list(columns)), place="column")
     times = to_times(header, name, reading)
     sheet.dayfirst = header.dayfirst
     return times.to_frame("ds")
