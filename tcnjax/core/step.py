@@ -107,7 +107,7 @@ def forecast(
     model: Model, variables: Variables, batch: Batch
 ) -> Float[Array, "batch horizon knots"]:
     """The quantiles at ``LEVELS`` from each window's last origin."""
-    return model.apply(_cast(variables, batch), batch.but(training=False), method="forecast")  # type: ignore[return-value]
+    return model.apply(_cast(variables, batch), _for_forecasting(batch), method="forecast")  # type: ignore[return-value]
 
 
 def sample_paths(
@@ -116,7 +116,7 @@ def sample_paths(
     """An autoregressive model's joint sample paths."""
     if not model.draws:
         raise InputError(f"{type(model).__name__} draws no paths of its own. Use Forecast.paths.")
-    return model.apply(_cast(variables, batch), batch.but(training=False), method="sample")  # type: ignore[return-value]
+    return model.apply(_cast(variables, batch), _for_forecasting(batch), method="sample")  # type: ignore[return-value]
 
 
 def _across_devices(grads: Any, batch: Batch) -> Any:
@@ -133,3 +133,7 @@ def _across_devices(grads: Any, batch: Batch) -> Any:
 
 def _cast(variables: Variables, batch: Batch) -> Variables:
     return {**variables, "params": jax.tree.map(batch.cast, variables["params"])}
+
+
+def _for_forecasting(batch: Batch) -> Batch:
+    return jax.tree.map(jnp.asarray, batch.but(training=False))
