@@ -25,8 +25,11 @@ def write_arrays(folder: Path, tree: Mapping[str, Any]) -> Index:
             index[-1]["crc32"] = checksum(array)
         if array.size:
             numbered[str(number)] = array
-    with ocp.PyTreeCheckpointer() as checkpointer:
-        checkpointer.save(folder.absolute(), numbered)
+    try:
+        with ocp.PyTreeCheckpointer() as checkpointer:
+            checkpointer.save(folder.absolute(), numbered)
+    except ValueError as error:  # which is how TensorStore reports a full disk
+        raise OSError(f"Cannot write {folder}. Is the disk full? {str(error)[:200]}") from error
     return index
 
 
