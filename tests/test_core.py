@@ -15,7 +15,7 @@ from tcnjax import core
 from tests.cases import ROLES, assert_same, fit, prepared, quantiles, sales, tiny
 
 
-class Linear(core.Direct):
+class Ridge(core.Direct):
     """A user's own model, with Flax's own dropout."""
 
     @nn.compact
@@ -28,7 +28,7 @@ class Linear(core.Direct):
 
 
 def test_a_users_model_gets_ensembles_backtests_and_saving(tmp_path):
-    model = fit(tj.Ensemble(Linear(), size=2), steps=150, learning_rate=0.02)
+    model = fit(tj.Ensemble(Ridge(), size=2), steps=150, learning_rate=0.02)
     model.save(tmp_path / "own")
     np.testing.assert_array_equal(quantiles(tj.Forecaster.load(tmp_path / "own")), quantiles(model))
     assert model.training_log["validation"].min() < 0.8 * model.training_log["validation"].iloc[0]
