@@ -21,7 +21,7 @@ def lowered_step(model: core.Model, devices: int, batch_size: int = 512) -> tupl
     batch = core.windows_at(panel, spec, first, first + 250, first.astype(np.uint32)).but(
         training=True
     )
-    layout = Layout(make_mesh(model.width, devices))
+    layout = Layout(make_mesh(model.member_count, devices))
     method = Method("adamw", 0.0, 1.0, "restarts", 0.01, average=False, remat=False)
     state = jax.eval_shape(init_program(layout, model, method), batch, np.uint32(0), {})
     lowered = step_program(layout, model, method).lower(state, batch, np.zeros(3, np.float32))

@@ -21,7 +21,7 @@ from tcnjax.errors import InputError, TrainingError, listing
 from tcnjax.forecast import Forecast, Paths
 from tcnjax.levels import scores_of, values_at
 from tcnjax.marginals import Marginals
-from tcnjax.models.base import Model, Variables
+from tcnjax.models.base import MODELS, Model, Variables
 from tcnjax.recipe import Recipe
 from tcnjax.residuals import Residuals
 
@@ -97,7 +97,7 @@ class Fitted:
         """One of the vectors that the model ``describes``, at the end of each series."""
         model = self.problem.model
         if method not in model.describes:
-            able = [name for name, kind in Model.registry.items() if method in kind.describes]
+            able = [c.__name__ for c in MODELS.choices().values() if method in c.describes]
             raise InputError(
                 f"{type(model).__name__} has no {method.replace('_', ' ')}; {listing(able)} has."
             )

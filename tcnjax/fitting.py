@@ -15,7 +15,7 @@ from tcnjax.data.table import load_table
 from tcnjax.errors import InputError, listing
 from tcnjax.fitted import Fitted
 from tcnjax.marginals import Marginals
-from tcnjax.options import Reading, Training
+from tcnjax.options import Reading, Training, filled
 from tcnjax.recipe import Recipe
 from tcnjax.residuals import Residuals
 from tcnjax.training.fit import Fit, Trained, Watch
@@ -37,7 +37,7 @@ def fit_history(
         history = history.select(np.arange(len(history)), history.lengths)
     training = recipe.training
     if held is not None:
-        training = training.over(Training(final_pass=0.0))
+        training = filled(training, Training(final_pass=0.0))
     problem = (
         start.problem
         if start
@@ -53,7 +53,7 @@ def fit_history(
                 history.lengths // (2 if recipe.training.validation else 3),
             )
         short = (history.lengths > 0) & (history.lengths < problem.spec.context)
-        dropped = short & (recipe.preparation.over(problem.model.preparation()).short == "drop")
+        dropped = short & (filled(recipe.preparation, problem.model.preparation()).short == "drop")
         if dropped.any():
             panel = panel._replace(lengths=np.where(dropped, 0, panel.lengths))
         if not panel.lengths.any():

@@ -23,12 +23,11 @@ from tcnjax.forecast import USUAL_QUANTILES, Forecast
 from tcnjax.levels import DECILES
 from tcnjax.models import Model
 from tcnjax.models.naming import make_model
-from tcnjax.options import Preparation, Reading, Training
+from tcnjax.options import Names, Preparation, Reading, Training, filled
 from tcnjax.recipe import Recipe
 from tcnjax.storage import Saved
 
 logger = logging.getLogger("tcnjax")
-Names = Sequence[str] | str | None
 
 
 class Forecaster:
@@ -135,7 +134,7 @@ class Forecaster:
     def finetune(self, data: Source, *, training: Training | None = None) -> Self:
         """A new Forecaster that goes on from these weights on ``data``, by default for 200 steps
         at a rate of 0.001. Vocabularies stay as they are, so new ids count as unknown."""
-        gentle = (training or Training()).over(Training(steps=200, learning_rate=1e-3))
+        gentle = filled(training or Training(), Training(steps=200, learning_rate=1e-3))
         recipe, table = replace(self._recipe, training=gentle), self._reread(data, {})
         return self._of(
             Saved(recipe, fit_history(recipe, table.history, start=self._saved.fitted), table)

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from tcnjax import limits
 from tcnjax.errors import InputError, check_choice, check_positive, check_share, check_whole
 
+Names = Sequence[str] | str | None
 
-def names(value: str | Sequence[str] | None) -> tuple[str, ...]:
+
+def names(value: Names) -> tuple[str, ...]:
     """One name, several or none, as a tuple."""
     if value is None:
         return ()
@@ -178,7 +180,7 @@ class Training:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, value in self.given().items():
+        for name, value in given(self).items():
             if name in ("steps", "epochs", "checks", "patience", "checkpoint_every", "devices"):
                 check_whole(name, value)
             elif name in ("seed", "validation"):
@@ -200,16 +202,6 @@ class Training:
             raise InputError("checkpoint_every needs a checkpoint_dir to write to.")
         if self.steps is not None and self.epochs is not None:
             raise InputError("Give steps or epochs, not both.")
-
-    def given(self) -> dict[str, Any]:
-        """The settings that are not left open."""
-        return {name: value for name, value in vars(self).items() if value is not None}
-
-    def over(self, defaults: "Training") -> "Training":
-        """These settings, with the open ones taken from ``defaults``."""
-        if self.steps is not None or self.epochs is not None:
-            defaults = replace(defaults, steps=None, epochs=None)
-        return Training(**{**defaults.given(), **self.given()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -253,6 +245,17 @@ class Preparation:
         if self.region and not self.country:
             raise InputError(f"The region {self.region!r} needs a country.")
 
-    def over(self, defaults: "Preparation") -> "Preparation":
-        """These settings, with the open ones taken from ``defaults``."""
-        return replace(defaults, **{k: v for k, v in vars(self).items() if v is not None})
+
+Settings = TypeVar("Settings", Training, Preparation)
+
+
+def given(settings: Training | Preparation) -> dict[str, Any]:
+    """The settings that are not left open."""
+    return {name: value for name, value in vars(settings).items() if value is not None}
+
+
+def filled(settings: Settings, defaults: Settings) -> Settings:
+    """``settings``, with the open ones taken from ``defaults``."""
+    chosen = given(settings)
+    length: dict[str, Any] = {"steps": None, "epochs": None}  # two ways to say one thing
+    return replace(defaults, **(length | chosen if length.keys() & chosen else chosen))

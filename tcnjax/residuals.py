@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import toeplitz
 from scipy.special import ndtr, ndtri
 
 from tcnjax.levels import LEVELS, SCORES
@@ -48,7 +47,8 @@ class Residuals:
 
     def factor(self) -> Float[np.ndarray, "horizon horizon"]:
         """A matrix F for which F F' is the nearest valid correlation matrix."""
-        values, vectors = np.linalg.eigh(toeplitz(self.correlation))
+        steps = np.arange(len(self.correlation))
+        values, vectors = np.linalg.eigh(np.take(self.correlation, np.abs(steps[:, None] - steps)))
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         return (root / np.linalg.norm(root, axis=1, keepdims=True)).astype(np.float32)
 

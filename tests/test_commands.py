@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tcnjax.cli import main, runtime
+from tcnjax.cli import cache, main
 from tests.cases import fit, output_of, plan, python, quantiles, sales, tiny
 
 QUICK = (
@@ -117,10 +117,12 @@ def test_help_needs_no_jax_and_importing_changes_no_setting():
 import sys, tcnjax.cli
 tcnjax.cli.main(["forecast", "--help"])
 assert "jax" not in sys.modules and "pandas" not in sys.modules
-import jax, flax.linen, distrax
+import jax, flax.linen
 before = dict(jax.config.values)
 tcnjax.Forecaster, tcnjax.search
-assert jax.config.values == before
+assert not {"distrax", "orbax.checkpoint", "matplotlib"} & set(sys.modules)
+import tcnjax.distributions
+assert before.items() <= jax.config.values.items()
 """
     assert "--horizon" in output_of(python("-c", script))
 
@@ -128,16 +130,16 @@ assert jax.config.values == before
 def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
     monkeypatch.setenv("TCNJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("TCNJAX_CACHE_MB", "1")
-    folder = runtime.cache_folder()
+    folder = cache.cache_folder()
     assert folder.stat().st_mode & 0o077 == 0
     for age in range(3):
         (folder / f"{age}-cache").write_bytes(bytes(400_000))
         os.utime(folder / f"{age}-cache", (1000 - age, 1000 - age))
-    assert sorted(path.name for path in runtime.cache_folder().iterdir()) == ["0-cache", "1-cache"]
-    monkeypatch.setattr(runtime, "_cpu", lambda: "another")
-    assert runtime.cache_folder() != folder
+    assert sorted(path.name for path in cache.cache_folder().iterdir()) == ["0-cache", "1-cache"]
+    monkeypatch.setattr(cache, "_cpu", lambda: "another")
+    assert cache.cache_folder() != folder
     folder.parent.chmod(0o777)
-    assert runtime.cache_folder() is None
+    assert cache.cache_folder() is None
 
 
 def test_a_damaged_cache_changes_no_forecast_and_is_mended(tmp_path):

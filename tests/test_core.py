@@ -12,6 +12,7 @@ from flax import linen as nn
 
 import tcnjax as tj
 from tcnjax import core
+from tcnjax.models.naming import from_json, to_json
 from tests.cases import ROLES, assert_same, fit, prepared, quantiles, sales, tiny
 
 
@@ -33,6 +34,23 @@ def test_a_users_model_gets_ensembles_backtests_and_saving(tmp_path):
     np.testing.assert_array_equal(quantiles(tj.Forecaster.load(tmp_path / "own")), quantiles(model))
     assert model.training_log["validation"].min() < 0.8 * model.training_log["validation"].iloc[0]
     assert model.backtest(sales()).metrics.index.tolist() == ["Ensemble", "SeasonalNaive"]
+
+
+def test_a_users_class_never_takes_the_place_of_another(fitted, tmp_path):
+    class ForkTCN(Ridge):
+        width: int = 3
+
+    fitted.save(tmp_path / "ours")
+    assert type(tj.Forecaster.load(tmp_path / "ours").model) is tj.ForkTCN
+    assert type(tj.Forecaster("forktcn", horizon=5).model) is tj.ForkTCN
+    saved = to_json(ForkTCN())
+    assert type(from_json(saved)) is type(from_json(saved | {"model": "moved.ForkTCN"})) is ForkTCN
+    with pytest.raises(tj.InputError, match="Import its class first"):
+        from_json(saved | {"model": "theirs.DeepAR"})
+    with pytest.raises(tj.InputError, match="setting named 'scale'"):
+
+        class Scaled(Ridge):
+            scale: float = 1.0
 
 
 def test_windows_hold_the_right_values_and_may_start_before_the_series():

@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from tcnjax.cli import app
-from tcnjax.options import Training
+from tcnjax.options import Training, filled
 from tcnjax.training import settings
 from tests.cases import ROOT
 
@@ -27,7 +27,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
     def briefly(training, problem):
         trained.append(problem.model)
-        return settings.settle(Training(steps=8, batch_size=8).over(training), problem)
+        return settings.settle(filled(Training(steps=8, batch_size=8), training), problem)
 
     monkeypatch.setattr("tcnjax.fitting.settle", briefly)
     monkeypatch.chdir(tmp_path)

@@ -57,7 +57,7 @@ def test_an_interrupted_search_keeps_its_finished_trials(table, tmp_path, monkey
 
 
 def test_families_are_compared_until_nothing_improves(table):
-    board = search(table, [tiny("mlp"), tiny("forktcn")], patience=2, trials=30).leaderboard
+    board = search(table, [tiny("mlp"), tiny("forktcn")], search_patience=2, trials=30).leaderboard
     assert set(board["model"]) == {"MLP", "ForkTCN"}
     assert board["trial"].max() == board["trial"][0] + 2
 

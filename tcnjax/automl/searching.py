@@ -52,7 +52,8 @@ def search(
     space: Space | None = None,
     time_limit: float | None = None,
     trials: int | None = None,
-    patience: int = 20,
+    search_patience: int = 20,
+    trial_time_limit: float | None = None,
     study: str | PathLike[str] | None = None,
     validation: Source = None,
     **options: Any,
@@ -65,10 +66,11 @@ def search(
         horizon: Steps to forecast.
         space: For settings of the model or of ``Training``, a list of choices or a range
             ``(low, high)``. By default the model's own space, with its landmarks first.
-        time_limit: Seconds for this call; 600 if neither it nor ``trials`` is given. A trial
-            then gets a sixteenth of them, at least 20, unless ``training`` has a time limit.
+        time_limit: Seconds for this call; 600 if neither it nor ``trials`` is given.
         trials: The most trials, those of earlier calls on the same study included.
-        patience: Stop after this many trials without a better score.
+        search_patience: Stop after this many trials without a better score.
+        trial_time_limit: Seconds for each trial; by default the limit in ``training``, or else a
+            sixteenth of ``time_limit`` and at least 20.
         study: A folder that keeps the search, so that the same call continues it.
         validation: Later rows to score on, as in ``Forecaster.fit``.
         **options: The other arguments of ``Forecaster``.
@@ -78,27 +80,27 @@ def search(
     context = {} if options.get("context") is None else {"context": options["context"]}
     models = [make_model(one, **context) for one in given]  # type: ignore[arg-type]
     check_space(space, models)
-    check_whole("patience", patience)
+    check_whole("search_patience", search_patience)
     check_whole("trials", 1 if trials is None else trials)
     seconds = _USUAL_SECONDS if time_limit is None and trials is None else time_limit
     check_positive("time_limit", 1 if seconds is None else seconds)
     first = Forecaster(models[0], horizon=horizon, **options)
+    recipe = first._recipe
+    if trial_time_limit is not None:
+        check_positive("trial_time_limit", trial_time_limit)
+        recipe = replace(recipe, training=replace(recipe.training, time_limit=trial_time_limit))
     for one in models:
-        check_covariates(one, first._recipe.covariates)
-    if (
-        first._recipe.training.validation == 0
-        or first._recipe.training.checkpoint_dir
-        or jax.process_count() > 1
-    ):
+        check_covariates(one, recipe.covariates)
+    if recipe.training.validation == 0 or recipe.training.checkpoint_dir or jax.process_count() > 1:
         raise InputError(
             "A search runs in one process, needs a validation span, and keeps its progress in "
             "study, not in checkpoint_dir."
         )
     table, held = first._read_with(data, validation)
     with _quiet_optuna():
-        runner = _Search(first._recipe, table, held, began + (seconds or math.inf), seconds)
+        runner = _Search(recipe, table, held, began + (seconds or math.inf), seconds)
         runner.prepare(models, space, None if study is None else Path(study).expanduser())
-        runner.run(trials or math.inf, patience)
+        runner.run(trials or math.inf, search_patience)
         best = Forecaster._of(runner.study.best_model())
         return SearchResult(runner.study.leaderboard(), best)
 

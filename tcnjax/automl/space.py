@@ -11,7 +11,7 @@ import optuna
 from tcnjax.errors import InputError, listing
 from tcnjax.models import Model, Summary
 from tcnjax.models.naming import make_model, settings_of, to_json
-from tcnjax.options import Training
+from tcnjax.options import Training, filled
 from tcnjax.recipe import Recipe
 
 Space = Mapping[str, Sequence[Any]]
@@ -80,7 +80,7 @@ class Family:
         kept = {key: getattr(shared.training, key) for key in ("seed", "precision", "remat")}
         model = make_model(self.model, **{k: v for k, v in settings.items() if k not in TRAINING})
         return replace(
-            shared, model=model, training=replace(training.over(shared.training), **kept)
+            shared, model=model, training=replace(filled(training, shared.training), **kept)
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -35,7 +35,7 @@ Total = Annotated[
         help="Give the quantiles of the sum over the first so many steps, a row for each series."
     ),
 ]
-_USUAL = ("0.1,0.5,0.9",)
+_USUAL, _DECILES = ("0.1,0.5,0.9",), ("0.1,0.2,0.3,0.4,0.5,0.6,0.7,0.8,0.9",)
 
 
 def forecast(
@@ -119,7 +119,7 @@ def backtest(
     windows: int = 1,
     stride: int | None = None,
     output: Output = None,
-    quantiles: Quantiles = _USUAL,
+    quantiles: Quantiles = _DECILES,
     report: Path | None = None,
     plot: Plot = None,
 ) -> None:
@@ -194,14 +194,15 @@ def search(
     check_model_folder(output)
     runtime.start()
     arguments = setup.arguments()
-    arguments["training"] = replace(setup.training, time_limit=trial_time_limit)
+    arguments["training"] = replace(setup.training, time_limit=None)
     result = tj.search(
         file,
         setup.choice.models("tcnforecaster"),
         space=_space(space),
         time_limit=setup.training.time_limit,
         trials=trials,
-        patience=search_patience,
+        search_patience=search_patience,
+        trial_time_limit=trial_time_limit,
         study=study or f"{output.resolve()}.study",
         validation=validation_data,
         **arguments,

@@ -2,7 +2,9 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 import tcnjax as tj
 from tcnjax.cli import runtime
@@ -35,7 +37,10 @@ def tourism() -> Any:
 
 
 def demo(
-    *, output: Folder = Path("tcnjax-demo"), model: str = "forktcn", steps: int | None = None
+    *,
+    output: Folder = Path("tcnjax-demo"),
+    model: Annotated[str, Parameter(alias="-m")] = "forktcn",
+    steps: int | None = None,
 ) -> None:
     """Train on 366 real monthly tourism series, and forecast their last two years.
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from tcnjax.errors import InputError
-from tcnjax.options import Preparation, Reading, Training
+from tcnjax.options import Preparation, Reading, Training, filled
 
 if TYPE_CHECKING:
     from tcnjax.models import Model
@@ -145,7 +145,7 @@ class Setup:
             name: getattr(self, name)
             for name in ("horizon", "season", "calibrate", "allow_negative", "preparation")
         }
-        training = self.training.over(Training(progress=True))
+        training = filled(self.training, Training(progress=True))
         return {
             **own,
             **self.columns.roles(),

@@ -21,6 +21,7 @@ from tcnjax.heads import Head
 from tcnjax.layers.scaling import Scale
 from tcnjax.levels import LEVELS
 from tcnjax.models import Autoregressive, Direct, Model
+from tcnjax.models.base import Summary
 
 __all__ = [
     "LEVELS",
@@ -34,6 +35,7 @@ __all__ = [
     "Scale",
     "Spec",
     "StepInfo",
+    "Summary",
     "TrainState",
     "draw_batch",
     "forecast",

@@ -1,6 +1,5 @@
 """From a table and a model to what the pure functions take."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from tcnjax.data.table import load_table
 from tcnjax.errors import InputError, check_whole, listing
 from tcnjax.heads import Quantiles
 from tcnjax.models.base import Model, Summary
-from tcnjax.options import Preparation, Reading
+from tcnjax.options import Names, Preparation, Reading, filled
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Problem:
         """Fit the schema on ``history`` and let the model choose its defaults."""
         check_whole("horizon", horizon, 1, limits.HORIZON)
         check_covariates(model, history.covariates)
-        preparation = (preparation or Preparation()).over(model.preparation())
+        preparation = filled(preparation or Preparation(), model.preparation())
         if model.head and (
             model.head.domain or (isinstance(model.head, Quantiles) and model.head.counts)
         ):
@@ -60,7 +59,7 @@ class Problem:
         )
         model, roles = model.configure(summary), history.covariates
         spec = Spec(
-            horizon, model.context or horizon, **model.window(summary),  # type: ignore[arg-type]
+            horizon, model.context or horizon, **model.spec_fields(summary),  # type: ignore[arg-type]
             seasons=seasons,
             counts=schema.counts,
             drivers=schema.calendar.marks + sum(name in schema.moments for name in roles.future),
@@ -101,17 +100,22 @@ def prepare(
     model: Model,
     *,
     horizon: int,
-    future: Sequence[str] = (),
-    past: Sequence[str] = (),
-    static: Sequence[str] = (),
+    season: int | None = None,
+    future: Names = None,
+    past: Names = None,
+    static: Names = None,
+    categorical: Names = None,
+    available: str | None = None,
+    preparation: Preparation | None = None,
     **reading: Any,
 ) -> tuple[Model, Spec, Panel]:
     """Read a table for your own loop: the configured model, the window's spec and the panel.
 
-    Series are in the order of their sorted ids, each with room for a horizon after its end.
+    The options are those of ``Forecaster``. Series are in the order of their sorted ids, each
+    with room for a horizon after its end.
     """
-    covariates = Covariates(future, past, static)  # type: ignore[arg-type]
+    covariates = Covariates(future, past, static, categorical, available)  # type: ignore[arg-type]
     history = History.of(load_table(data, Reading.of(reading), covariates), covariates)
-    problem = Problem.of(history, model, horizon)
+    problem = Problem.of(history, model, horizon, preparation, season)
     roomy = history.select(np.arange(len(history)), history.lengths + horizon)
     return problem.model, problem.spec, problem.encode(roomy)

@@ -36,7 +36,7 @@ class Runner:
     @classmethod
     def of(cls, model: Model, spec: Spec, devices: int | None = None, copies: int = 0) -> "Runner":
         """With ``copies``, the variables and the results have a leading axis of that size."""
-        mesh = make_mesh(copies or model.width, devices, local=True)
+        mesh = make_mesh(copies or model.member_count, devices, local=True)
         return cls(model.program()[0], spec, Layout(mesh, copies > 0))
 
     @property

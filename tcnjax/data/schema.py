@@ -16,7 +16,7 @@ from tcnjax.data.history import Column, History, as_column, as_text
 from tcnjax.data.panel import Panel
 from tcnjax.data.sheet import Sheet
 from tcnjax.errors import InputError, listing
-from tcnjax.options import Preparation
+from tcnjax.options import Preparation, filled
 
 Pool = Callable[[list[Any]], list[Any]]  # joins a list with those of the other hosts
 DEFAULT_PREPARATION = Preparation(
@@ -53,7 +53,7 @@ class Schema:
         pool: Pool = list,
     ) -> "Schema":
         """Learn from ``history``, and from the other hosts' shares through ``pool``."""
-        preparation = (preparation or Preparation()).over(DEFAULT_PREPARATION)
+        preparation = filled(preparation or Preparation(), DEFAULT_PREPARATION)
         y, grid, roles = history.y, history.grid, history.covariates
         ids = pool(history.names)
         if (twice := pd.Index(ids).duplicated()).any():

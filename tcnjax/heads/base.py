@@ -2,19 +2,25 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from tcnjax.layers.scaling import Scale
+from tcnjax.registry import Registry
+
+if TYPE_CHECKING:
+    from distrax import Distribution
+else:
+    Distribution = Any
 
 Raw = Float[Array, "*cells size"]
 Cells = Float[Array, "*#cells"]
 Knots = Float[Array, "*cells knots"]
+HEADS = Registry("head")
 
 
 @dataclass(frozen=True)
@@ -25,12 +31,11 @@ class Head(ABC):
     how Forchestra mixes its predictors. The other methods take those parameters.
     """
 
-    registry: ClassVar[dict[str, type["Head"]]] = {}
     domain: ClassVar[str] = ""  # the values that ``rejects`` lets through, in words
     ceiling: ClassVar[float] = np.inf
 
     def __init_subclass__(cls) -> None:
-        Head.registry[cls.__name__] = cls
+        HEADS.add(cls)
 
     @property
     @abstractmethod
@@ -60,8 +65,8 @@ class Head(ABC):
         """Constrain the network's outputs."""
 
     @abstractmethod
-    def distribution(self, theta: Raw, scale: Scale) -> distrax.Distribution:
-        """The distribution, in the data's units."""
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        """The distrax distribution, in the data's units."""
 
     @abstractmethod
     def knots(self, theta: Raw, scale: Scale) -> Knots:
@@ -70,28 +75,6 @@ class Head(ABC):
     def loss(self, theta: Raw, scale: Scale, y: Cells, unit: Cells) -> Cells:
         """The loss of each cell. ``unit`` is the size of the series, for losses that have one."""
         return -self.distribution(theta, scale).log_prob(y)
-
-
-class Scalar(distrax.Distribution):
-    """A distribution over single numbers that draws from uniform noise, without rejection loops."""
-
-    uniforms: ClassVar[int] = 1
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return ()
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*map(jnp.shape, vars(self).values()))
-
-    def _sample_n(self, key: PRNGKeyArray, n: int) -> Array:
-        noise = jax.random.uniform(key, (self.uniforms, n, *self.batch_shape), minval=2.0**-24)
-        return jax.vmap(self._from_uniform, in_axes=1)(noise)
-
-    @abstractmethod
-    def _from_uniform(self, u: Float[Array, "uniforms *cells"]) -> Any:
-        """One draw for each cell."""
 
 
 def positive(raw: Array, floor: float = 1e-4) -> Array:

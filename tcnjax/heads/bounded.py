@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betainc
 
-from tcnjax.heads.base import Cells, Head, Knots, Raw, positive, row
+from tcnjax.heads.base import Cells, Distribution, Head, Knots, Raw, positive, row
 from tcnjax.layers.scaling import Scale
 from tcnjax.levels import LEVELS
 
@@ -33,8 +32,12 @@ class Beta(Head):
         mean = _EDGE + (1 - 2 * _EDGE) * jax.nn.sigmoid(raw[..., 0])
         return jnp.stack([mean, 0.1 + jnp.minimum(4 * positive(raw[..., 1]) ** 2, 1e4)], -1)
 
-    def distribution(self, theta: Raw, scale: Scale) -> distrax.Distribution:
-        return distrax.Beta(theta[..., 0] * theta[..., 1], (1 - theta[..., 0]) * theta[..., 1])
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        from tcnjax import distributions
+
+        return distributions.Beta(
+            theta[..., 0] * theta[..., 1], (1 - theta[..., 0]) * theta[..., 1]
+        )
 
     def loss(self, theta: Raw, scale: Scale, y: Cells, unit: Cells) -> Cells:
         return super().loss(theta, scale, jnp.clip(y, _EDGE, 1 - _EDGE), unit)
@@ -70,8 +73,10 @@ class Bernoulli(Head):
     def parameters(self, raw: Raw, scale: Scale) -> Raw:
         return raw
 
-    def distribution(self, theta: Raw, scale: Scale) -> distrax.Distribution:
-        return distrax.Bernoulli(logits=theta[..., 0], dtype=jnp.float32)
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        from tcnjax import distributions
+
+        return distributions.Bernoulli(logits=theta[..., 0], dtype=jnp.float32)
 
     def knots(self, theta: Raw, scale: Scale) -> Knots:
         zero, levels = jnp.clip(jax.nn.sigmoid(-theta), 1e-6, 1 - 1e-6), row(LEVELS, theta)

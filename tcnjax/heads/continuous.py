@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import distrax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array
 from scipy.special import stdtrit
 
 from tcnjax.errors import check_positive
-from tcnjax.heads.base import Cells, Head, Knots, Raw, Scalar, positive, row
+from tcnjax.heads.base import Cells, Distribution, Head, Knots, Raw, positive, row
 from tcnjax.layers.scaling import Scale
 from tcnjax.levels import LEVELS, SCORES, values_at
 
@@ -38,8 +36,10 @@ class Gaussian(LocationScale):
     def size(self) -> int:
         return 2
 
-    def distribution(self, theta: Raw, scale: Scale) -> distrax.Distribution:
-        return distrax.Normal(*self._placed(theta, scale))
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        from tcnjax import distributions
+
+        return distributions.Normal(*self._placed(theta, scale))
 
     def knots(self, theta: Raw, scale: Scale) -> Knots:
         loc, width = self._placed(theta, scale)
@@ -60,8 +60,10 @@ class StudentT(LocationScale):
     def size(self) -> int:
         return 3 if self.df is None else 2
 
-    def distribution(self, theta: Raw, scale: Scale) -> distrax.Distribution:
-        return StudentTDistribution(self._df(theta), *self._placed(theta, scale))
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        from tcnjax import distributions
+
+        return distributions.StudentT(self._df(theta), *self._placed(theta, scale))
 
     def knots(self, theta: Raw, scale: Scale) -> Knots:
         loc, width = self._placed(theta, scale)
@@ -77,24 +79,3 @@ class StudentT(LocationScale):
 
     def _df(self, theta: Raw) -> Array:
         return jnp.float32(self.df) if self.df else 2 + jnp.minimum(2 * theta[..., 2], 200)
-
-
-class StudentTDistribution(Scalar):
-    """Student's t, drawn by Bailey's (1994) polar transform."""
-
-    uniforms = 2
-
-    def __init__(self, df: Array, loc: Array, scale: Array) -> None:
-        self.df, self.loc, self.scale = df, loc, scale
-
-    def log_prob(self, value: Array) -> Array:
-        df, z = self.df, (value - self.loc) / self.scale
-        constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * jnp.pi)
-        return constant - jnp.log(self.scale) - (df + 1) / 2 * jnp.log1p(z * z / df)
-
-    def mean(self) -> Array:
-        return self.loc
-
-    def _from_uniform(self, u: Array) -> Array:
-        radius = jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log(u[0])))
-        return self.loc + self.scale * radius * jnp.cos(2 * jnp.pi * u[1])

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from tcnjax.errors import InputError, check_whole
-from tcnjax.heads.base import Cells, Head, Knots, Raw, row
+from tcnjax.heads.base import Cells, Distribution, Head, Knots, Raw, row
 from tcnjax.heads.continuous import Gaussian
 from tcnjax.heads.quantiles import Quantiles
 from tcnjax.layers.scaling import Scale
@@ -61,10 +60,12 @@ class Mixture(Head):
         theta = self.component.parameters(parts, scale.expand())
         return jnp.concatenate([logits, theta.reshape(*raw.shape[:-1], -1)], -1)
 
-    def distribution(self, theta: Raw, scale: Scale) -> distrax.Distribution:
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        from tcnjax import distributions
+
         logits, parts = self._split(theta)
         components = self.component.distribution(parts, scale.expand())
-        return distrax.MixtureSameFamily(distrax.Categorical(logits), components)
+        return distributions.MixtureSameFamily(distributions.Categorical(logits), components)
 
     def loss(self, theta: Raw, scale: Scale, y: Cells, unit: Cells) -> Cells:
         logits, parts = self._split(theta)

@@ -7,13 +7,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array
 
 from tcnjax.errors import InputError
-from tcnjax.heads.base import Cells, Head, Knots, Raw, Scalar, row
+from tcnjax.heads.base import Cells, Distribution, Head, Knots, Raw, row
 from tcnjax.layers.scaling import Scale
-from tcnjax.levels import DECILES, SCORES, normal_scores, scores_of, values_at
+from tcnjax.levels import DECILES, SCORES, normal_scores, values_at
 
 _HEAVIEST = 5.0  # the most that a window weighs, against one of its series' usual scale
 
@@ -69,13 +67,17 @@ class Quantiles(Head):
         pinball = size + (2 * row(self.levels, theta) - 1) * error
         return pinball.mean(-1) * jnp.minimum(scale.spread / unit, _HEAVIEST)
 
-    def distribution(self, theta: Raw, scale: Scale) -> "QuantileDistribution":
-        values = scale.loc[..., None] + scale.spread[..., None] * theta
-        return QuantileDistribution(values, tuple(self.levels), self.whole)
+    def distribution(self, theta: Raw, scale: Scale) -> Distribution:
+        from tcnjax import distributions
+
+        return distributions.Quantiles(self._values(theta, scale), tuple(self.levels), self.whole)
 
     def knots(self, theta: Raw, scale: Scale) -> Knots:
-        values = self.distribution(theta, scale).values
-        return values_at(values, SCORES, normal_scores(self.levels))
+        return values_at(self._values(theta, scale), SCORES, normal_scores(self.levels))
+
+    @staticmethod
+    def _values(theta: Raw, scale: Scale) -> Raw:
+        return scale.loc[..., None] + scale.spread[..., None] * theta
 
 
 @dataclass(frozen=True)
@@ -94,31 +96,3 @@ class Point(Quantiles):
             return raw
         scale = scale.expand()
         return scale.apply(jax.nn.softplus(scale.loc + scale.spread * raw))
-
-
-class QuantileDistribution(Scalar):
-    """The distribution through given quantiles, joined as ``tcnjax.levels`` describes."""
-
-    def __init__(self, values: Array, levels: tuple[float, ...], whole: bool = False) -> None:
-        self.values, self.levels, self.whole = values, levels, whole
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.values.shape[:-1]
-
-    def cdf(self, value: Array) -> Array:
-        value = jnp.broadcast_to(jnp.floor(value) + 0.5 if self.whole else value, self.batch_shape)
-        return ndtr(scores_of(self.values, value[..., None], normal_scores(self.levels))[..., 0])
-
-    def log_prob(self, value: Array) -> Array:
-        if self.whole:
-            return jnp.log(self.cdf(value) - self.cdf(value - 1))
-        return jnp.log(jax.jvp(self.cdf, (value,), (jnp.ones_like(value),))[1])
-
-    def mean(self) -> Array:
-        scores = normal_scores(list((np.arange(200) + 0.5) / 200))
-        return values_at(self.values, scores, normal_scores(self.levels)).mean(-1)
-
-    def _from_uniform(self, u: Array) -> Array:
-        draw = values_at(self.values, ndtri(u[0])[..., None], normal_scores(self.levels))[..., 0]
-        return jnp.maximum(jnp.round(draw), 0) if self.whole else draw

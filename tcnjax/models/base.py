@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from tcnjax import limits
 from tcnjax.batch import Batch
-from tcnjax.errors import InputError, check_choice, check_share, check_whole
+from tcnjax.errors import InputError, check_choice, check_share, check_whole, listing
 from tcnjax.heads import Head, NegativeBinomial, StudentT
 from tcnjax.layers.inputs import Features
 from tcnjax.layers.scaling import SCALINGS, Scale, Scaling, fit_scale, scale_hints
 from tcnjax.options import Preparation, Training
+from tcnjax.registry import Registry
 
 # Fields with these annotations are checked when a model is made.
 Size = Annotated[int, check_whole]
@@ -27,6 +28,7 @@ Width = Annotated[int | None, functools.partial(check_whole, low=0)]
 Rate = Annotated[float, check_share]
 
 Variables = dict[str, Any]
+MODELS = Registry("model")
 MEMBERS = "members"  # arrays below this name have a leading axis that the mesh splits
 _TRACED_RATE = 0.5
 
@@ -74,14 +76,20 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
     context: OpenSize = None
     hints: bool = True
 
-    registry: ClassVar[dict[str, type["Model"]]] = {}
     describes: ClassVar[tuple[str, ...]] = ()  # further methods that give a vector for a window
     uses: ClassVar[tuple[str, ...]] = ("static", "past", "future")
     traced_dropout: ClassVar[bool] = False  # whether `dropout` reaches only tcnjax's Dropout
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        Model.registry[cls.__name__] = cls
+        settings = {item.name for item in dataclasses.fields(cls)}
+        taken = vars(Model).keys() - {item.name for item in dataclasses.fields(Model)}
+        if hiding := settings & taken:
+            raise InputError(
+                f"{cls.__name__} cannot have a setting named {listing(hiding)}: every model has a "
+                "method of that name. Rename it."
+            )
+        MODELS.add(cls)
 
     def __post_init__(self) -> None:
         for item in dataclasses.fields(self):
@@ -127,7 +135,7 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
         return model.clone(head=head, scaling=model.scaling or scaling)
 
     @nn.nowrap
-    def window(self, data: Summary) -> dict[str, int]:
+    def spec_fields(self, data: Summary) -> dict[str, int]:
         """Any of ``origins``, ``stride`` and ``lookahead`` for the ``Spec``."""
         return {}
 
@@ -192,7 +200,7 @@ class Model(nn.Module, kw_only=True):  # type: ignore[call-arg]
         return False
 
     @property
-    def width(self) -> int:
+    def member_count(self) -> int:
         """How many members the mesh may spread over devices."""
         return 1
 

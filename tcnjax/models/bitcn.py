@@ -68,7 +68,7 @@ class BiTCN(Autoregressive):
         }
 
     @nn.nowrap
-    def window(self, data: Summary) -> dict[str, int]:
+    def spec_fields(self, data: Summary) -> dict[str, int]:
         return {"lookahead": self.lookahead or 0}
 
     @nn.nowrap

@@ -44,7 +44,7 @@ class Composite(Model):
         return [(self.base, jax.tree.map(itemgetter(n), stacked)) for n in range(self.size)]
 
     @property
-    def width(self) -> int:
+    def member_count(self) -> int:
         return self.size
 
     @property

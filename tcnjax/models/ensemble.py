@@ -92,8 +92,8 @@ class Ensemble(Composite):
         return self.clone(**self.with_base(data))
 
     @nn.nowrap
-    def window(self, data: Summary) -> dict[str, int]:
-        return self.base.window(data)
+    def spec_fields(self, data: Summary) -> dict[str, int]:
+        return self.base.spec_fields(data)
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:

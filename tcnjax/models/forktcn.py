@@ -63,7 +63,7 @@ class ForkTCN(Direct):
         return {"head": Quantiles(), "context": context, "stride": stride, "memory": memory}
 
     @nn.nowrap
-    def window(self, data: Summary) -> dict[str, int]:
+    def spec_fields(self, data: Summary) -> dict[str, int]:
         return {"origins": self.origins, "stride": self.stride or 1}
 
     @nn.nowrap

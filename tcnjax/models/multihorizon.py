@@ -25,7 +25,7 @@ class MultiHorizon(Plain, kw_only=True):  # type: ignore[call-arg]
     lookahead: Width = 0
 
     @nn.nowrap
-    def window(self, data: Summary) -> dict[str, int]:
+    def spec_fields(self, data: Summary) -> dict[str, int]:
         return {"lookahead": self.lookahead or 0}
 
     @nn.nowrap

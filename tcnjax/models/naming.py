@@ -7,27 +7,13 @@ import numpy as np
 
 from tcnjax.errors import InputError, listing
 from tcnjax.heads import Head
-from tcnjax.models.base import Model
-
-_ABSTRACT = (
-    "Autoregressive", "Composite", "Convolutional", "Count", "Direct", "LocationScale",
-    "MultiHorizon", "Plain",
-)  # fmt: skip
+from tcnjax.heads.base import HEADS
+from tcnjax.models.base import MODELS, Model
+from tcnjax.registry import Registry, full_name
 
 
-def _classes(kind: Any) -> dict[str, Any]:
-    known = kind.registry.items()
-    return {name.lower(): cls for name, cls in known if name not in _ABSTRACT and name[0] != "_"}
-
-
-def _make(kind: Any, name: str, fields: dict[str, Any]) -> Any:
-    classes, what = _classes(kind), kind.__name__.lower()
-    cls = classes.get(name.lower().replace("-", "").replace("_", ""), classes.get(name.lower()))
-    if cls is None:
-        raise InputError(
-            f"Unknown {what} {name!r}. Choose from {listing(sorted(classes), 30)}, or import your "
-            "own class first."
-        )
+def _make(registry: Registry, name: str, fields: dict[str, Any]) -> Any:
+    cls = registry.find(name)
     if unknown := set(fields) - set(settings_of(cls)):
         raise InputError(
             f"{cls.__name__} has no setting {listing(unknown)}. It has "
@@ -44,7 +30,7 @@ def settings_of(cls: Any) -> list[str]:
 def make_model(model: Model | str | None, **settings: Any) -> Model:
     """A model from an instance or a name, with some ``settings`` changed."""
     if model is None or isinstance(model, str):
-        return _make(Model, "forktcn" if model is None else model, settings)
+        return _make(MODELS, "forktcn" if model is None else model, settings)
     if not isinstance(model, Model):
         raise InputError(
             f"The model must be a name or an instance such as tj.BiTCN(), not {model!r}."
@@ -59,7 +45,7 @@ def to_json(value: Any) -> Any:
     if isinstance(value, Model | Head):
         fields = {name: to_json(getattr(value, name)) for name in settings_of(value)}
         return {
-            "head" if isinstance(value, Head) else "model": type(value).__name__,
+            "head" if isinstance(value, Head) else "model": full_name(type(value)),
             "with": fields,
         }
     if isinstance(value, tuple | list):
@@ -74,8 +60,8 @@ def to_json(value: Any) -> Any:
 def from_json(value: Any, field: str = "") -> Any:
     """The inverse of ``to_json``. In the fields that hold a head or a model, a name will do."""
     if isinstance(value, str) and field in ("head", "component", "base"):
-        return _make(Model if field == "base" else Head, value, {})
+        return _make(MODELS if field == "base" else HEADS, value, {})
     if isinstance(value, dict):
-        kind, key = (Model, "model") if "model" in value else (Head, "head")
+        kind, key = (MODELS, "model") if "model" in value else (HEADS, "head")
         return _make(kind, str(value.get(key)), value.get("with", {}))
     return tuple(map(from_json, value)) if isinstance(value, list) else value

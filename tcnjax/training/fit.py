@@ -113,7 +113,8 @@ class Fit:
         if "state" in arrays:
             stepper.state = stepper.put(shaped_like(stepper.state, arrays["state"]))
         validated, compiling = self.validated and stage.forecasts, []
-        if validated:  # while the train step compiles and runs
+        if validated:  # while the train step compiles and runs; tracing both at once gains nothing
+            stepper.trace()
             variables = to_host(stepper.state.variables)
             compiling.append(
                 self.helper.submit(runner.compile, step.forecast, variables, self.panel)

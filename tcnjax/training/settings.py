@@ -6,7 +6,7 @@ from dataclasses import replace
 from tcnjax.core.problem import Problem
 from tcnjax.core.programs import Method
 from tcnjax.models.base import Stage
-from tcnjax.options import Training
+from tcnjax.options import Training, filled, given
 
 USUAL = Training(
     steps=1000, batch_size=64, learning_rate=3e-3, schedule="cosine", warmup=0.05,
@@ -19,7 +19,7 @@ _ENOUGH_WINDOWS, _MOST_HORIZONS = 1000, 4
 def settle(training: Training, problem: Problem) -> Training:
     """``training`` with steps in place of epochs, and nothing that the loop reads left open."""
     data, spec = problem.summary, problem.spec
-    full = training.over(problem.model.training(data).over(USUAL))
+    full = filled(training, filled(problem.model.training(data), USUAL))
     if full.epochs:
         cells = (full.batch_size or 1) * spec.horizon * spec.origins
         steps = full.epochs * math.ceil(data.steps / cells)
@@ -28,7 +28,7 @@ def settle(training: Training, problem: Problem) -> Training:
         _ENOUGH_WINDOWS // data.series, _MOST_HORIZONS, data.length // (10 * data.horizon)
     )
     validation = min(max(horizons, 1) * data.horizon, max(data.length // 3, 1))
-    return full.over(Training(validation=validation, patience=max((full.checks or 1) // 3, 3)))
+    return filled(full, Training(validation=validation, patience=max((full.checks or 1) // 3, 3)))
 
 
 def for_stage(training: Training, stage: Stage, last: bool) -> Training:
@@ -40,6 +40,6 @@ def for_stage(training: Training, stage: Stage, last: bool) -> Training:
 
 def method_of(training: Training) -> Method:
     """The settled settings that are compiled in."""
-    given = training.given()
+    settled = given(training)
     compiled = ("optimizer", "weight_decay", "clip_norm", "schedule", "warmup", "remat")
-    return Method(**{name: given[name] for name in compiled}, average=bool(training.average))
+    return Method(**{name: settled[name] for name in compiled}, average=bool(training.average))

@@ -31,7 +31,7 @@ class Stepper:
         training: Training,
         copies: tuple[float | None, ...],
     ) -> None:
-        mesh = make_mesh(len(copies) or model.width, training.devices)
+        mesh = make_mesh(len(copies) or model.member_count, training.devices)
         self.layout = programs.Layout(mesh, bool(copies))
         self.shape = (len(copies),) * bool(copies)
         self.model, dropout = model.program()
@@ -75,6 +75,11 @@ class Stepper:
             self.state = self.state._replace(
                 params=self.put(weights["params"]), stats=stats, average=average
             )
+
+    def trace(self) -> None:
+        """Trace and lower the train step, which leaves the first ``advance`` only XLA's work."""
+        controls = self._each(np.zeros((len(self.rates), 3), np.float32))
+        self.train.lower(self.state, self.batch(0), controls)
 
     def advance(
         self, number: int, progress: float, pace: float, cuts: Float[Any, " copies"]

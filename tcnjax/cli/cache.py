@@ -1,0 +1,90 @@
+"""JAX's persistent compilation cache, in a private folder of bounded size."""
+
+import hashlib
+import os
+import platform
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+_MEGABYTES = 512
+
+
+def use_cache() -> None:
+    """Keep every compiled program, unless the user has set up a cache of their own."""
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
+        _forget_damaged(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def cache_folder() -> Path | None:
+    """A tidied folder for this kind of CPU, or None if there is no private place for one.
+
+    The cache holds machine code, so it must be the user's own, and another CPU's must not be run.
+    """
+    chosen = os.environ.get("TCNJAX_CACHE")
+    if chosen == "off":
+        return None
+    try:
+        usual = (
+            os.environ.get("XDG_CACHE_HOME")
+            or os.environ.get("LOCALAPPDATA")
+            or Path.home() / ".cache"
+        )
+        root = Path(chosen or Path(usual) / "tcnjax")
+        folder = root / f"programs-{_cpu()}"
+        for each in (root, folder):
+            each.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = each.stat()
+            if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+                return None
+        _tidy(root, float(os.environ.get("TCNJAX_CACHE_MB", _MEGABYTES)) * 2**20)
+    except (OSError, RuntimeError, ValueError):
+        return None
+    return folder
+
+
+def _forget_damaged(folder: Path) -> None:
+    """JAX warns of an entry that fails its checksum and compiles anew, but never replaces it."""
+    show = warnings.showwarning
+
+    def handle(message: Warning | str, *details: Any, **more: Any) -> None:
+        found = re.match(
+            r"Error (reading|writing) persistent compilation cache entry for '(\w+)'", str(message)
+        )
+        if not found:
+            show(message, *details, **more)
+        elif found[1] == "reading":
+            for entry in folder.glob(f"{found[2]}-*"):
+                entry.unlink(missing_ok=True)
+
+    warnings.showwarning = handle
+
+
+def _cpu() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = (
+        info.read_text().partition("\n\n")[0].splitlines() if info.exists() else [platform.node()]
+    )
+    lasting = [
+        line
+        for line in lines
+        if not info.exists() or line.startswith(("flags", "Features", "model name"))
+    ]
+    return hashlib.sha256(f"{platform.machine()}{lasting}".encode()).hexdigest()[:12]
+
+
+def _tidy(root: Path, room: float) -> None:
+    """Drop the least recently used entries beyond ``room`` bytes."""
+    entries = [(path.stat(), path) for path in root.glob("programs-*/*-cache")]
+    for status, path in sorted(
+        entries, key=lambda e: max(e[0].st_atime, e[0].st_mtime), reverse=True
+    ):
+        room -= status.st_size
+        if room < 0:
+            path.unlink(missing_ok=True)
