@@ -9,7 +9,8 @@ import numpy as np
 
 import tcnjax as tj
 from experiments.datasets import Data
-from experiments.runner import Row, Run
+from experiments.reporting import Row
+from experiments.runner import Run
 
 ROWS = (
     "SeasonalNaive",
@@ -113,7 +114,7 @@ def schedule(run: Run, name: str = "BiTCN") -> tj.Training:
     slow = name == "TransformerConv"
     rate = 2e-3 if slow or name == "MQRNN" else 1e-2
     return tj.Training(
-        steps=run.steps(200, 200), batch_size=4 if slow else 32, learning_rate=rate, validation=0
+        steps=run.steps(400, 400), batch_size=8 if slow else 32, learning_rate=rate, validation=0
     )
 
 
@@ -121,11 +122,8 @@ def accuracy(run: Run) -> None:
     """Tables 2, 4 and 5. wql is the paper's mQ."""
     for name in list(MEAN_QUANTILE_LOSS)[: run.pick(1, 4, 4)]:
         data, published = load(run, name), dict(zip(ROWS, MEAN_QUANTILE_LOSS[name], strict=False))
-        wanted = run.pick(["WaveNet", "BiTCN", "BiTCN, no forward"], published, published)
-        classical = run.pick(
-            ROWS[:1], ROWS[:4] if data.season == 7 else (ROWS[0], ROWS[3]), ROWS[:4]
-        )
-        rows = {label: run.classical(data, label) for label in classical}
+        wanted = run.pick(["BiTCN", "BiTCN, no forward"], published, published)
+        rows = {label: run.classical(data, label) for label in ROWS[: run.pick(1, 4, 4)]}
         rows |= {
             label: run.neural(data, model, schedule(run, label))
             for label, model in networks(run, data).items()

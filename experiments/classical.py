@@ -1,5 +1,6 @@
 """The classical baselines, from StatsForecast and LightGBM (the ``experiments`` group)."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,8 @@ def _local(name: str, data: Data) -> Predictor:
             return np.full((data.horizon, 9), y.mean())
         if name in ("MovingAverage", "Croston"):
             return np.repeat(model.forecast(y, data.horizon)["mean"][:, None], 9, 1)
-        found = model.forecast(y, data.horizon, level=_LEVELS)
+        with warnings.catch_warnings(action="ignore"):  # ARIMA warns of each order that fits badly
+            found = model.forecast(y, data.horizon, level=_LEVELS)
         keys = [*(f"lo-{n}" for n in _LEVELS[::-1]), "mean", *(f"hi-{n}" for n in _LEVELS)]
         return np.stack([found[key] for key in keys], -1)
 
@@ -53,26 +55,36 @@ def _local(name: str, data: Data) -> Predictor:
 
 
 def _lightgbm(data: Data) -> Predictor:
-    """One model for each decile, on scaled lags and the step ahead; direct, not recursive."""
+    """One model for each decile, on scaled lags, covariates and the step ahead; not recursive."""
     import lightgbm
 
     season, rng, lead = data.season, np.random.default_rng(0), np.arange(data.horizon)
-    context = 7 * season
+    context, names = 7 * season, [*data.roles.get("future", ()), *data.roles.get("static", ())]
+    labels = {
+        n: pd.Index(data.table[n].unique())
+        for n in data.table[names].select_dtypes(exclude="number")
+    }
 
-    def features(y: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, float]:
+    def known(table: pd.DataFrame) -> list[np.ndarray]:
+        coded = table[names].assign(**{n: seen.get_indexer(table[n]) for n, seen in labels.items()})
+        return [rows.to_numpy(float) for _, rows in coded.groupby(table["unique_id"])]
+
+    def features(y: np.ndarray, steps: np.ndarray, ahead: np.ndarray) -> tuple[np.ndarray, float]:
         recent = np.pad(y[-context:], (max(context - len(y), 0), 0))
         scale = float(np.abs(recent).mean()) + 1e-3
         seasons = recent.reshape(7, season) / scale
         shared = np.concatenate([seasons[-1, -3:], seasons.mean(1), [np.log(scale)]])
-        own = [steps, (len(y) + steps) % (7 * season), *seasons[:, steps % season]]
+        own = [steps, (len(y) + steps) % (7 * season), *seasons[:, steps % season], *ahead[steps].T]
         return np.column_stack([*own, np.tile(shared, (len(steps), 1))]), scale
 
-    series = [y for y in _series(next(data.splits())[0]) if len(y) > data.horizon + 1]
+    history = next(data.splits())[0]
+    pairs = zip(_series(history), known(history), strict=True)
+    series = [(y, given) for y, given in pairs if len(y) > data.horizon + 1]
     rows, targets = [], []
     for pick in rng.integers(len(series), size=_ROWS // 4):
-        y, steps = series[pick], rng.choice(lead, 4)
+        (y, given), steps = series[pick], rng.choice(lead, 4)
         origin = rng.integers(min(context, len(y) - data.horizon - 1), len(y) - data.horizon) + 1
-        x, scale = features(y[:origin], steps)
+        x, scale = features(y[:origin], steps, given[origin:])
         rows.append(x)
         targets.append(y[origin + steps] / scale)
     settings: dict[str, Any] = {"objective": "quantile", "verbose": -1, "seed": 0, "num_threads": 1}
@@ -80,7 +92,8 @@ def _lightgbm(data: Data) -> Predictor:
     boosters = [lightgbm.train({**settings, "alpha": level}, table, 100) for level in QUANTILES]
 
     def predict(past: pd.DataFrame, plan: pd.DataFrame) -> Deciles:
-        x, scales = zip(*(features(y, lead) for y in _series(past)), strict=True)
+        pairs = zip(_series(past), known(plan), strict=True)
+        x, scales = zip(*(features(y, lead, given) for y, given in pairs), strict=True)
         found = np.stack(
             [booster.predict(np.concatenate(x), num_threads=1) for booster in boosters], -1
         )

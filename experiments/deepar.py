@@ -9,7 +9,8 @@ import numpy as np
 import tcnjax as tj
 from experiments.classical import baseline
 from experiments.datasets import Data
-from experiments.runner import Row, Run, over_seeds
+from experiments.reporting import Row
+from experiments.runner import Run, over_seeds
 
 SPANS = {"(0,1)": (0, 1), "(2,1)": (2, 1), "(0,8)": (0, 8)}
 RISKS = [f"{level} {span}" for level in (0.5, 0.9) for span in (*SPANS, "all(8)")]
@@ -121,7 +122,7 @@ def figures(run: Run, y: np.ndarray, paths: np.ndarray, caption: str) -> None:
 
 def hourly(run: Run) -> None:
     """Table 3: seven rolling days."""
-    steps = run.steps(500, 100_000)
+    steps = run.steps(1000, 100_000)
     training = tj.Training(
         steps=steps,
         batch_size=64,
@@ -130,7 +131,7 @@ def hourly(run: Run) -> None:
         recency=0,
     )
     for name, published in TABLE_3.items():
-        data = run.load(name, 100)
+        data = run.load(name, 60)
         scaling = "mean" if name == "traffic" else "mean+1"
         model = network(head=tj.Gaussian(), context=168, embedding=20, scaling=scaling)
         rows = {

@@ -6,7 +6,8 @@ from functools import partial
 
 import tcnjax as tj
 from experiments.datasets import Data
-from experiments.runner import Row, Run, measured
+from experiments.reporting import Row
+from experiments.runner import Run, measured
 
 DILATIONS = (1, 2, 4, 8, 16, 20, 32)
 HEADS = {"DeepTCN-Quantile": tj.Quantiles((0.5, 0.9)), "DeepTCN-Gaussian": tj.Gaussian()}
@@ -46,31 +47,32 @@ def table_4(run: Run, data: Data, rows: dict[str, Row], caption: str) -> None:
 
 
 def parts(run: Run) -> None:
-    """The first 39 months train and the last 12 test, unscaled as in the authors' code."""
-    data, steps, seeds = run.load("parts"), run.steps(1000, 1000), run.seeds(3)
-    training = tj.Training(
-        steps=steps, batch_size=128, learning_rate=1e-2, sampling="uniform", checks=10
-    )
+    """The first 39 months train and the last 12 test, unscaled as in the authors' code.
+
+    The paper prints no schedule. These had the least QL50 + QL90 on months 28 to 39.
+    """
+    data, steps, seeds = run.load("parts"), run.steps(300, 300), run.seeds(3)
+    shared = tj.Training(
+        steps=steps, batch_size=128, learning_rate=1e-2, sampling="uniform", id_dropout=0.5,
+        metric="nmae", checks=run.pick(4, 30, 30), patience=30,
+    )  # fmt: skip
+    schedules = (shared, replace(shared, final_pass=0.0, average=0.0))
     rows = {
         name: run.neural(
             data, network(head=head, context=12, dilations=(1, 2), scaling="none"), training, seeds
         )
-        for name, head in HEADS.items()
+        for (name, head), training in zip(HEADS.items(), schedules, strict=True)
     }
-    rows |= {
-        name: run.classical(data, name)
-        for name in run.pick(["Zero"], ["Zero", "ETS"], ["Zero", "ETS", "ARIMA"])
-    }
-    if run.size == "full":
-        rows["DeepAR-t"] = run.neural(
-            data, tj.DeepAR(head=tj.StudentT(), context=12), tj.Training()
-        )
-    table_4(run, data, rows, f"{data.size}; {seeds} seeds of up to {steps} steps.")
+    rows |= {name: run.classical(data, name) for name in ["Zero", *ROWS[: run.pick(0, 2, 2)]]}
+    if run.size != "quick":
+        deepar = tj.DeepAR(head=tj.StudentT(), context=12, hints=False)
+        rows["DeepAR-t"] = run.neural(data, deepar, tj.Training(steps=run.options.steps), seeds)
+    table_4(run, data, rows, f"{data.size}; {seeds} seeds of {steps} steps.")
 
 
 def schedule(run: Run) -> tj.Training:
     return tj.Training(
-        steps=run.steps(400, 50_000),
+        steps=run.steps(1000, 50_000),
         batch_size=run.pick(32, 64, 512),
         learning_rate=1e-2,
         checks=run.pick(2, 4, 50),
@@ -81,16 +83,14 @@ def hourly(run: Run) -> None:
     """Seven rolling days."""
     training = schedule(run)
     for name in run.pick(["electricity"], list(TABLE_5), list(TABLE_5)):
-        data = run.load(name, 100)
+        data = run.load(name, 60)
         models = {
             label: network(head=head) for label, head in list(HEADS.items())[: run.pick(1, 2, 2)]
         }
-        if run.size == "full":
-            models["DeepAR-t"] = tj.DeepAR(head=tj.StudentT(), context=168)
+        if run.size != "quick":
+            models["DeepAR-t"] = tj.DeepAR(head=tj.StudentT(), context=168, hints=False)
         rows = {label: run.neural(data, model, training) for label, model in models.items()}
-        classical = run.pick(
-            ["SeasonalNaive"], ["SeasonalNaive"], ["SeasonalNaive", "ETS", "ARIMA"]
-        )
+        classical = ["SeasonalNaive", "ETS", "ARIMA"][: run.pick(1, 2, 3)]
         rows |= {label: run.classical(data, label) for label in classical}
         caption = f"{data.size}; {training.steps} steps of {training.batch_size}."
         table_4(run, data, rows, caption)
@@ -99,7 +99,7 @@ def hourly(run: Run) -> None:
 
 def depth(run: Run) -> None:
     """Figure 4: encoders of five, six and seven blocks on traffic."""
-    data, training, rows = run.load("traffic", 100), schedule(run), {}
+    data, training, rows = run.load("traffic", 60), schedule(run), {}
     figure, axis = run.axes("Training loss by the depth of the encoder")
     for dilations in (DILATIONS[:5], (*DILATIONS[:5], 32), DILATIONS)[: run.pick(1, 3, 3)]:
         model, name = (
@@ -115,33 +115,23 @@ def depth(run: Run) -> None:
 
 def festival(run: Run) -> None:
     """Table 3's study. JD.com's data is private, so this is the simulated panel."""
-    count = run.pick(30, 150, 1500)
-    table = tj.simulated_retail(count, new_items=count // 5, end="2025-11-30").drop(
-        columns="true_mean"
-    )
+    count = run.pick(30, 300, 1500)
+    table = tj.simulated_retail(count, new_items=count // 5, end="2025-11-30")
+    ids = table["unique_id"].unique()
+    long, new, cold = ids[: -count // 5], ids[-count // 5 : -count // 10], ids[-count // 10 :]
+    table = table[~table["unique_id"].isin(cold) | (table["ds"] >= "2025-10-29")]
     roles = {"future": ["promotion", "festival"], "static": ["category"], "available": "available"}
-    data, lengths = (
-        Data("simulated retail", table, 7, 30, roles=roles),
-        table.groupby("unique_id").size(),
-    )
-    training = replace(schedule(run), steps=run.steps(1000, 20_000))
+    data = Data("simulated retail", table.drop(columns="true_mean"), 7, 30, roles=roles)
+    training = replace(schedule(run), steps=run.steps(3000, 20_000))
     fitted, rows = run.fit(data, tj.DeepTCN(context=31), training), {}
-    for group, ids in (
-        ("long", lengths.index[lengths > 730]),
-        ("new", lengths.index[lengths <= 730]),
-    ):
-        rows[f"DeepTCN, {group} series"] = measured(data.only(ids), fitted)
-        for name in run.pick([], ["SeasonalNaive", "LightGBM"], ["ARIMA", "LightGBM"]):
-            rows[f"{name}, {group} series"] = run.classical(data.only(ids), name)
-    run.draw(
-        "festival-forecasts", fitted.predict(future=table).plot(lengths.index[-6:], actuals=table)
-    )
-    run.table(
-        "festival",
-        f"Simulated data. {data.size}; {training.steps} steps.",
-        rows,
-        ["nrmse", "smape", "mase"],
-    )
+    for group, own in {"long": long, "no festival seen": new, "three days": cold}.items():
+        rows[f"DeepTCN, {group}"] = measured(data.only(own), fitted)
+        for name in run.pick([], ["ETS", "LightGBM"], ["ARIMA", "LightGBM"]):
+            rows[f"{name}, {group}"] = run.classical(data, name, data.only(own))
+    shown = [*long[1:3], *new[1:3], *cold[1:3]]
+    run.draw("festival-forecasts", fitted.predict(future=table).plot(shown, actuals=table))
+    caption = f"Simulated data. {data.size}; {training.steps} steps of {training.batch_size}."
+    run.table("festival", caption, rows, ["nrmse", "smape", "mase"])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -61,6 +61,11 @@ TABLE_4 = {
     "w-sqr, each series": 0.889,
     "w-exp, each series": 0.889,
 }
+TABLE_5 = {
+    "conductor": (0.0183, 0.0390, 0.1058),
+    "validation": (0.0112, 0.0352, 0.1121),
+    "validation, each series": (0.0511, 0.1030, 0.2249),
+}
 
 
 def seen_and_unseen(run: Run) -> tuple[Data, Data]:
@@ -79,7 +84,7 @@ def orchestra(run: Run, **changes: Any) -> tj.Forchestra:
 def schedule(run: Run) -> tj.Training:
     """The predictors never see the validation span, because the combiners are fitted on it."""
     shared = tj.Training(
-        steps=run.steps(300, 50_000),
+        steps=run.steps(600, 50_000),
         sampling="uniform",
         validation=28,
         final_pass=0.0,
@@ -95,7 +100,7 @@ def schedule(run: Run) -> tj.Training:
             checks=50,
             remat=True,
         )
-    return replace(shared, batch_size=64, learning_rate=1e-2, checks=2)
+    return replace(shared, batch_size=64, learning_rate=2e-3, checks=2)
 
 
 def caption(run: Run, data: Data) -> str:
@@ -207,7 +212,8 @@ def conductor(run: Run) -> None:
         "table-5",
         f"Overlap with the true ranking. {caption(run, data)}",
         overlaps,
-        list(overlaps["conductor"]),
+        ["RBO@2", "RBO@5", "RBO@10", "RBO@50"],
+        {name: [np.nan, *figures] for name, figures in TABLE_5.items()},
     )
     figure, axes = run.axes("The conductor's representations, on their first two principal axes", 2)
     orchestras.draw_map(data, fitted, axes)

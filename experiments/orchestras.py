@@ -10,7 +10,7 @@ from scipy.cluster.vq import kmeans2
 
 import tcnjax as tj
 from experiments.datasets import Data
-from experiments.runner import Row
+from experiments.reporting import Row
 from experiments.scoring import Outcome, predictor, rolling
 
 

@@ -1,4 +1,4 @@
-"""What the paper scripts share: options, seeds, resuming, and tables beside the published ones."""
+"""What the paper scripts share: options, sizes, seeds, and resuming."""
 
 import argparse
 import hashlib
@@ -13,19 +13,18 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 import tcnjax as tj
 from experiments import datasets
 from experiments.classical import baseline
 from experiments.datasets import Data
+from experiments.reporting import Report, Row
 from experiments.scoring import predictor, rolling
 
 T = TypeVar("T")
-Row = dict[str, Any]
 
 
-class Run:
+class Run(Report):
     """Results, fitted models and checkpoints stay in the output folder, under a hash of their
     data and settings, so the same command goes on from where it stopped."""
 
@@ -38,10 +37,9 @@ class Run:
     ) -> None:
         parser = argparse.ArgumentParser(f"python -m experiments.{paper}", description=description)
         parser.add_argument("--data", type=Path, required=True, help="the folder of Parquet tables")
-        parser.add_argument(
-            "--quick", action="store_true", help="a few short fits: a minute or two"
-        )
-        parser.add_argument(
+        size = parser.add_mutually_exclusive_group()
+        size.add_argument("--quick", action="store_true", help="a few short fits: a minute or two")
+        size.add_argument(
             "--full", action="store_true", help="the paper's sizes, for an accelerator"
         )
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -57,7 +55,7 @@ class Run:
         parser.add_argument("--output", type=Path, default=Path("results"))
         self.options = parser.parse_args(arguments)
         self.size = "quick" if self.options.quick else "full" if self.options.full else "small"
-        self.folder = self.options.output / f"{paper}-{self.size}"
+        super().__init__(self.options.output / f"{paper}-{self.size}")
         logging.getLogger("tcnjax").setLevel(logging.ERROR)
 
     def pick(self, quick: T, small: T, full: T) -> T:
@@ -151,60 +149,22 @@ class Run:
 
         return over_seeds(self.cached(data, (model, training, count, options), compute))
 
-    def classical(self, data: Data, name: str) -> Row:
-        """The same for a classical baseline; nothing if its library is not installed."""
+    def classical(self, data: Data, name: str, on: Data | None = None) -> Row:
+        """The same for a classical baseline, scored ``on`` some of the series or on all.
+        Nothing if its library is not installed."""
 
         def compute() -> Row:
             began = time.perf_counter()
             return {
-                **rolling(data, baseline(name, data)).metrics(),
+                **rolling(on or data, baseline(name, data)).metrics(),
                 "seconds": time.perf_counter() - began,
             }
 
         try:
-            return self.cached(data, name, compute)
+            return self.cached(on or data, name, compute)
         except ModuleNotFoundError as error:
             print(f"Left out {name}: {error.name} is in the experiments group (make experiments).")
             return {}
-
-    def table(
-        self,
-        name: str,
-        caption: str,
-        rows: Mapping[str, Row],
-        columns: Sequence[str],
-        published: Mapping[str, Sequence[float]] | None = None,
-    ) -> pd.DataFrame:
-        """Print and write a table. ``published`` has the paper's figures for its first columns."""
-        ours = pd.DataFrame.from_dict({k: row for k, row in rows.items() if row}, orient="index")
-        ours = ours.reindex(list(dict.fromkeys([*ours.index, *(published or {})])))
-        shown = ours.reindex(
-            columns=[c for name in columns for c in (name, f"{name}_sd") if c in ours]
-        )
-        for row, figures in (published or {}).items():
-            for column, figure in zip(columns, figures, strict=False):
-                shown.loc[row, f"paper {column}"] = figure
-        text = f"{name}. {caption}\n{shown.to_string(float_format='{:.4g}'.format, na_rep='')}\n"
-        print(text, flush=True)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / f"{name}.txt").write_text(text)
-        shown.to_csv(self.folder / f"{name}.csv")
-        if len(first := shown.filter([columns[0], f"paper {columns[0]}"]).columns):
-            figure, axis = self.axes(name, height=1.2 + 0.3 * len(shown))
-            shown[first][::-1].plot.barh(ax=axis)
-            self.draw(name, figure)
-        return shown
-
-    def axes(self, title: str, count: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
-        """A figure with ``count`` axes in a row."""
-        figure = Figure((5.5 * count, height), layout="constrained")
-        figure.suptitle(title)
-        return figure, figure.subplots(1, count)
-
-    def draw(self, name: str, figure: Figure) -> None:
-        """Write a figure."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        figure.savefig(self.folder / f"{name}.png", dpi=120)
 
 
 def measured(data: Data, fitted: tj.Forecaster) -> Row:

@@ -50,6 +50,18 @@ def write_inputs(source: Path, folder: Path) -> None:
     )
 
 
+def with_cache(table: Path, folder: Path) -> dict[str, pd.Series]:
+    """A short forecast with a new cache, the same again, and a predict: medians of three."""
+    brief, out, runs = ("--horizon", 28, "--steps", 20), ("-o", folder / "out.csv"), []
+    command("fit", table, *brief, "-o", folder / "model")
+    for cache in (folder / f"cache-{n}" for n in range(3)):
+        cold, warm = (command("forecast", table, *brief, *out, cache=cache) for _ in range(2))
+        predicts = [command("predict", folder / "model", *out, cache=cache) for _ in range(2)]
+        runs.append((cold, warm, predicts[-1]))
+    names = ("20 steps, cold cache", "20 steps, warm cache", "predict, warm cache")
+    return {name: pd.DataFrame(each).median() for name, *each in zip(names, *runs, strict=True)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path)
@@ -63,7 +75,7 @@ def main() -> None:
         subprocess.run(
             [sys.executable, "-m", __spec__.name, options.source, "--write", at], check=True
         )
-        forecast, brief = ("--horizon", 28, "-o", at / "out.csv"), ("--steps", 20)
+        forecast = ("--horizon", 28, "-o", at / "out.csv")
         rows = {
             "forecast a tenth": command("forecast", at / "tenth.parquet", *forecast),
             "forecast all": command("forecast", options.source, *forecast),
@@ -75,23 +87,7 @@ def main() -> None:
             "inspect a tenth": command("inspect", at / "tenth.parquet"),
             "inspect all": command("inspect", options.source),
         }
-        for state in ("cold", "warm"):
-            rows[f"20 steps, {state} cache"] = command(
-                "forecast", at / "hundredth.parquet", *forecast, *brief, cache=at / "cache"
-            )
-        command(
-            "fit",
-            at / "hundredth.parquet",
-            "--horizon",
-            28,
-            *brief,
-            "-o",
-            at / "model",
-            cache=at / "cache",
-        )
-        rows["predict, warm cache"] = command(
-            "predict", at / "model", "-o", at / "out.csv", cache=at / "cache"
-        )
+        rows |= with_cache(at / "hundredth.parquet", at)
     print(pd.DataFrame(rows).T.round(2).to_string(na_rep=""))
 
 

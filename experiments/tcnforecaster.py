@@ -6,7 +6,8 @@ from functools import partial
 
 import tcnjax as tj
 from experiments.datasets import Data
-from experiments.runner import Row, Run, measured, over_seeds
+from experiments.reporting import Row
+from experiments.runner import Run, measured, over_seeds
 
 
 def searched(run: Run, data: Data, training: tj.Training, limit: float) -> Row:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
 from tcnjax import hosts
 from tcnjax.data.columns import Covariates, Keys
@@ -16,6 +17,7 @@ from tcnjax.data.grid import Grid
 from tcnjax.data.history import History
 from tcnjax.data.notes import remarks
 from tcnjax.data.plan import read_plan, with_plan
+from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import load_table
 from tcnjax.errors import InputError, listing
 from tcnjax.options import Reading
@@ -60,6 +62,25 @@ class Dataset:
         )
         sheet = None if plan is None else read_plan(plan, self.history, self.keys, reading)
         return with_plan(self.history, sheet, horizon, known)
+
+
+def with_validation(history: History, later: History) -> tuple[History, Sizes]:
+    """The training and the validation data as one history, and each series' validation steps."""
+    found = pd.Index(history.names).get_indexer(pd.Index(later.names))
+    ends = history.first_ticks + history.lengths
+    if (early := (found >= 0) & (later.first_ticks < ends[found])).any():
+        raise InputError(
+            f"The validation data of {listing(np.array(later.names)[early])} begins before its "
+            "training data ends. Give only the rows that follow."
+        )
+    past = history.select(np.arange(len(history)), history.lengths)
+    frame = pd.concat([past.to_frame(), later.to_frame()], ignore_index=True)
+    reading = Reading(id_col=history.id_parts)
+    both = History.of(
+        load_table(frame, reading, history.covariates, history.grid), history.covariates
+    )
+    found = pd.Index(history.names).get_indexer(pd.Index(both.names))
+    return both, both.lengths - np.where(found < 0, 0, history.lengths[found])
 
 
 def own_share(history: History) -> History:

@@ -4,18 +4,16 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from tcnjax import hosts
 from tcnjax.core.problem import Problem
 from tcnjax.core.runner import Runner
 from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
-from tcnjax.data.table import load_table
 from tcnjax.errors import InputError, listing
 from tcnjax.fitted import Fitted
 from tcnjax.marginals import Marginals
-from tcnjax.options import Reading, Training, filled
+from tcnjax.options import Training, filled
 from tcnjax.recipe import Recipe
 from tcnjax.residuals import Residuals
 from tcnjax.training.fit import Fit, Trained, Watch
@@ -100,22 +98,3 @@ def _residuals(recipe: Recipe, problem: Problem, trained: Trained) -> Residuals 
     return Residuals.fit(
         Marginals(knots, floor, head.whole, head.ceiling), validation.y, hosts.pool
     )
-
-
-def with_validation(history: History, later: History) -> tuple[History, Sizes]:
-    """The training and the validation data as one history, and each series' validation steps."""
-    found = pd.Index(history.names).get_indexer(pd.Index(later.names))
-    ends = history.first_ticks + history.lengths
-    if (early := (found >= 0) & (later.first_ticks < ends[found])).any():
-        raise InputError(
-            f"The validation data of {listing(np.array(later.names)[early])} begins before its "
-            "training data ends. Give only the rows that follow."
-        )
-    past = history.select(np.arange(len(history)), history.lengths)
-    frame = pd.concat([past.to_frame(), later.to_frame()], ignore_index=True)
-    reading = Reading(id_col=history.id_parts)
-    both = History.of(
-        load_table(frame, reading, history.covariates, history.grid), history.covariates
-    )
-    found = pd.Index(history.names).get_indexer(pd.Index(both.names))
-    return both, both.lengths - np.where(found < 0, 0, history.lengths[found])

@@ -14,11 +14,11 @@ from tcnjax import storage
 from tcnjax.data.columns import Covariates
 from tcnjax.data.files import Source
 from tcnjax.data.history import History
-from tcnjax.dataset import Dataset
+from tcnjax.dataset import Dataset, with_validation
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.evaluation.backtest import Backtest, run_backtest
 from tcnjax.fitted import check_forecast_size
-from tcnjax.fitting import fit_history, with_validation
+from tcnjax.fitting import fit_history
 from tcnjax.forecast import USUAL_QUANTILES, Forecast
 from tcnjax.levels import DECILES
 from tcnjax.models import Model

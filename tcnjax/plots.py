@@ -17,6 +17,7 @@ from tcnjax.marginals import Marginals
 COLOURS = ("#1f6fb2", "#d1622b", "#2e8b57", "#8a5bb5", "#b8860b", "#c2407a", "#1a9ba1")
 INK, GREY = "#222222", "#888888"
 _FAN, _MOST_PANELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975), 100
+_OFFSETS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]  # by the unit of the ticks
 
 
 class Chart(Figure):
@@ -69,7 +70,9 @@ def fan_charts(
             axis.xaxis.set_major_locator(
                 ticks := matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
             )
-            axis.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks))
+            axis.xaxis.set_major_formatter(
+                matplotlib.dates.ConciseDateFormatter(ticks, offset_formats=_OFFSETS)
+            )
         before, after = times[:-horizon], times[-horizon:]
         axis.plot(
             before,

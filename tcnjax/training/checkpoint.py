@@ -2,10 +2,6 @@
 
 import json
 import shutil
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -92,19 +88,3 @@ class Checkpoints:
                 f"The checkpoints in {self.folder} are damaged. Delete the folder to start again."
             ) from failure
         return None
-
-
-@contextmanager
-def deferred_signals(defer: bool) -> Iterator[list[int]]:
-    """Collect Ctrl-C and SIGTERM, and pass the first on when the block ends, after a save."""
-    caught: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    numbers = [signal.SIGINT, signal.SIGTERM] if defer and main else []
-    before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-        if caught:
-            signal.raise_signal(caught[0])

@@ -20,11 +20,12 @@ from tcnjax.data.panel import Panel
 from tcnjax.models.base import Stage, Variables
 from tcnjax.models.naming import to_json
 from tcnjax.options import Training
-from tcnjax.training.checkpoint import Checkpoints, deferred_signals
+from tcnjax.training.checkpoint import Checkpoints
 from tcnjax.training.course import Course
 from tcnjax.training.loop import Loop
 from tcnjax.training.progress import Report, progress_bar
 from tcnjax.training.settings import for_stage
+from tcnjax.training.signals import deferred_signals
 from tcnjax.training.stepper import Stepper
 from tcnjax.training.validation import Validation
 from tcnjax.trees import by_path, checksum, shaped_like
