@@ -81,7 +81,7 @@ def parts(run: Run) -> None:
         name: np.divide(row, TABLE_2["DeepAR"][: len(row)]) for name, row in TABLE_2.items()
     }
     run.table("table-2", f"Over DeepAR's. {caption}", relative, RISKS, published)
-    figures(run, y, paths[0], caption)
+    figures(run, data, paths[0], caption)
 
 
 def classical_risks(name: str, data: Data, y: np.ndarray) -> Row:
@@ -96,19 +96,17 @@ def classical_risks(name: str, data: Data, y: np.ndarray) -> Row:
     return found | (upper if name == "ETS" else {})
 
 
-def figures(run: Run, y: np.ndarray, paths: np.ndarray, caption: str) -> None:
-    """Figures 6 and 7, on parts. Ties between counts are broken at random."""
+def figures(run: Run, data: Data, paths: np.ndarray, caption: str) -> None:
+    """Figures 6 and 7, on the first test window. Ties between counts are broken at random."""
+    y, steps = next(data.splits())[1]["y"].to_numpy().reshape(len(paths), -1), data.horizon
     rng, rows = np.random.default_rng(0), {}
-    figure, (growth, *panels) = run.axes("DeepAR on parts: uncertainty and calibration", 3)
-    for level in (0.1, 0.5, 0.7, 0.9):
-        growth.plot(
-            np.arange(1, 9), np.quantile(paths, level, 1).sum(0), label=f"p{100 * level:.0f}"
-        )
-    growth.set(xlabel="months ahead", ylabel="sum of the quantile over the series")
-    growth.legend()
+    figure, (growth, *panels) = run.axes(f"DeepAR on {data.name}: uncertainty and calibration", 3)
+    low, high = np.quantile(paths, [0.1, 0.9], 1).sum(1)
+    growth.plot(np.arange(1, steps + 1), (high - low) / (high - low)[0])
+    growth.set(xlabel="steps ahead", ylabel="width of the 80% intervals, over the first step's")
     for name, drawn in (("paths", paths), ("shuffled", rng.permuted(paths, axis=1))):
-        rows[name] = {"0.9-risk (0,8)": tj.metrics.rho_risk(y, drawn, 0.9, 0, 8)}
-        for axis, length in zip(panels, (1, 8), strict=True):
+        rows[name] = {f"0.9-risk (0,{steps})": tj.metrics.rho_risk(y, drawn, 0.9, 0, steps)}
+        for axis, length in zip(panels, (1, steps), strict=True):
             sums, actual = drawn[..., :length].sum(-1), y[:, :length].sum(-1, keepdims=True)
             rank = (sums < actual).mean(1) + rng.random(len(y)) * (sums == actual).mean(1)
             axis.plot(PERCENTILES, (rank[:, None] < PERCENTILES).mean(0), label=name)
@@ -116,8 +114,8 @@ def figures(run: Run, y: np.ndarray, paths: np.ndarray, caption: str) -> None:
             axis.set(xlabel="percentile", ylabel="coverage", title=f"span (0, {length})")
             rows[name][f"80% coverage (0,{length})"] = np.mean((rank > 0.1) & (rank < 0.9))
     panels[1].legend()
-    run.draw("figures-6-7", figure)
-    run.table("shuffling", caption, rows, list(rows["paths"]))
+    run.draw(f"figures-6-7-{data.name}", figure)
+    run.table(f"shuffling-{data.name}", caption, rows, list(rows["paths"]))
 
 
 def hourly(run: Run) -> None:
@@ -138,9 +136,17 @@ def hourly(run: Run) -> None:
             "DeepAR": run.neural(data, model, training),
             "SeasonalNaive": run.classical(data, "SeasonalNaive"),
         }
+        caption = f"{data.size}; {steps} steps of {training.batch_size}."
+        first = run.seeded(data, model, training, run.seeds())[0]
+        figures(
+            run,
+            data,
+            first.predict(future=next(data.splits())[1].drop(columns="y")).paths(200),
+            caption,
+        )
         run.table(
             f"table-3-{name}",
-            f"ql50 is ND. {data.size}; {steps} steps.",
+            f"ql50 is ND. {caption}",
             rows,
             ["ql50", "nrmse"],
             {"DeepAR": published},

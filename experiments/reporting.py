@@ -40,8 +40,9 @@ class Report:
         (self.folder / f"{name}.txt").write_text(text)
         shown.to_csv(self.folder / f"{name}.csv")
         if len(first := shown.filter([columns[0], f"paper {columns[0]}"]).columns):
-            figure, axis = self.axes(name, height=1.2 + 0.3 * len(shown))
-            shown[first][::-1].plot.barh(ax=axis)
+            figure, axis = self.axes(name, height=1.5 + 0.3 * len(shown))
+            shown[first][::-1].plot.barh(ax=axis, legend=False)
+            figure.legend(loc="outside lower center", ncols=2, frameon=False)
             self.draw(name, figure)
         return shown
 
