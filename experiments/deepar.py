@@ -66,8 +66,8 @@ def parts(run: Run) -> None:
             sampling=sampling,
             recency=0,
         )
-        paths = [fitted.predict().paths(200) for fitted in run.seeded(data, model, training, seeds)]
-        rows[name] = over_seeds([risks(y, each) for each in paths])
+        fits = run.seeded(data, model, training, seeds)
+        rows[name] = over_seeds([risks(y, each.predict().paths(200)) for each in fits])
     for name in ("Croston", "ETS"):
         if run.classical(data, name):
             rows[name] = run.cached(data, (name, "risks"), partial(classical_risks, name, data, y))
@@ -81,7 +81,7 @@ def parts(run: Run) -> None:
         name: np.divide(row, TABLE_2["DeepAR"][: len(row)]) for name, row in TABLE_2.items()
     }
     run.table("table-2", f"Over DeepAR's. {caption}", relative, RISKS, published)
-    figures(run, data, paths[0], caption)
+    figures(run, data, fits[0], caption)
 
 
 def classical_risks(name: str, data: Data, y: np.ndarray) -> Row:
@@ -96,14 +96,19 @@ def classical_risks(name: str, data: Data, y: np.ndarray) -> Row:
     return found | (upper if name == "ETS" else {})
 
 
-def figures(run: Run, data: Data, paths: np.ndarray, caption: str) -> None:
-    """Figures 6 and 7, on the first test window. Ties between counts are broken at random."""
-    y, steps = next(data.splits())[1]["y"].to_numpy().reshape(len(paths), -1), data.horizon
+def figures(run: Run, data: Data, fitted: tj.Forecaster, caption: str) -> None:
+    """Figures 6 and 7, over the test windows. Ties between counts are broken at random."""
+    splits, steps = list(data.splits()), data.horizon
+    y = np.concatenate([rows["y"].to_numpy().reshape(-1, steps) for _, rows in splits])
+    paths = np.concatenate(
+        [fitted.predict(past, future=rows.drop(columns="y")).paths(200) for past, rows in splits]
+    )
     rng, rows = np.random.default_rng(0), {}
     figure, (growth, *panels) = run.axes(f"DeepAR on {data.name}: uncertainty and calibration", 3)
     low, high = np.quantile(paths, [0.1, 0.9], 1).sum(1)
-    growth.plot(np.arange(1, steps + 1), (high - low) / (high - low)[0])
-    growth.set(xlabel="steps ahead", ylabel="width of the 80% intervals, over the first step's")
+    widths = (high - low) / (high - low)[0]
+    growth.plot(np.arange(1, steps + 1), widths)
+    growth.set(xlabel="steps ahead", ylabel="relative width of 80% intervals")
     for name, drawn in (("paths", paths), ("shuffled", rng.permuted(paths, axis=1))):
         rows[name] = {f"0.9-risk (0,{steps})": tj.metrics.rho_risk(y, drawn, 0.9, 0, steps)}
         for axis, length in zip(panels, (1, steps), strict=True):
@@ -113,6 +118,7 @@ def figures(run: Run, data: Data, paths: np.ndarray, caption: str) -> None:
             axis.plot([0, 1], [0, 1], ":k", lw=0.5)
             axis.set(xlabel="percentile", ylabel="coverage", title=f"span (0, {length})")
             rows[name][f"80% coverage (0,{length})"] = np.mean((rank > 0.1) & (rank < 0.9))
+    rows["paths"]["last width over first"] = widths[-1]
     panels[1].legend()
     run.draw(f"figures-6-7-{data.name}", figure)
     run.table(f"shuffling-{data.name}", caption, rows, list(rows["paths"]))
@@ -137,13 +143,7 @@ def hourly(run: Run) -> None:
             "SeasonalNaive": run.classical(data, "SeasonalNaive"),
         }
         caption = f"{data.size}; {steps} steps of {training.batch_size}."
-        first = run.seeded(data, model, training, run.seeds())[0]
-        figures(
-            run,
-            data,
-            first.predict(future=next(data.splits())[1].drop(columns="y")).paths(200),
-            caption,
-        )
+        figures(run, data, run.seeded(data, model, training, run.seeds())[0], caption)
         run.table(
             f"table-3-{name}",
             f"ql50 is ND. {caption}",
