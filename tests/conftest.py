@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,12 @@ from hypothesis import settings
 from jaxtyping import install_import_hook
 
 os.environ["TCNJAX_CACHE"] = "off"
+# Most of a tiny fit is compilation, so XLA is told to hurry. CI's demo runs with its usual options.
+HURRY = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):
+    HURRY += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", HURRY)
+gc.set_threshold(50_000)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
