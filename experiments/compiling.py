@@ -83,6 +83,7 @@ def draw(table: pd.DataFrame) -> Figure:
             ax=figure.add_subplot(-(-len(sweeps) // 4), 4, n + 1),
             xlabel=sweep,
             ylabel="seconds",
+            ylim=(0, 1.4 * rows.max(axis=None)),  # room for the legend
             rot=0,
         )
     return figure
