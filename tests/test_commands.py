@@ -46,6 +46,13 @@ def test_fit_then_predict_equals_forecast_and_python(command, tmp_path):
     assert (tmp_path / "f.png").stat().st_size > 5000
 
 
+def test_a_message_is_not_repeated_by_the_root_logger(fitted, tmp_path, capsys, caplog):
+    fitted.save(tmp_path / "model")
+    assert main(["export", str(tmp_path / "model"), "-o", str(tmp_path / "exported")]) == 0
+    assert capsys.readouterr().err.count("Wrote") == 1
+    assert "Wrote" not in caplog.text
+
+
 def test_a_formula_stays_text_in_a_workbook(command):
     table = sales().replace({"unique_id": {"s0": "=A1", "s1": "{=A1}"}})
     pd.concat([table, plan(table)]).to_csv("both.csv", index=False)

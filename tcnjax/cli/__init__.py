@@ -29,11 +29,12 @@ for _order, _command in enumerate((
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 2 for bad input, 1 for a failure and 130 for Ctrl-C."""
     logger, handler = logging.getLogger("tcnjax"), logging.StreamHandler(sys.stderr)
-    level = logger.level
+    level, propagate = logger.level, logger.propagate
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a table in a pipe is UTF-8 in any locale
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    logger.propagate = False  # Orbax gives the root logger a handler, which would repeat each line
     try:
         app(arguments, exit_on_error=False, print_error=False)
     except CycloptsError as error:
@@ -49,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        logger.propagate = propagate
     return 0
 
 

@@ -86,4 +86,5 @@ def profile(
     table = tj.profile(
         choice.one(), horizon=horizon, series=series, length=length, training=training, eager=eager
     )
-    print(table.T.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"))
+    rows = table.T.dropna(how="all")
+    print(rows.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"))
