@@ -15,6 +15,7 @@ from tcnjax.core.setup import check_covariates
 from tcnjax.data.calendar import with_events_read
 from tcnjax.data.history import History
 from tcnjax.data.io.files import Source
+from tcnjax.data.notes import summary
 from tcnjax.data.plan import with_plan
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.evaluation.backtest import Backtest, run_backtest
@@ -218,14 +219,23 @@ class Forecaster:
         return self._of(fit_model(config, self._reread(data, {}), start=self._fitted))
 
     def predict(
-        self, data: Source = None, *, future: Source = None, seed: int | None = None, **reading: Any
+        self,
+        data: Source = None,
+        *,
+        future: Source = None,
+        start: Any = None,
+        seed: int | None = None,
+        **reading: Any,
     ) -> Forecast:
-        """Forecast the horizon after each series' last value.
+        """Forecast the horizon after each series' last value, or from the time that you set.
 
         Args:
             data: The history to forecast from. Default: the training table.
             future: The plan: the future covariates by id and time. Default: the rows of
-                ``data`` whose target is empty.
+                ``data`` whose target is empty. A series is forecast from its first planned time
+                after its last value, and one that the plan lacks is left out.
+            start: The first time to forecast, for every series. One that ends sooner is carried
+                there. Default: as the plan says, or else each series' own next step.
             seed: Decides the sample paths. Default: the training seed.
             **reading: How to read ``data``, where that differs from the training table.
 
@@ -242,7 +252,10 @@ class Forecaster:
         """
         seed = self._config.training.seed if seed is None else seed
         check_whole("seed", seed, 0)
-        return self._fitted.forecast(self._planned(self._reread(data, reading), future), seed)
+        forecast = self._forecast(self._reread(data, reading), future, start, seed)
+        for note in forecast.notes:
+            logger.warning(note)
+        return forecast
 
     def what_if(
         self,
@@ -251,6 +264,7 @@ class Forecaster:
         data: Source = None,
         *,
         quantiles: Sequence[float] = USUAL_QUANTILES,
+        start: Any = None,
     ) -> Any:
         """Compare the forecasts under two plans of future covariates.
 
@@ -259,6 +273,7 @@ class Forecaster:
             alternative: The other. Both are forecast with the same random numbers.
             data: The history to forecast from. Default: the training table.
             quantiles: The levels to compare. Default: 0.1, 0.5 and 0.9.
+            start: The first time to forecast, as for ``predict``.
 
         Returns:
             A frame with both means, their difference, and the change in each quantile.
@@ -273,13 +288,13 @@ class Forecaster:
         if not self._config.covariates.future:
             raise InputError("What-if compares plans of future covariates, but the model has none.")
         history, seed = self._reread(data, {}), self._config.training.seed
-        one, other = (
-            self._fitted.forecast(self._planned(history, plan), seed)._frame(quantiles)
-            for plan in (base, alternative)
-        )
+        both = [self._forecast(history, plan, start, seed) for plan in (base, alternative)]
+        for note in dict.fromkeys(note for forecast in both for note in forecast.notes):
+            logger.warning(note)
+        one, other = (forecast._frame(quantiles) for forecast in both)
         keys = list(one.columns[: one.columns.get_loc("mean")])  # type: ignore[misc]
         if not one[keys].equals(other[keys]):
-            raise InputError("The two plans must hold the same new series, from the same times.")
+            raise InputError("The two plans must hold the same series, from the same times.")
         change = other.drop(columns=keys) - one.drop(columns=keys)
         change = change.add_suffix("_difference").rename(columns={"mean_difference": "difference"})
         return history.source.kind.convert(
@@ -386,7 +401,8 @@ class Forecaster:
         """Save the fitted model with its training table. A failure leaves what was there.
 
         Args:
-            path: A new or empty folder, or an earlier saved model to replace.
+            path: A new or empty folder, or an earlier saved model to replace. It may begin with
+                ``s3://`` or ``gs://``.
 
         Raises:
             InputError: The path holds something else, or cannot be written.
@@ -432,20 +448,20 @@ class Forecaster:
 
         export(self._fitted, Path(path).expanduser())
 
-    def _fit_and_predict(self, data: Source, plan: Source) -> Forecast:
+    def _fit_and_predict(self, data: Source, plan: Source, start: Any) -> Forecast:
         """Fit, then predict. The plan is checked first, so that a gap fails before training."""
-        history, config = self._read(data), self._config
-        if config.covariates.future or plan is not None:
-            with_plan(history, plan, config.reading, self.horizon, ())
-        self._state = fit_model(config, history)
-        return self.predict(future=plan)
+        config = self._config
+        history = read_history(data, config.reading, config.covariates)
+        check_forecast_size(len(history), self.horizon)
+        if config.covariates.future or plan is not None or start is not None:
+            with_plan(history, plan, config.reading, self.horizon, (), start)
+        self._state = fit_model(config, _reported(history))
+        return self.predict(future=plan, start=start)
 
     def _read(self, data: Source) -> History:
         history = read_history(data, self._config.reading, self._config.covariates)
         check_forecast_size(len(history), self.horizon)
-        for remark in history.source.remarks:
-            logger.warning(remark)
-        return history
+        return _reported(history)
 
     def _read_with(self, data: Source, validation: Source) -> tuple[History, np.ndarray | None]:
         """Both tables as one history, and how many steps of each series are validation data."""
@@ -462,11 +478,12 @@ class Forecaster:
             return known
         dayfirst = known.source.dayfirst if reading.dayfirst is None else reading.dayfirst
         reading = Reading.of({**vars(reading), "dayfirst": dayfirst, **changes})
-        return read_history(data, reading, self._config.covariates, known)
+        return _reported(read_history(data, reading, self._config.covariates, known))
 
-    def _planned(self, history: History, plan: Source) -> History:
+    def _forecast(self, history: History, plan: Source, start: Any, seed: int) -> Forecast:
         known = set(self._fitted.configured.preprocessor.ids)
-        return with_plan(history, plan, self._config.reading, self.horizon, known)
+        history, notes = with_plan(history, plan, self._config.reading, self.horizon, known, start)
+        return self._fitted.forecast(history, seed, notes)
 
     def _vectors(self, method: str, prefix: str, data: Source) -> Any:
         history = self._reread(data, {})
@@ -474,3 +491,11 @@ class Forecaster:
         vectors = pd.DataFrame(self._fitted.describe(history, method))
         labels = history.labels[["unique_id", *history.source.id_parts]]
         return history.source.kind.convert(labels.join(vectors.add_prefix(f"{prefix}_")))
+
+
+def _reported(history: History) -> History:
+    """Log what was read, and warn of what was masked or left out."""
+    logger.info(summary(history))
+    for remark in history.source.remarks:
+        logger.warning(remark)
+    return history

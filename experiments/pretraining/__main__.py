@@ -29,9 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         help="for the examples and the checkpoint",
     )
     parser.add_argument("--output", type=Path, default=Path("tcnjax/nn/prior/weights.npz"))
-    parser.add_argument("--shards", type=int, default=40, help="files of examples")
+    parser.add_argument("--shards", type=int, default=56, help="files of examples")
     parser.add_argument("--groups", type=int, default=256, help="of 96 windows, in each file")
-    parser.add_argument("--steps", type=int, default=16_000)
+    parser.add_argument("--steps", type=int, default=26_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="to generate with")
     options = parser.parse_args(arguments)

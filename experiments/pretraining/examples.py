@@ -49,7 +49,8 @@ def draw_group(rng: np.random.Generator) -> Examples:
     horizon = min(frequency.horizon * (4 if rng.random() < 0.1 else 1), max(context, 8))
     leads = np.sort(1 + (horizon * rng.random(_LEADS) ** 1.5).astype(int))
     counts = rng.random() < (0.22 if 5 < year < 400 else 0.08)
-    covariates = rng.random() < (0.3 if year > 50 else 0.08)
+    covariates = int(rng.choice([1, 1, 2, 2, 3] if context > 600 else [1, 1, 2, 2, 3, 4, 6, 10]))
+    covariates *= rng.random() < (0.3 if year > 50 else 0.08)
 
     length, apart = context + leads[-1], max(context // 5, leads[-1] // 2, 3)
     generator = Generator(rng, frequency, length + apart * (_WINDOWS_EACH - 1))
@@ -62,7 +63,8 @@ def draw_group(rng: np.random.Generator) -> Examples:
     seen = np.array([_observed(generator, context) for _ in y])
     views = describe(y[:, :context], seen, known, frequency.seasons, leads, counts)
     later = y[:, context - 1 + leads] + counts * (rng.random((len(y), _LEADS), np.float32) - 0.5)
-    target = np.clip((later - views.base) / views.unit, -100, 100)
+    with np.errstate(over="ignore"):  # after a context of zeros
+        target = np.clip((later - views.base) / views.unit, -100, 100)
     return [array.astype(np.float16) for array in (*views[:5], target)]
 
 

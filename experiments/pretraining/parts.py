@@ -7,7 +7,6 @@ from jaxtyping import Float
 from scipy.signal import lfilter
 
 Series = Float[np.ndarray, " steps"]
-COVARIATES = 3
 
 
 @dataclass(frozen=True)
@@ -149,8 +148,10 @@ class Parts:
         if self.chance(0.25):
             turns = self.events(self.size(1, 4))
             slope += np.cumsum(turns * self.normal())
-        if self.chance(0.2):
-            slope *= np.exp(-self.time / self.steps * self.between(0, 2.5))
+        if self.chance(0.5):  # most growth slows down
+            slope *= np.exp(-(self.time / self.steps - 0.3) * self.between(0, 2.8))
+        if self.chance(0.3):  # a boom is followed by a bust
+            slope += self.size(0.3, 2) * self.oscillation()
         return np.cumsum(slope) * pace / span
 
     def breaks(self, size: float) -> Series:
@@ -183,6 +184,31 @@ class Parts:
             marks[steps[inside]] = strength[inside]
         return marks
 
+    def yearly_events(self) -> Series:
+        """Peaks and dips that return each year at about one size, with a run-up and an echo."""
+        year = self.frequency.year
+        year = round(year) if self.chance(0.6) and year < 60 else year
+        size = round(year)
+        marks = np.zeros(size)
+        peaks = self.rng.integers(size, size=1 + self.rng.poisson(self.size(1, 8)))
+        marks[peaks] = self.normal(len(peaks)) + self.between(-0.5, 1.2)
+        marks[peaks[0]] *= self.size(1, 4)
+        before = self.decaying(np.tile(marks, 2)[::-1], self.size(0.003, 0.05) * size)[::-1][:size]
+        cycle = before + self.between(-0.4, 0.3) * np.roll(marks, 1)
+        cycle += self.size(0.03, 0.4) * self.normal(size)
+        phase = ((self.time + self.rng.integers(size)) * (size / year) + 0.5).astype(int) % size
+        return np.clip(cycle, -3, 4)[phase] * np.exp(self.size(0.02, 0.25) * self.wander(2))
+
+    def useless(self) -> Series:
+        """A covariate that does nothing: a slow index, a season, or one recorded only of late."""
+        kind = self.rng.random()
+        if kind < 0.4:
+            return np.cumsum(self.wander(self.size(0.1, 10)) + self.between(-0.5, 0.5))
+        if kind < 0.6:
+            return self.weather()
+        late = self.time > self.between(-0.5, 0.9) * self.steps
+        return np.exp(self.between(0.3, 1.5) * self.wander(self.size(0.3, 5))) * late
+
     def weather(self) -> Series:
         """A smooth covariate with the cycles of the day and the year."""
         day, year = self.frequency.day, self.frequency.year
@@ -194,13 +220,17 @@ class Parts:
                 )
         return (x - x.mean()) / x.std()
 
-    def covariates(self, size: float) -> tuple[Float[np.ndarray, "steps covariates"], Series]:
+    def covariates(
+        self, count: int, size: float
+    ) -> tuple[Float[np.ndarray, "steps covariates"], Series]:
         """Promotions, prices, holidays or weather, and their effect. Some have none."""
-        known, effect = np.zeros((self.steps, COVARIATES)), np.zeros(self.steps)
+        known, effect = np.zeros((self.steps, count)), np.zeros(self.steps)
         day, fast = max(self.frequency.day, 1), self.frequency.day > 1
-        for column in range(self.rng.integers(1, COVARIATES + 1)):
+        for column in range(count):
             kind = self.rng.random()
-            if kind < (0.7 if fast else 0.3):
+            if self.chance(1 - 2.5 / count):
+                u, felt = self.useless(), 0 * effect
+            elif kind < (0.7 if fast else 0.3):
                 u = felt = self.weather()
                 if self.chance(0.4):
                     felt = self.decaying(u, day * self.size(0.05, 1))
@@ -225,5 +255,7 @@ class Parts:
                 u = np.cumsum(self.normal() + self.between(-0.5, 0.5))
                 felt = u / u.std() * self.size(0.3, 4) * self.sign() * self.chance(0.4)
             known[:, column] = u
+            if column and self.chance(0.15):  # it acts more while the one before is high
+                felt = felt * (1 + 0.6 * np.tanh(known[:, column - 1]))
             effect += size * felt * self.chance(0.75)
         return known, effect - effect.mean()

@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from experiments.pretraining.parts import Parts, Series
 
+_SMOOTH = ("economic", "market", "cumulative")  # families that are rarely small counts
+
 
 class Generator(Parts):
     """Draws whole series. A family's method gives a logarithm, and the size of its noise."""
@@ -33,6 +35,10 @@ class Generator(Parts):
         if self.season > 1 and self.chance(0.7 if year < 60 else 0.4):
             period = self.frequency.year if self.season == 52 else self.season
             x += min(usual * self.size(0.3, 8), 0.7) * self.seasonal(period)
+        if self.season == 12 and self.chance(0.3):  # months differ in their working days
+            weekdays = (np.arange(self.steps + 1) * 30.4375 + self.between(0, 7)).astype(int)
+            days = np.diff(weekdays // 7 * 5 + np.minimum(weekdays % 7, 5))
+            x += min(usual * self.size(0.3, 1.5), 0.05) * (days - days.mean())
         if self.long_season > 1 and self.chance(0.4):
             x += usual * self.size(0.5, 6) * self.seasonal(self.frequency.year)
         return x + self.breaks(usual), usual
@@ -49,6 +55,8 @@ class Generator(Parts):
         yearly = self.chance(0.7) * noise**0.5 * self.size(0.07, 1)
         if year > 2 and yearly:
             x += yearly * self.seasonal(self.frequency.year) * (0.6 if year > 100 else 1)
+        if year > 20 and self.chance(0.5 if year < 60 else 0.3):
+            x += min(noise**0.5 * self.size(0.3, 2.5), 0.6) * self.yearly_events()
         if self.season in (5, 7):
             week = self.seasonal(self.season)
             if self.chance(0.55):  # a weekend, and days off that look like it
@@ -57,7 +65,7 @@ class Generator(Parts):
                 )
                 week = self.size(0.05, 0.5) * week + 2.0 * self.sign(0.35) * off
             x += min(noise**0.5 * self.size(0.1, 4), 0.8) * week * self.chance(0.9)
-            if self.chance(0.15):
+            if self.chance(0.25):  # pay days
                 x += noise * self.size(0.3, 1.5) * self.seasonal(self.frequency.year / 12)
         for _ in range(self.rng.poisson(1) * (year > 10)):
             lift = min(noise**0.5 * self.size(0.3, 4) * (year / 365) ** 0.2, 1.5)
@@ -65,7 +73,7 @@ class Generator(Parts):
         if self.chance(0.2):  # promotions that nobody announced
             runs = self.spells(self.size(0.3, 4), self.size(0.03, 0.3))
             x += runs * self.size(0.2, 1.5) * np.exp(0.4 * self.normal())
-        if self.chance(0.1):  # a launch or a decline
+        if self.chance(0.15):  # a launch or a decline
             since = (self.time - self.between(0, self.steps)) / self.size(2, self.steps / 3 + 3)
             x -= np.minimum(np.logaddexp(0, self.sign() * since), self.between(1, 6))
         return x + self.breaks(min(noise, 0.2)), noise
@@ -167,6 +175,40 @@ class Generator(Parts):
             x += self.size(0.1, 1) * shape * np.exp(self.size(0.05, 0.3) * self.smooth(period))
         return x + self.breaks(noise / 2), noise
 
+    def road(self) -> tuple[Series, float]:
+        """Speeds: a ceiling, and jams that are likeliest in the rush hours of working days."""
+        period = self.season if self.frequency.day < 1000 else self.long_season
+        day, noise = (self.time + self.rng.integers(7 * period)) // period, self.size(0.01, 0.08)
+        rush = self.seasonal(period) * np.where(day % 7 < 5, 1, self.between(0, 0.7))
+        strain = self.size(0.2, 2) * rush + self.wander(
+            period * self.size(0.02, 0.2), self.shocks()
+        )
+        strain += self.size(0.1, 0.7) * self.wander(period * self.size(0.3, 3))
+        strain = (strain - np.quantile(strain, self.between(0.7, 0.97))) / strain.std()
+        jam = (1 + np.tanh(self.size(1, 5) * strain)) / 2
+        x = noise * (1 + 3 * jam) * self.wander(self.size(0.1, 2), self.shocks())
+        x += noise * self.size(0.2, 1.5) * self.seasonal(period)
+        return x - self.size(0.3, 1.6) * jam, noise
+
+    def sun(self) -> tuple[Series, float]:
+        """Solar power: nothing at night, and by day an arch that clouds take a share of."""
+        period = self.season if self.frequency.day < 1000 else self.long_season
+        height = np.sin(2 * np.pi * (self.time / period + self.rng.random()))
+        height += self.between(-0.4, 0.3) + 0.15 * self.smooth(90 * period)
+        sky = self.wander(period * self.size(0.2, 2)) + self.between(-0.5, 2)
+        sky += self.size(0.1, 1) * self.wander(period * self.size(0.005, 0.1), self.shocks())
+        light = np.maximum(height, 0) ** self.between(0.5, 1.4) * (1.15 + np.tanh(sky))
+        return np.log(light + 1e-9), 0.1
+
+    def cumulative(self) -> tuple[Series, float]:
+        """Totals so far, of cases or users: they never fall, and grow in waves."""
+        rate = self.size(0.3, 2.5) * self.smooth(self.steps * self.size(0.08, 1) + 2)
+        rate += self.size(0.05, 0.7) * self.shocks()
+        if self.season > 1:
+            rate += self.size(0.01, 0.5) * self.seasonal(self.season)
+        rate = np.exp(np.minimum(rate, 9))
+        return np.log(np.cumsum(rate) + rate.sum() * self.size(0.001, 3)), 0.01
+
     def market(self) -> tuple[Series, float]:
         """Prices and rates: close to a random walk."""
         noise = self.size(0.002, 0.04)
@@ -205,6 +247,7 @@ class Generator(Parts):
                 "demand": 1 + year / 6,
                 "natural": 0.5,
                 "market": 0.4,
+                "cumulative": 0.15,
                 "anything": 0.8,
             }
         if year < 400:
@@ -214,9 +257,11 @@ class Generator(Parts):
                 "natural": 1,
                 "market": 0.8 + 4 * (self.season == 5),
             }
-            return {**shares, "machine": 0.3, "anything": 1}
+            return {**shares, "machine": 0.3, "cumulative": 0.25, "anything": 1}
         return {
             "load": 6 * (self.season > 1),
+            "road": 0.7 * (self.season > 6),
+            "sun": 0.5 * (self.season > 6),
             "machine": 1.5,
             "natural": 1,
             "market": 0.3,
@@ -224,30 +269,40 @@ class Generator(Parts):
         }
 
     def draw(
-        self, *, counts: bool, covariates: bool
+        self, *, counts: bool, covariates: int
     ) -> tuple[Series, Float[np.ndarray, "steps covariates"]]:
-        """One series, and its future covariates."""
+        """One series, and so many future covariates."""
         shares = self.families()
         chosen = np.searchsorted(
             np.cumsum(list(shares.values())), self.between(0, sum(shares.values()))
         )
         family = list(shares)[chosen]
-        family = (
-            "demand" if counts and family in ("economic", "market") and self.chance(0.8) else family
-        )
+        family = "demand" if counts and family in _SMOOTH and self.chance(0.8) else family
         self.days_off: Series | None = None
         x, noise = getattr(self, family)()
+        if family != "sun" and self.chance(0.12):  # it used to be another series
+            change = self.between(0.2, 0.9) * self.steps
+            old, now = getattr(self, family)()[0], slice(int(change) - 2, int(change) + 12)
+            share = (1 - np.tanh((self.time - change) / self.size(0.5, self.steps / 5))) / 2
+            x = x + share * self.between(0.3, 1) * (old - x - (old - x)[now].mean())
+            self.days_off = None
         known = np.zeros((self.steps, 0))
         if covariates:
-            known, effect = self.covariates(min(noise, 0.25))
+            known, effect = self.covariates(covariates, min(noise, 0.25))
             if self.chance(0.25):  # someone else's forecast of a part of the series
                 known[:, -1] = x + noise * self.size(0.3, 4) * self.wander(self.size(0.5, 50))
             elif self.days_off is not None and self.chance(0.5):
                 known[:, -1] = self.days_off
             x = x + effect
+        if family == "sun":
+            y = np.exp(np.minimum(x, 7)) * (x > -9)
+            return (self._counted(y * self.size(1, 100)) if counts else y), known
         x = np.clip(x - x[-self.steps // 3 :].mean(), -14, 7)
         y, link = np.exp(x), self.rng.random()
-        if link < 0.3:  # the parts add up, and may be cut off at zero
+        if family in ("road", "cumulative"):
+            if not counts:
+                return y, known
+        elif link < 0.3:  # the parts add up, and may be cut off at zero
             y = np.maximum(x + self.size(1, 5) * max(x.std(), 0.2) - x.min() * self.chance(0.8), 0)
             if family == "load" and self.chance(0.25):
                 y = np.maximum(x - np.quantile(x, self.between(0.2, 0.6)), 0)

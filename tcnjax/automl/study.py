@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sqlite3
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import optuna
 import pandas as pd
 from optuna.trial import TrialState
 
+from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, listing
 from tcnjax.models.naming import upgraded
 from tcnjax.persistence import storage
@@ -55,12 +58,21 @@ class Study:
     def _storage(self) -> optuna.storages.BaseStorage:
         if (folder := self.folder) is None:
             return optuna.storages.InMemoryStorage()
+        if remote := Remote.of(folder):
+            raise InputError(
+                f"A study is a database, which {remote} cannot hold safely. Give study (--study) "
+                "a local folder."
+            )
         atomic.check_writable(folder / _DATABASE)
         if not (folder / _DATABASE).exists() and (folder.is_file() or any(folder.glob("[!.]*"))):
             raise InputError(f"{folder} holds other files. Give the study a new or empty folder.")
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            return optuna.storages.RDBStorage(f"sqlite:///{folder.absolute() / _DATABASE}")
+            # In an address, a ? or % in the folder's name would have a meaning.
+            connect = partial(
+                sqlite3.connect, folder.absolute() / _DATABASE, check_same_thread=False
+            )
+            return optuna.storages.RDBStorage(f"sqlite:///{_DATABASE}", {"creator": connect})
         except Exception as error:  # from SQLAlchemy or SQLite
             raise InputError(f"The study in {folder} is damaged. Choose another folder.") from error
 

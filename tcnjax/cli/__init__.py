@@ -32,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     level, propagate = logger.level, logger.propagate
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a table in a pipe is UTF-8 in any locale
+    said: set[str] = set()  # a backtest of several models reads the table once for each
+    handler.addFilter(lambda record: _is_new(record.getMessage(), said))
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False  # Orbax gives the root logger a handler, which would repeat each line
@@ -52,6 +54,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logger.setLevel(level)
         logger.propagate = propagate
     return 0
+
+
+def _is_new(message: str, said: set[str]) -> bool:
+    new = message not in said
+    said.add(message)
+    return new
 
 
 def _fail(cause: object, status: int) -> int:

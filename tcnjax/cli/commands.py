@@ -18,6 +18,7 @@ from tcnjax.cli.flags import (
     Quantiles,
     ReadingFlags,
     Setup,
+    Start,
     ValidationData,
     pairs,
     parse_value,
@@ -25,6 +26,7 @@ from tcnjax.cli.flags import (
     split,
 )
 from tcnjax.config import Reading
+from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.persistence.destination import check_model_folder
 
@@ -45,11 +47,12 @@ def forecast(
     setup: Setup,
     output: Output = None,
     plan: Plan = None,
+    start: Start = None,
     quantiles: Quantiles = _USUAL,
     total: Total = None,
     plot: Plot = None,
 ) -> None:
-    """Train on a table, and forecast from the end of each series."""
+    """Train on a table, and forecast what follows."""
     from tcnjax.cli.output import FIGURES, TABLES, check_outputs
 
     levels = _levels(quantiles)
@@ -57,7 +60,7 @@ def forecast(
     check_whole("total", 1 if total is None else total, 1, max(setup.horizon, 1))
     startup.start()
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    _write_forecast(model._fit_and_predict(file, plan), levels, total, output, plot)
+    _write_forecast(model._fit_and_predict(file, plan, start), levels, total, output, plot)
 
 
 def fit(
@@ -70,11 +73,11 @@ def fit(
 ) -> None:
     """Train on a table, and save the model."""
     check_model_folder(output)
-    startup.start()
+    startup.start(shared=output)
     tj.Forecaster(setup.choice.one(), **setup.arguments()).fit(
         file, validation=validation_data
     ).save(output)
-    logger.info("Saved the model in %s", output)
+    logger.info("Saved the model in %s", Remote.of(output) or output)
 
 
 def predict(
@@ -84,6 +87,7 @@ def predict(
     *,
     output: Output = None,
     plan: Plan = None,
+    start: Start = None,
     quantiles: Quantiles = _USUAL,
     total: Total = None,
     plot: Plot = None,
@@ -102,12 +106,16 @@ def predict(
         Decides the sample paths.
     """
     from tcnjax.cli.output import FIGURES, TABLES, check_outputs
+    from tcnjax.data.notes import summary
 
     levels = _levels(quantiles)
     check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
     startup.start()
     changes = {k: v for k, v in vars(reading_of(reading)).items() if v != getattr(Reading(), k)}
-    result = tj.Forecaster.load(model).predict(file, future=plan, seed=seed, **changes)
+    loaded = tj.Forecaster.load(model)
+    if file is None:
+        logger.info(summary(loaded._fitted.history))
+    result = loaded.predict(file, future=plan, start=start, seed=seed, **changes)
     _write_forecast(result, levels, total, output, plot)
 
 
@@ -189,7 +197,8 @@ def search(
     trial_time_limit
         Seconds for each trial.
     study
-        The folder that lets the same command continue; by default the output's name with .study.
+        The folder that lets the same command continue; by default the output's name with .study,
+        or none if the output is in an object store.
     """
     check_model_folder(output)
     startup.start()
@@ -203,13 +212,13 @@ def search(
         trials=trials,
         search_patience=search_patience,
         trial_time_limit=trial_time_limit,
-        study=study or f"{output.resolve()}.study",
+        study=study or (None if Remote.of(output) else f"{output.resolve()}.study"),
         validation=validation_data,
         **arguments,
     )
     result.best.save(output)
     print(result.leaderboard.to_string(index=False, float_format="{:.4g}".format))
-    logger.info("Saved the best model in %s", output)
+    logger.info("Saved the best model in %s", Remote.of(output) or output)
 
 
 def _levels(quantiles: Sequence[str]) -> list[float]:

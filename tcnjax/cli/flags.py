@@ -100,6 +100,10 @@ Folder = Annotated[Path, Parameter(alias="-o", help="The folder to write.")]
 Plan = Annotated[
     Path | None, Parameter(help="A table of the future covariates; Python's predict(future=...).")
 ]
+Start = Annotated[
+    str | None,
+    Parameter(help="The first time to forecast; by default, the plan's or each series' next."),
+]
 Plot = Annotated[
     Path | None, Parameter(help="Also draw fan charts into this .png, .svg or .pdf file.")
 ]

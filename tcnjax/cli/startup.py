@@ -11,8 +11,11 @@ from tcnjax.cli.cache import use_cache
 _COLLECT_EVERY = 50_000  # new objects; imports and tracing make millions, and little garbage
 
 
-def start(*, cache: bool = True) -> None:
-    """Join the other hosts if ``TCNJAX_DISTRIBUTED`` is set, or else use the persistent cache."""
+def start(*, cache: bool = True, shared: Path | None = None) -> None:
+    """Join the other hosts if ``TCNJAX_DISTRIBUTED`` is set, or else use the persistent cache.
+
+    ``shared`` is a folder that the hosts will write together.
+    """
     if "jax" not in sys.modules:  # so the process is the command's own
         gc.disable()
         importlib.import_module("tcnjax.forecaster")
@@ -23,11 +26,15 @@ def start(*, cache: bool = True) -> None:
 
     if os.environ.get("TCNJAX_DISTRIBUTED") and not jax.distributed.is_initialized():
         count, index = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
+        jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         jax.distributed.initialize(
             num_processes=int(count) if count else None, process_id=int(index) if index else None
         )
     elif cache:
         use_cache()
+    from tcnjax.runtime.hosts import check_shared
+
+    check_shared(shared)
 
 
 def own_file(path: Path | None) -> Path | None:

@@ -26,7 +26,7 @@ class Reading:
     id_col
         The column, or columns, that name a series.
     time_col
-        The column of dates or step numbers.
+        The column of dates or step numbers; or its parts, as in year,month.
     target_col
         The column to forecast.
     freq
@@ -37,6 +37,8 @@ class Reading:
         What a time with no row means.
     duplicates
         What to do with rows that share an id and a time.
+    aggregate
+        For a log of single events: how to make one value of each period of freq.
     dayfirst
         Whether 01/02/2024 is 1 February, where both readings fit.
     time_format
@@ -64,6 +66,7 @@ class Reading:
     layout: Literal["long", "series", "periods"] | None = None
     absent: Literal["missing", "zero"] = "missing"
     duplicates: Literal["refuse", "sum"] = "refuse"
+    aggregate: Literal["sum", "mean", "last", "count"] | None = None
     dayfirst: bool | None = None
     time_format: str | None = None
     timezone: str | None = None
@@ -79,6 +82,7 @@ class Reading:
         check_choice("layout", self.layout, (None, "long", "series", "periods"))
         check_choice("absent", self.absent, ("missing", "zero"))
         check_choice("duplicates", self.duplicates, ("refuse", "sum"))
+        check_choice("aggregate", self.aggregate, (None, "sum", "mean", "last", "count"))
         check_choice("decimal", self.decimal, (None, ".", ","))
         if self.header_row is not None:
             check_whole("header_row", self.header_row)

@@ -43,7 +43,7 @@ class Training:
         checkpoint_every: Steps between checkpoints. Default: 500.
         devices: How many of the local devices to use. Default: all.
         precision: The type that the network computes in; weights and losses stay in float32.
-            Default: float32.
+            Default: float32, whose products an accelerator may round; see docs/training.md.
         remat: Recompute activations in the backward pass, to save memory. Default: no.
         progress: Show a progress bar on standard error. Default: in a terminal or a notebook.
 

@@ -85,7 +85,8 @@ class ConfiguredModel:
             history.refuse(
                 head.rejects(history.y), f"The {type(head).__name__} head needs {head.domain}"
             )
-        return self.preprocessor.encode(history, spec.history, spec.horizon + spec.lookahead)
+        after, dated = spec.horizon + spec.lookahead, composition(self.model).has_prior
+        return self.preprocessor.encode(history, spec.history, after, dated)
 
 
 def _coarse(length: int) -> int:

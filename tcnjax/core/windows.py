@@ -55,7 +55,8 @@ def windows_at(
     one = xp.ones(len(series), np.float32)
     unit = one if unit is None else unit
     age = xp.log1p(xp.maximum(step + 1, 0).astype(np.float32))[..., None] / _AGE_SCALE
-    calendar = panel.calendar[panel.calendar_offsets[series][:, None] + step]
+    times = panel.calendar_offsets[series][:, None] + step
+    calendar = panel.calendar[times]
     return Batch(
         y=xp.where(lived, panel.y[timed], 0),
         observed=lived & panel.observed[timed],
@@ -72,4 +73,5 @@ def windows_at(
         seeds=seeds,
         dropout=one,
         spec=spec,
+        hours=panel.hours[times[:, :length]] if len(panel.hours) else None,
     )

@@ -31,26 +31,25 @@ class Calendar:
     country: str | None = None
     region: str | None = None
     events: dict[str, list[int]] = field(default_factory=dict)  # days since 1970, by name
+    stamps_end: bool = False  # whether a step of several days is stamped on its last
 
     @classmethod
     def choose(
-        cls, grid: Grid, span: int, seasons: Sequence[int], preparation: Preparation
+        cls, history: History, span: int, seasons: Sequence[int], preparation: Preparation
     ) -> "Calendar":
         """Use the cycles that ``span`` steps go through about twice. Others would be a trend."""
-        events = read_events(preparation.events)
+        events, grid = read_events(preparation.events), history.grid
         if grid.unit == "step" and (preparation.country or events):
             raise InputError("Holidays and events need dates, but the times are step numbers.")
         cycles: Sequence[str | int] = seasons
         if grid.unit != "step":
-            step = grid.count * {"clock": 1 / DAY, "business": 1.4, "month": 30.44}.get(
-                grid.unit, 1
-            )
+            step = grid.days
             cycles = [name for name, days in _DAYS.items() if 2 * step < days < span * step / 1.8]
             cycles = [
                 name for name in cycles if name != "month" or (step >= 1 and span * step > 180)
             ]
         cycles = cycles if preparation.date_features else ()
-        return cls(cycles, preparation.country, preparation.region, events)
+        return cls(cycles, preparation.country, preparation.region, events, _stamps_end(history))
 
     @property
     def marks(self) -> int:
@@ -69,25 +68,6 @@ class Calendar:
         holidays = ["eve of a holiday", "holiday", "day after a holiday"] * bool(self.country)
         return [*waves, *self.events, *holidays]
 
-    def table(
-        self, history: History, before: int, after: int
-    ) -> tuple[Float[np.ndarray, "times features"], Int[np.ndarray, " series"]]:
-        """One row for each time that a window can reach, and the row of each series' first step.
-
-        Series that overlap in time share their rows.
-        """
-        order = np.lexsort((history.first_ticks, history.anchors))
-        anchors, low = history.anchors[order], history.first_ticks[order] - before
-        reach = pd.Series(low + before + history.lengths[order] + after).groupby(anchors).cummax()
-        high = reach.to_numpy()
-        opens = np.append(True, (anchors[1:] != anchors[:-1]) | (low[1:] > high[:-1]))
-        block, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
-        sizes = np.maximum.reduceat(high, heads) - low[heads]
-        offsets = np.empty(len(order), np.int32)
-        offsets[order] = (ragged.starts(sizes) - low[heads])[block] + low + before
-        owner, step = ragged.ranges(sizes)
-        return self.features(history.grid, low[heads][owner] + step, anchors[heads][owner]), offsets
-
     def features(
         self, grid: Grid, ticks: Int[np.ndarray, " times"], anchors: Int[np.ndarray, " times"]
     ) -> Float[np.ndarray, "times features"]:
@@ -103,14 +83,64 @@ class Calendar:
                 columns += [wave(2 * np.pi * harmonic * phase) for wave in (np.sin, np.cos)]
         if self.marks:
             begin, end = _days_covered(times, grid)
+            if grid.unit in ("half", "retail"):
+                other = grid.times(ticks + (-1 if self.stamps_end else 1), anchors)
+                other_days = _days_covered(
+                    pd.DatetimeIndex(other).tz_localize(None).as_unit("us"), grid
+                )[0]
+                begin, end = (other_days + 1, end) if self.stamps_end else (begin, other_days)
+            elif grid.unit == "day" and self.stamps_end:
+                begin, end = begin + 1 - grid.count, begin + 1
             marked = [np.sort(days) for days in self.events.values()]
             if self.country:
                 days = holiday_days(
-                    self.country, self.region, range(times.year.min(), times.year.max() + 2)
+                    self.country, self.region, range(times.year.min() - 1, times.year.max() + 2)
                 )
                 marked += [days - 1, days, days + 1]
             columns += [np.searchsorted(d, end) - np.searchsorted(d, begin) for d in marked]
         return np.array(columns, np.float32).reshape(len(columns), len(ticks)).T.copy()
+
+
+def reachable_times(
+    history: History, before: int, after: int
+) -> tuple[Int[np.ndarray, " times"], Int[np.ndarray, " times"], Int[np.ndarray, " series"]]:
+    """The tick and anchor of each time that a window can reach, and where each series begins
+    among them. Series that overlap in time share theirs."""
+    order = np.lexsort((history.first_ticks, history.anchors))
+    anchors, low = history.anchors[order], history.first_ticks[order] - before
+    reach = pd.Series(low + before + history.lengths[order] + after).groupby(anchors).cummax()
+    high = reach.to_numpy()
+    opens = np.append(True, (anchors[1:] != anchors[:-1]) | (low[1:] > high[:-1]))
+    block, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    sizes = np.maximum.reduceat(high, heads) - low[heads]
+    offsets = np.empty(len(order), np.int32)
+    offsets[order] = (ragged.starts(sizes) - low[heads])[block] + low + before
+    owner, step = ragged.ranges(sizes)
+    return low[heads][owner] + step, anchors[heads][owner], offsets
+
+
+def hours_of(
+    grid: Grid, ticks: Int[np.ndarray, " times"], anchors: Int[np.ndarray, " times"]
+) -> Int[np.ndarray, " times"]:
+    """When each step begins, in hours since 1970 on the local clock."""
+    times = pd.DatetimeIndex(grid.times(ticks, anchors)).tz_localize(None).as_unit("us")
+    if grid.unit == "month":
+        return (24 * _days_covered(times, grid)[0]).astype(np.int32)
+    return (times.to_numpy().view(np.int64) // (DAY // 24)).astype(np.int32)
+
+
+def _stamps_end(history: History) -> bool:
+    """Unless the table said otherwise, a week begins with a Monday stamp and ends with any other,
+    as pandas has it. Half months begin on the 1st, and retail periods on a Sunday or a Monday."""
+    grid, said = history.grid, history.source.stamps_end
+    if grid.unit == "half":
+        return grid.pattern[0] > 1
+    if grid.unit != "retail" and (grid.unit != "day" or grid.count % 7):
+        return False
+    if said is not None:
+        return said
+    first = pd.DatetimeIndex(history.times(np.zeros(1, int), np.zeros(1, int)))
+    return first.day_of_week[0] not in ((0, 6) if grid.unit == "retail" else (0,))
 
 
 def _phase(times: pd.DatetimeIndex, cycle: str, grid: Grid) -> np.ndarray:

@@ -5,7 +5,8 @@ month, the time of day) is that series' *anchor*, so a forecast continues each s
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Literal, Self
 
 import numpy as np
@@ -15,11 +16,12 @@ from jaxtyping import Bool, Int
 
 from tcnjax.errors import InputError
 
-Unit = Literal["step", "clock", "day", "business", "month"]
+Unit = Literal["step", "clock", "day", "business", "month", "half", "retail"]
 Rows = Int[np.ndarray, " rows"]
 
 SECOND = 1_000_000  # times are held in microseconds
 DAY = 86_400 * SECOND
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _CLOCK = {"h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
 _ALIASES: dict[str, tuple[Unit, int]] = {
     **{name: ("clock", size) for name, size in _CLOCK.items()},
@@ -38,31 +40,47 @@ _ALIASES: dict[str, tuple[Unit, int]] = {
         if f"{business}{letter}{edge}" != "ms"
     },
 }
+_HALVES = {"sms": (1, 15), "sm": (15, 31), "sme": (15, 31)}
 # A monthly anchor names a day 1 to 31 (the last, in a shorter month), or one of these.
 _FIRST_BUSINESS_DAY, _LAST_BUSINESS_DAY, _DAY_CODES = 32, 33, 34
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A step of ``count`` units. ``clock`` counts microseconds in UTC; days are local."""
+    """A step of ``count`` units. ``clock`` counts microseconds in UTC; days are local.
+
+    ``pattern`` holds what is uneven. For ``half`` months, it is their two days of the month. For
+    ``retail`` periods of four or five weeks, it is the days since 1970 of those seen; the years
+    before and after them repeat the usual weeks. For a ``step`` that is written as year and period,
+    such as 202313, it is the periods in a year.
+    """
 
     unit: Unit
     count: int = 1
     zone: str | None = None
     resolution: str = "us"
+    pattern: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pattern", tuple(map(int, self.pattern)))
 
     @classmethod
     def parse(cls, freq: object) -> Self:
         """Read an old or new pandas alias, or the step between step numbers."""
         text = str(getattr(freq, "freqstr", freq)).strip()
-        found = re.fullmatch(r"(\d{0,6})\s*([A-Za-z]*)(-[A-Za-z]{3})?", text)
+        found = re.fullmatch(r"(\d{0,6}(?:\.\d{1,6})?)\s*([A-Za-z]*)(-[A-Za-z]{3}|-15)?", text)
         name = "m" if found and found[2] == "MS" else found[2].lower() if found else None
-        if not text or not found or name not in _ALIASES or int(found[1] or 1) == 0:
+        if found and name in _HALVES and not found[1]:
+            return cls("half", pattern=_HALVES[name])
+        unit, size = _ALIASES.get(name or "", ("step", 1))
+        count = (
+            size * Fraction(found[1] or 1) if found and text and name in _ALIASES else Fraction()
+        )
+        if not count or count.denominator > 1:
             raise InputError(
                 f"Unknown freq {text!r}. Use an alias such as D, B, W, MS, h or 15min."
             )
-        unit, count = _ALIASES[name]
-        return cls(unit, count * int(found[1] or 1))
+        return cls(unit, int(count))
 
     def fitted_to(self, times: pd.Series) -> "Grid":
         """This step, with the zone and the resolution of ``times``."""
@@ -71,11 +89,13 @@ class Grid:
         if self.unit == "step":
             raise InputError("The times are dates, but the frequency counts step numbers.")
         zone = times.dt.tz and pa.lib.tzinfo_to_string(times.dt.tz)
-        return Grid(self.unit, self.count, zone, times.dt.unit)
+        return replace(self, zone=zone, resolution=times.dt.unit)
 
     def __str__(self) -> str:
         names = {
-            "step": {"step": 1},
+            "step": {f"period of {self.pattern[0]} in a year" if self.pattern else "step": 1},
+            "half": {"half month": 1},
+            "retail": {"period of 4 or 5 weeks": 1},
             "clock": _CLOCK,
             "day": {"week": 7, "day": 1},
             "business": {"business day": 1},
@@ -93,14 +113,28 @@ class Grid:
             cycles += [3600 * SECOND] if self.count < 300 * SECOND else []
             cycles += [DAY, 7 * DAY]
         else:
-            cycles = {"day": [7, 364], "business": [5, 260], "month": [12]}.get(self.unit, [])
+            yearly = {"step": [*self.pattern], "month": [12], "retail": [12], "half": [24]}
+            cycles = {"day": [7, 364], "business": [5, 260], **yearly}[self.unit]
         return tuple(c // self.count for c in cycles if c % self.count == 0 and c > self.count)[:2]
+
+    @property
+    def days(self) -> float:
+        """The usual length of a step of dates, in days."""
+        uneven = {"business": 1.4, "month": 30.44, "retail": 30.44, "half": 15.22}
+        return self.count * {"clock": 1 / DAY, **uneven}.get(self.unit, 1)
 
     def instants(self, times: pd.Series) -> Rows:
         """Step numbers, or microseconds on the clock that this grid steps by."""
         if (self.unit == "step") == pd.api.types.is_datetime64_any_dtype(times):
             expected = "step numbers" if self.unit == "step" else "dates"
             raise InputError(f"The times must be {expected}, as in the training data.")
+        if self.unit == "step" and self.pattern:
+            year, period = np.divmod(times.to_numpy(np.int64), 100)
+            if (wrong := (period < 1) | (period > self.pattern[0])).any():
+                raise InputError(
+                    f"{times[wrong].iloc[0]} is not a year and a period up to {self.pattern[0]}."
+                )
+            return year * self.pattern[0] + period - 1
         if self.unit == "step":
             return times.to_numpy(np.int64)
         if times.dt.tz is None and self.zone and self.unit == "clock":
@@ -118,6 +152,8 @@ class Grid:
             return first % self.count
         if self.unit == "day":
             return first % (self.count * DAY)
+        if self.unit in ("half", "retail"):
+            return first % DAY
         if self.unit == "business":
             return _business_days(first) % self.count * DAY + first % DAY
         months, days = _months(instants), instants // DAY
@@ -137,15 +173,28 @@ class Grid:
             return _business_days(instants) // self.count
         if self.unit == "month":
             return _months(instants) // self.count
+        if self.unit == "half":
+            months = _months(instants)
+            second = instants // DAY - _day_in(months, np.array(self.pattern[1]))
+            return 2 * months + (second >= 0)
+        if self.unit == "retail":
+            days = instants // DAY
+            near = np.searchsorted(self.pattern, days, "right") - 1
+            edge = np.array(self.pattern)[np.maximum(near, 0)]
+            beyond = (near < 0) | (near == len(self.pattern) - 1)
+            ticks = np.maximum(near, 0) + beyond * np.rint((days - edge) * 3 / 91).astype(int)
+            return ticks - (self._retail_days(ticks) > days)
         return instants // (self.count * (DAY if self.unit == "day" else 1))
 
     def holds(self, instants: Rows, anchors: Rows) -> Bool[np.ndarray, " rows"]:
         """Whether each instant lies on the grid at its anchor."""
-        return self._instants_at(self.ticks(instants), anchors) == instants
+        return self.instants_at(self.ticks(instants), anchors) == instants
 
     def times(self, ticks: Rows, anchors: Rows) -> pd.Index:
         """The dates, or step numbers, of ``ticks``."""
-        instants = self._instants_at(ticks, anchors)
+        instants = self.instants_at(ticks, anchors)
+        if self.unit == "step" and self.pattern:
+            return pd.Index(instants // self.pattern[0] * 100 + instants % self.pattern[0] + 1)
         if self.unit == "step":
             return pd.Index(instants)
         times = pd.DatetimeIndex(instants.view("datetime64[us]"))
@@ -159,11 +208,16 @@ class Grid:
         except pd.errors.OutOfBoundsDatetime:
             return times
 
-    def _instants_at(self, ticks: Rows, anchors: Rows) -> Rows:
+    def instants_at(self, ticks: Rows, anchors: Rows) -> Rows:
+        """The inverse of ``ticks``."""
         if self.unit in ("step", "clock"):
             return ticks * self.count + anchors
         if self.unit == "day":
             return ticks * (self.count * DAY) + anchors
+        if self.unit == "half":
+            return _day_in(ticks // 2, np.array(self.pattern)[ticks % 2]) * DAY + anchors
+        if self.unit == "retail":
+            return self._retail_days(ticks) * DAY + anchors
         phase, clock = np.divmod(anchors, DAY)
         if self.unit == "business":
             weeks, weekday = np.divmod(ticks * self.count + phase, 5)
@@ -171,51 +225,15 @@ class Grid:
         month, code = np.divmod(phase, _DAY_CODES)
         return _day_in(ticks * self.count + month, code) * DAY + clock
 
+    def _retail_days(self, ticks: Rows) -> Rows:
+        seen = np.array(self.pattern)
+        usual = [np.diff(seen)[phase::3].min() for phase in range(3)]
 
-def infer_grid(times: pd.Series, firsts: Int[np.ndarray, " series"]) -> Grid:
-    """The step of ``times``, which are sorted within series that start at rows ``firsts``."""
-    if not pd.api.types.is_datetime64_any_dtype(times):
-        gaps = _gaps(times.to_numpy(np.int64), firsts)
-        return Grid("step", int(np.gcd.reduce(gaps.index)) if len(gaps) else 1)
-    local = Grid("day").fitted_to(times).instants(times)
-    gaps = _gaps(local, firsts)
-    if gaps.empty:
-        gaps = _gaps(np.unique(local), firsts[:1])
-    if gaps.empty:
-        raise InputError("One date does not show a frequency. Pass freq (--freq), such as D.")
-    if gaps[gaps.index % DAY == 0].sum() < 0.8 * gaps.sum():
-        utc = Grid("clock").fitted_to(times).instants(times)
-        within = _gaps(utc, firsts)
-        return Grid("clock", _step(within if len(within) else gaps)).fitted_to(times)
-    if gaps[gaps.index >= 26 * DAY].sum() > 0.7 * gaps.sum():
-        months = gaps.groupby(np.rint(gaps.index / (30.44 * DAY)).astype(int)).sum()
-        grid = Grid("month", _step(months[months.index > 0]))
-        anchors = np.repeat(grid.anchors(local, firsts), np.diff(firsts, append=len(local)))
-        even = len(gaps) == 1 or not (gaps.index % (7 * DAY)).any()
-        if not even or grid.holds(local, anchors).all():
-            return grid.fitted_to(times)
-    step = _step(gaps[gaps.index % DAY == 0]) // DAY
-    days = pd.unique(local // DAY)
-    weekdays_only = step == 1 and np.ptp(days) > 5 and ((days + 3) % 7 < 5).all()
-    return Grid("business" if weekdays_only else "day", step).fitted_to(times)
+        def even(ticks: Rows) -> Rows:  # without a 53rd week
+            return ticks // 3 * 91 + np.cumsum([0, *usual])[ticks % 3]
 
-
-def _gaps(instants: Rows, firsts: Int[np.ndarray, " series"]) -> pd.Series:
-    """How often each distance between neighbours within a series occurs."""
-    gaps = np.diff(instants)
-    gaps[firsts[1:] - 1] = 0
-    counts = pd.Series(gaps).value_counts().sort_index()
-    return counts[counts.index > 0]
-
-
-def _step(gaps: pd.Series) -> int:
-    """The common divisor of the gaps; or the usual gap, if only a few stray rows break it."""
-    divisor, usual = int(np.gcd.reduce(gaps.index)), int(gaps.index[int(gaps.argmax())])
-    share = gaps / gaps.sum()
-    strays = share[share.index % usual != 0].sum()
-    if share.get(divisor, 0) >= 0.1 or (strays > 0.2 and divisor in share.index):
-        return divisor
-    return usual
+        nearest = np.clip(ticks, 0, len(seen) - 1)
+        return seen[nearest] + even(ticks) - even(nearest)
 
 
 def _business_days(instants: Rows) -> Rows:

@@ -89,6 +89,16 @@ class History:
             return seen
         return seen & (np.asarray(self.columns[self.covariates.available], float) != 0)
 
+    def valued_lengths(self) -> Sizes:
+        """Each series' steps up to its last value. ``lengths`` is more for one that was carried."""
+        lengths = self.lengths.copy()
+        for series in np.flatnonzero(lengths)[
+            np.isnan(self.y[(self.offsets + lengths - 1)[lengths > 0]])
+        ]:
+            seen = np.flatnonzero(~np.isnan(self.y[self.offsets[series] :][: lengths[series]]))
+            lengths[series] = seen[-1] + 1 if len(seen) else 0
+        return lengths
+
     def select(self, series: Sizes, extents: Sizes | None = None) -> Self:
         """Take the given series, each cut or padded with empty steps to its ``extents``."""
         extents = self.extents[series] if extents is None else extents

@@ -5,8 +5,19 @@ import numpy as np
 from tcnjax.config import KEYS
 from tcnjax.data import ragged
 from tcnjax.data.history import History
+from tcnjax.data.origins import span_of
 from tcnjax.data.table import Table
 from tcnjax.errors import listing
+
+_SHOWN = (
+    "The time is column",
+    "The target",
+    "The time step",
+    "Series are",
+    "There is",
+    "The series",
+)
+_PACES = {"hour": 1 / 24, "day": 1, "week": 7, "month": 30.44, "quarter": 91.3, "year": 365.25}
 
 
 def _holes(history: History) -> tuple[int, int]:
@@ -25,9 +36,30 @@ def _ignored(table: Table, history: History) -> list[str]:
     return [name for name in table.frame.columns if name not in used]
 
 
+def _slower_series(table: Table, history: History) -> list[str]:
+    """A sentence on the series whose own rows are evenly spaced at a longer step."""
+    gaps, sizes = np.diff(table.ticks, prepend=0), table.sizes
+    gaps[table.firsts] = gaps[np.minimum(table.firsts + 1, len(gaps) - 1)]
+    low, high = (f.reduceat(gaps, table.firsts) for f in (np.minimum, np.maximum))
+    slower = (sizes > 4) & (low > 1) & (high <= 1.15 * low)
+    if not slower.any() or slower.all():
+        return []
+    steps = float(np.median(low[slower]))
+    days = 0 if history.grid.unit == "step" else steps * history.grid.days
+    pace = next(
+        (name for name, size in _PACES.items() if 0.88 < days / size < 1.05), f"{steps:g} steps"
+    )
+    return [
+        f"The series {listing(np.array(history.names)[slower], 5)} have a row only every {pace}, "
+        f"but are forecast in steps of {history.grid} like the others. Give them a table of their "
+        "own."
+    ]
+
+
 def remarks(table: Table, history: History) -> tuple[str, ...]:
-    """A sentence each on the ignored columns and the masked rows."""
-    (absent, empty), said = _holes(history), []
+    """A sentence each on what was left out, the ignored columns and the masked rows."""
+    (absent, empty), said = _holes(history), list(table.source.remarks)
+    said += _slower_series(table, history) if absent else []
     if ignored := _ignored(table, history):
         said.append(
             f"Ignored the columns with no role: {listing(ignored)}. Name them as future, past or "
@@ -43,6 +75,25 @@ def remarks(table: Table, history: History) -> tuple[str, ...]:
     return tuple(said)
 
 
+def summary(history: History) -> str:
+    """What was read, in two lines, and a line for each guess that they do not show."""
+    keys, roles, series = history.source.keys, history.covariates, np.flatnonzero(history.lengths)
+    times = history.times(series, 0 * series).append(
+        history.times(series, history.lengths[series] - 1)
+    )
+    named = {"target": [keys.target], "time": [keys.time], "id": keys.ids}
+    named |= {role: getattr(roles, role) for role in ("future", "past", "static")}
+    span = span_of(times) if len(times) else "with no value"
+    columns = "; ".join(f"{role} {listing(names)}" for role, names in named.items() if names)
+    lines = [
+        f"Read {len(history):,} series in steps of {history.grid}, {span}.",
+        f"Columns: {columns}.",
+    ]
+    return "\n".join(
+        lines + [f"{note}." for note in history.source.notes if not note.startswith(_SHOWN)]
+    )
+
+
 def describe(table: Table, history: History) -> str:
     """Roles, frequency, series, spans, gaps, ignored columns and guesses, a line each."""
     (absent, empty), roles, lengths = _holes(history), history.covariates, history.lengths
@@ -51,10 +102,6 @@ def describe(table: Table, history: History) -> str:
     values = history.y[~np.isnan(history.y)]
     whole = "whole numbers" if (values % 1 == 0).all() else "numbers"
     kind = f"{whole} from {values.min():g} to {values.max():g}" if len(values) else ""
-
-    def between(times: object) -> str:
-        ends = (str(t).removesuffix(" 00:00:00") for t in (times.min(), times.max()))  # type: ignore[attr-defined]
-        return " to ".join(dict.fromkeys(ends))
 
     lines = {
         "id": listing(table.source.keys.ids) or "none, so there is one series",
@@ -68,8 +115,8 @@ def describe(table: Table, history: History) -> str:
         "frequency": str(history.grid),
         "series": f"{len(history):,}: {listing(history.names, 3)}",
         "rows": f"{len(table.frame):,}",
-        "first times": between(first),
-        "last times": between(last),
+        "first times": span_of(first),
+        "last times": span_of(last),
         "lengths": f"{lengths.min():,} to {lengths.max():,} steps, median {np.median(lengths):g}",
         "values": f"{kind}, {np.mean(values == 0):.0%} zeros" if len(values) else "none",
         "gaps": f"{absent:,} absent rows, {empty:,} empty cells",
@@ -77,4 +124,5 @@ def describe(table: Table, history: History) -> str:
         "ignored": listing(_ignored(table, history), 30) or "no column",
     }
     rows = [*lines.items(), *(("guess", note) for note in table.source.notes)]
+    rows += [("note", note) for note in (*table.source.remarks, *_slower_series(table, history))]
     return "\n".join(f"{name:<12} {text}" for name, text in rows)

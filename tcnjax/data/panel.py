@@ -37,6 +37,7 @@ class Panel(NamedTuple):
     static: Float[Any, "series static"]
     static_codes: Int[Any, "series static_categories"]
     moments: Float[Any, "series 2"]  # the mean and deviation of y in the training data
+    hours: Int[Any, " times"] = np.zeros(0, np.int32)  # of each row of `calendar`, if it is wanted
 
 
 def bucket(size: int) -> int:

@@ -2,26 +2,31 @@
 
 from collections.abc import Container
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tcnjax.config import Reading
 from tcnjax.data import ragged
+from tcnjax.data.closures import closed_ahead
 from tcnjax.data.history import Column, History, as_column, as_text
 from tcnjax.data.io.files import Source, open_table
 from tcnjax.data.io.raw import RawTable
+from tcnjax.data.origins import differing_ends, starting_at, steps_to
 from tcnjax.data.parsing import roles
 from tcnjax.data.parsing.columns import checked_numbers, claim, covariate, series_ids
+from tcnjax.data.parsing.spread import join_times
 from tcnjax.data.parsing.times import to_times
+from tcnjax.data.parsing.zones import in_zone, settled
+from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
 
 
 def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     """The plan with the columns ``unique_id`` and ``ds``. With no id, it holds for every series."""
-    kept = ("time_format", "timezone", "decimal", "encoding")
-    dayfirst = history.source.dayfirst if reading.dayfirst is None else reading.dayfirst
-    reading = Reading(dayfirst=dayfirst, **{name: getattr(reading, name) for name in kept})
+    kept = ("dayfirst", "time_format", "timezone", "decimal", "encoding")
+    reading = Reading(**{name: getattr(reading, name) for name in kept})
     raw, covariates, keys = open_table(source, reading), history.covariates, history.source.keys
     if (was := raw.frame.attrs.get("target_col")) in covariates.future:
         raw.frame = raw.frame.rename(columns={"y": was})  # read_table took it for a target
@@ -31,13 +36,16 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
             f"The future covariates lack the column {listing(missing)}. "
             f"Their columns are {listing(raw.frame.columns, 20)}."
         )
+    raw.grid = history.grid
+    reading = join_times(raw, replace(reading, layout="long", id_col=keys.ids), covariates.all)
     free = [name for name in raw.frame.columns if name not in covariates.all]
-    time = raw.find(keys.time) or roles.find_time(raw, free)
+    time = reading.time_col or raw.find(keys.time) or roles.find_time(raw, free)
     ids = [found for name in keys.ids if (found := raw.find(name))]
-    times = to_times(raw, time, reading)
+    local = to_times(raw, time, reading)
+    times = settled(local, reading.timezone)
     if not ids or len(ids) < len(keys.ids):
         free.remove(time)
-        shared = times.is_unique and not any(map(roles.is_named_id, free))
+        shared = times.dropna().is_unique and not any(map(roles.is_named_id, free))
         ids = [] if shared else roles.find_ids(raw, free, (), times)
     wanted = [name for name in covariates.future + covariates.static if name in raw.frame]
     columns = {name: covariate(raw, name, reading, covariates).array for name in wanted}
@@ -46,31 +54,114 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     }
     if ids:
         columns["unique_id"] = series_ids(raw, ids).array
-    raw.frame = pd.DataFrame({**columns, "ds": times.array}, index=raw.frame.index)
+    times = in_zone(raw, local, reading.timezone, pd.Series(columns["unique_id"]) if ids else None)
+    raw.frame = pd.DataFrame({**columns, "ds": times.array}, raw.frame.index).dropna(subset="ds")
     return raw
 
 
 def with_plan(
-    history: History, source: Source, reading: Reading, horizon: int, known: Container[str]
-) -> History:
-    """``history`` with ``horizon`` steps of future covariates after each series' last value.
+    history: History,
+    source: Source,
+    reading: Reading,
+    horizon: int,
+    known: Container[str],
+    start: Any = None,
+) -> tuple[History, list[str]]:
+    """The series to forecast, each with ``horizon`` steps of future covariates after its origin;
+    and notes on how the dates were decided.
 
     An id that is neither in the history nor among the ``known`` ones is a new series if the plan
     describes it fully. Other rows of the plan that are not needed are passed over.
     """
+    if reading.dayfirst is None:
+        reading = replace(reading, dayfirst=history.source.dayfirst)
     plan = None if source is None else read_plan(source, history, reading)
     if plan is not None and "unique_id" in plan.frame:
         history = _with_new_series(history, plan.frame, horizon, known)
+    origins, notes = history.lengths, []
+    if plan is not None or history.covariates.future:
+        origins, planned = _planned_origins(history, plan, horizon)
+        if not history.covariates.future and not planned[history.lengths > 0].any():
+            planned[:] = True  # such a plan only adds new series
+        if planned.any() and not planned.all():
+            absent = np.array(history.names)[~planned]
+            notes.append(
+                f"Left out {len(absent):,} series that the plan lacks: {listing(absent, 5)}."
+            )
+            history, origins = history.select(np.flatnonzero(planned)), origins[planned]
+    if start is not None:
+        origins = steps_to(history, start, reading)
+    history, moves = starting_at(history, origins)
+    notes += moves
+    if start is None and (differing := differing_ends(history)):
+        notes.append(differing)
     history = history.select(np.arange(len(history)), history.lengths + horizon)
     if plan is not None:
         history = _join(history, plan, horizon)
+    _check_complete(history, horizon)
+    return history, notes
+
+
+def _planned_origins(
+    history: History, plan: RawTable | None, horizon: int
+) -> tuple[Sizes, np.ndarray]:
+    """Each series' first planned step after its last value, and whether it has any.
+
+    A series that lacks only its latest values joins the others, if the plan ends a horizon after
+    theirs. Without a plan, the rows of the table that have no target are one.
+    """
+    lengths, far = history.lengths, np.iinfo(np.int64).max
+    series, step = ragged.ranges(history.extents - lengths)
+    step = lengths[series] + step
+    there = history.present[history.offsets[series] + step]
+    series, step = series[there], step[there]
+    if plan is not None:
+        more, _, later = _rows_for(
+            history, plan, 2 * horizon + 1 if "unique_id" not in plan.frame else None
+        )
+        series, step = np.append(series, more), np.append(step, later)
+    first, last = np.full(len(history), far), np.full(len(history), -1)
+    np.minimum.at(first, series, step)
+    np.maximum.at(last, series, step)
+    if plan is not None and "unique_id" not in plan.frame:  # it holds for every series
+        begins = history.grid.ticks(history.grid.instants(plan.frame["ds"])).min()
+        first = np.minimum(first, np.maximum(begins - history.first_ticks, lengths))
+    planned = first < far
+    origins = np.where(planned, first, lengths)
+    # The plan need not list the closed hours with which the forecast begins.
+    closed = np.append(
+        closed_ahead(history, horizon, _open_rows(history)), np.zeros((len(lengths), 1), bool), 1
+    )
+    origins = np.where(origins - lengths <= np.argmin(closed, 1), lengths, origins)
+    common = (history.first_ticks + lengths)[lengths > 0].max(
+        initial=-far // 2
+    ) - history.first_ticks
+    late = (origins < common) & (common - lengths <= horizon) & (last + 1 == common + horizon)
+    return np.where(late, common, origins), planned
+
+
+def _open_rows(history: History) -> np.ndarray:
+    """The rows of the table, but for those that were only filled in as zero."""
+    numbers = [
+        c for n in history.covariates.future if isinstance(c := history.columns[n], np.ndarray)
+    ]
+    return (
+        history.present & ~((history.y == 0) & np.isnan(numbers[0])) if numbers else history.present
+    )
+
+
+def _check_complete(history: History, horizon: int) -> None:
+    """Refuse a plan with a gap. Times at which a series is closed need no row."""
     ahead = (history.offsets + history.lengths)[:, None] + np.arange(horizon)
     for name in history.covariates.future:
         column = history.columns[name]
         empty = ~history.present[ahead]
         if isinstance(column, np.ndarray):  # an empty category is a category: "no event"
             empty |= np.isnan(column[ahead])
-        if empty.any():
+        if (
+            empty.any()
+            and (empty := empty & ~closed_ahead(history, horizon, _open_rows(history))).any()
+        ):
             series, step = (index[:3] for index in np.nonzero(empty))
             times = history.times(series, history.lengths[series] + step).astype(str)
             first = ", ".join(
@@ -81,7 +172,6 @@ def with_plan(
                 f"{empty.size:,} steps to forecast, first for {first}. Pass them as future "
                 "(--plan), or as rows with an empty target."
             )
-    return history
 
 
 def _with_new_series(
@@ -106,7 +196,8 @@ def _with_new_series(
     )
 
 
-def _join(history: History, plan: RawTable, horizon: int) -> History:
+def _rows_for(history: History, plan: RawTable, reach: int | None) -> tuple[Sizes, Sizes, Sizes]:
+    """The series, row and step of each planned time after a series' end, within ``reach`` steps."""
     instants = history.grid.instants(plan.frame["ds"])
     if "unique_id" in plan.frame:
         codes, ids = pd.factorize(plan.frame["unique_id"])
@@ -116,15 +207,21 @@ def _join(history: History, plan: RawTable, horizon: int) -> History:
     else:
         ticks, ends = history.grid.ticks(instants), history.first_ticks + history.lengths
         order = np.argsort(ticks)
-        low, high = (np.searchsorted(ticks[order], ends + reach) for reach in (0, horizon))
+        low, high = (np.searchsorted(ticks[order], ends + n) for n in (0, reach or 0))
         series, step = ragged.ranges(high - low)
         rows = order[low[series] + step]
     step = history.grid.ticks(instants[rows]) - history.first_ticks[series]
-    wanted = (step >= history.lengths[series]) & (step < history.extents[series])
+    ahead = step - history.lengths[series]
+    wanted = (ahead >= 0) & (ahead < (reach or np.inf))
     wanted &= history.grid.holds(instants[rows], history.anchors[series])
-    rows, target = rows[wanted], (history.offsets[series] + step)[wanted]
+    return series[wanted], rows[wanted], step[wanted]
+
+
+def _join(history: History, plan: RawTable, horizon: int) -> History:
+    series, rows, step = _rows_for(history, plan, horizon)
+    target = history.offsets[series] + step
     if (twice := pd.Index(target).duplicated()).any():
-        row, name = rows[twice][0], history.names[series[wanted][twice][0]]
+        row, name = rows[twice][0], history.names[series[twice][0]]
         raise InputError(
             f"The future covariates have a duplicate of the time {plan.frame['ds'].iloc[row]} "
             f"for series {name!r} ({plan.where(row)})."

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from tcnjax.config import CovariateRoles, Preparation, filled
 from tcnjax.data import diagnostics, ragged
-from tcnjax.data.calendar import Calendar
+from tcnjax.data.calendar import Calendar, hours_of, reachable_times
 from tcnjax.data.grid import Grid
 from tcnjax.data.history import Column, History, as_column, as_text
 from tcnjax.data.io.raw import RawTable
@@ -68,7 +68,7 @@ class Preprocessor:
         lowest, highest = (float(np.nan_to_num(f.reduce(y, initial=0))) for f in (np.fmin, np.fmax))
         never_negative = min(pool([lowest])) >= 0
         seasons = grid.seasons if season is None else (season,) * (season > 1)
-        if grid.unit == "step" and season is None:
+        if grid.unit == "step" and season is None and not grid.pattern:
             curves = pool([diagnostics.autocorrelation(history).tolist()])
             seasons = diagnostics.seasons_in(np.mean(curves, axis=0), steps)
         log = preparation.log == "always"
@@ -98,7 +98,7 @@ class Preprocessor:
         longest = max(pool([int(history.lengths.max())]))
         span = min(max(ticks) - min(ticks), 2 * longest)
         return cls(
-            grid, roles, Calendar.choose(grid, span, seasons, preparation), seasons, ids,
+            grid, roles, Calendar.choose(history, span, seasons, preparation), seasons, ids,
             vocabularies, moments, by_series, typical,
             whole and never_negative and typical < _SMALL_COUNTS and not log,
             never_negative, log, preparation.fill == "forward", _constants(history, moments, pool),
@@ -128,8 +128,11 @@ class Preprocessor:
         """Forecasts back in the user's units."""
         return np.expm1(np.minimum(values, 70)) if self.log else values
 
-    def encode(self, history: History, before: int, after: int) -> Panel:
-        """The arrays for windows that reach ``before`` a series' start and ``after`` its end."""
+    def encode(self, history: History, before: int, after: int, dated: bool = False) -> Panel:
+        """The arrays for windows that reach ``before`` a series' start and ``after`` its end.
+
+        With ``dated``, they include the hour of each time.
+        """
         extents, roles = history.extents, self.covariates
         code = pd.Index(self.ids).get_indexer(pd.Index(history.names))
         y = _transformed(history, self.log)
@@ -143,7 +146,13 @@ class Preprocessor:
         observed = ~np.isnan(y)
         y[~observed] = 0
         static, static_codes = self._covariates(history, roles.static, code, len(history))
-        calendar, calendar_offsets = self.calendar.table(history, before, after)
+        ticks, anchors, calendar_offsets = reachable_times(history, before, after)
+        calendar, hours = (
+            self.calendar.features(history.grid, ticks, anchors),
+            np.zeros(0, np.int32),
+        )
+        if dated and history.grid.unit != "step":
+            hours = hours_of(history.grid, ticks, anchors)
         past, past_codes = self._covariates(history, roles.past, code, len(y))
         future, future_codes = self._covariates(history, roles.future, code, len(y))
         offsets, lengths, extents = np.array([history.offsets, history.lengths, extents], np.int32)
@@ -151,6 +160,7 @@ class Preprocessor:
             y, observed, history.scored, level, past, past_codes, future, future_codes, calendar,
             offsets, lengths, extents, calendar_offsets, static,
             np.column_stack([code + 1, static_codes]).astype(np.int32), moments.astype(np.float32),
+            hours,
         )  # fmt: skip
 
     def _levels(self, y: Float[np.ndarray, " rows"], sizes: ragged.Sizes) -> np.ndarray:

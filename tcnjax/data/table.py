@@ -1,5 +1,7 @@
 """A long table whose rows are sorted, unique and placed on a time grid."""
 
+import logging
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +10,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from tcnjax.config import KEYS, CovariateRoles, Reading, limits
+from tcnjax.data.aggregation import aggregate
 from tcnjax.data.frames import FrameKind
-from tcnjax.data.grid import DAY, Grid, infer_grid
+from tcnjax.data.frequency import infer_grid, jitter
+from tcnjax.data.grid import DAY, Grid
 from tcnjax.data.io.files import Source, open_table
 from tcnjax.data.io.raw import RawTable
 from tcnjax.data.parsing.columns import Keys, standardise
@@ -26,6 +30,7 @@ class SourceInfo:
     dayfirst: bool | None
     notes: tuple[str, ...]  # the guesses that were made
     remarks: tuple[str, ...] = ()  # what was masked or ignored
+    stamps_end: bool | None = None  # whether a week is stamped on its last day, if the table says
 
     @property
     def id_parts(self) -> tuple[str, ...]:
@@ -63,11 +68,13 @@ def read_table(source: Source, **options: Any) -> Any:
 
     Args:
         source: A CSV, TSV, Parquet, xlsx, tsf or JSON lines file, a Parquet folder, or a pandas,
-            polars or Arrow frame. It may be long or wide.
+            polars or Arrow frame. It may be long, wide, or a log of single events. A path may
+            begin with ``s3://`` or ``gs://``.
         **options: ``id_col``, ``time_col``, ``target_col``, ``freq``, ``layout``, ``absent``,
-            ``duplicates``, ``dayfirst``, ``time_format``, ``timezone``, ``decimal``,
-            ``encoding``, ``delimiter``, ``header_row``, ``sheet`` and ``calendar``; see
-            docs/data.md. By default each is inferred where only one reading is plausible.
+            ``duplicates``, ``aggregate``, ``dayfirst``, ``time_format``, ``timezone``,
+            ``decimal``, ``encoding``, ``delimiter``, ``header_row``, ``sheet`` and
+            ``calendar``; see docs/data.md. By default each is inferred where only one reading is
+            plausible.
 
     Returns:
         ``unique_id``, ``ds``, ``y`` and then the other columns: as a polars frame for a polars
@@ -82,6 +89,8 @@ def read_table(source: Source, **options: Any) -> Any:
         ['unique_id', 'ds', 'y', 'promotion']
     """
     table = load_table(source, Reading.of(options), CovariateRoles())
+    for remark in table.source.remarks:
+        logging.getLogger("tcnjax").warning(remark)
     return table.source.kind.convert(table.long())
 
 
@@ -96,22 +105,30 @@ def load_table(
 
     If it has the columns of an ``earlier`` table's keys, they keep their roles.
     """
+    if reading.aggregate and not reading.freq:
+        raise InputError("aggregate needs the period too. Pass freq (--freq), such as D or W-SUN.")
     raw = open_table(source, reading)
-    if earlier and all(raw.find(name) for name in (*earlier.ids, earlier.time, earlier.target)):
+    raw.grid = grid
+    if earlier and earlier.are_in(raw):
         found = {"id_col": earlier.ids, "time_col": earlier.time, "target_col": earlier.target}
         reading = Reading.of(
-            {**vars(reading), **{k: getattr(reading, k) or v for k, v in found.items()}}
+            vars(reading) | {k: getattr(reading, k) or v for k, v in found.items()}
         )
     keys = standardise(raw, reading, covariates)
     series = _sort(raw)
-    firsts = np.flatnonzero(np.diff(series, prepend=-1))
-    times = raw.frame["ds"]
+    if reading.aggregate:
+        labels = (*keys.ids, *covariates.static, *covariates.categorical)
+        series = aggregate(raw, series, reading.aggregate, reading.freq, labels)
+        series = np.cumsum(np.diff(series, prepend=series[0]) > 0)
+    firsts, given = np.flatnonzero(np.diff(series, prepend=-1)), grid
+    grid = grid or raw.grid
     if grid is None and (freq := reading.freq or raw.freq):
-        grid = Grid.parse(freq).fitted_to(times)
-    elif grid is None:
-        grid = infer_grid(times, firsts)
+        grid = Grid.parse(freq).fitted_to(raw.frame["ds"])
+    times = _without_jitter(raw, firsts, grid)
+    if grid is None or (given is None and grid.unit == "half"):  # the table shows which two days
+        grid = infer_grid(times, firsts) if grid is None or len(times) > 3 else grid
         raw.guess(f"The time step is {grid}", "freq")
-    else:
+    elif given and not reading.aggregate:
         _check_same_step(grid, times, firsts)
     instants = grid.instants(times)
     _check_no_stray(raw, grid, instants, firsts)
@@ -120,19 +137,50 @@ def load_table(
         row = _odd_one(on_grid, series)
         raise InputError(
             f"{_describe(raw, row)} is not on the series' grid of {grid}. Correct it, or pass "
-            "freq (--freq) with a step that fits every row."
+            "freq (--freq) with a step that fits every row. For a log of single events, pass freq "
+            "and aggregate (--aggregate sum)."
         )
     ticks = grid.ticks(instants)
     _check_size(grid, ticks, firsts)
+    if grid.unit == "clock" and not (given or reading.freq or raw.freq):
+        _check_no_log(grid, np.delete(np.diff(ticks), firsts[1:] - 1))
     repeats = np.flatnonzero((ticks[1:] == ticks[:-1]) & (series[1:] == series[:-1])) + 1
     if len(repeats):
         ticks, series = np.delete(ticks, repeats), np.delete(series, repeats)
-        _sum_repeats(raw, repeats, reading)
+        _sum_repeats(raw, repeats, reading, grid)
         firsts = np.flatnonzero(np.diff(series, prepend=-1))
     frame = raw.frame.reset_index(drop=True)
-    info = SourceInfo(keys, FrameKind.of(source, keys.time), raw.dayfirst, (*raw.notes,))
+    kind, said = (
+        FrameKind.of(source, keys.time),
+        (raw.dayfirst, (*raw.notes,), (*dict.fromkeys(raw.remarks),)),
+    )
+    info = SourceInfo(keys, kind, *said, _stamps_end(keys.time, reading))
     table = Table(frame, grid, firsts, anchors, ticks, info)
-    return _absent_as_zero(table) if reading.absent == "zero" else table
+    zero = reading.absent == "zero" or reading.aggregate in ("sum", "count")
+    return _absent_as_zero(table) if zero else table
+
+
+def _stamps_end(time: str, reading: Reading) -> bool | None:
+    if reading.aggregate:
+        return "W" in str(getattr(reading.freq, "freqstr", reading.freq)).upper()
+    if re.search("start|begin|commenc|w/c", time.casefold()):
+        return False
+    return True if re.search("end|w/e", time.casefold().replace("calend", "")) else None
+
+
+def _without_jitter(raw: RawTable, firsts: np.ndarray, grid: Grid | None) -> pd.Series:
+    """The times, after moving stamps that are a few seconds off onto their grid."""
+    times = raw.frame["ds"]
+    if times.dtype.kind != "M":
+        return times
+    step = None if grid is None else grid.count if grid.unit == "clock" else DAY
+    off = jitter(Grid("clock").fitted_to(times).instants(times), firsts, step)
+    if off is not None:
+        moved = (times - pd.to_timedelta(off, "us").to_numpy()).dt.round("us")
+        raw.frame = raw.frame.assign(ds=moved.array)
+        most = np.abs(off).max() / 1e6
+        raw.guess(f"Moved {np.sum(off != 0):,} times onto the grid, by up to {most:g} s", "freq")
+    return raw.frame["ds"]
 
 
 def _sort(raw: RawTable) -> Int[np.ndarray, " rows"]:
@@ -167,7 +215,7 @@ def _check_same_step(grid: Grid, times: pd.Series, firsts: np.ndarray) -> None:
     if len(times) - len(firsts) >= 20 and grid.unit != "step":
         found = infer_grid(times, firsts)
         daily = {(step.unit, step.count) for step in (grid, found)} == {("day", 1), ("business", 1)}
-        if (found.unit, found.count) != (grid.unit, grid.count) and not daily:
+        if (found.unit, found.count) != (grid.unit, grid.count) and not daily and not grid.pattern:
             raise InputError(
                 f"The model was fitted on steps of {grid}, but this table has steps of {found}. "
                 "Fit a model on this table; if its rows are only sparse, fit with freq given."
@@ -191,6 +239,15 @@ def _check_no_stray(raw: RawTable, grid: Grid, instants: np.ndarray, firsts: np.
         )
 
 
+def _check_no_log(grid: Grid, gaps: np.ndarray) -> None:
+    """Events at any second lie on a grid of seconds too, but that is not what anyone meant."""
+    if len(gaps) >= 20 and np.mean(gaps == 1) < 0.2 and np.median(gaps) > 3:
+        raise InputError(
+            "The times have no regular step, so this looks like a log of single events. Pass freq "
+            f"and aggregate (--freq D --aggregate sum); or freq alone, if the step is {grid}."
+        )
+
+
 def _check_size(grid: Grid, ticks: np.ndarray, firsts: np.ndarray, last: int | None = None) -> None:
     ends = np.maximum.reduceat(ticks, firsts) if last is None else last
     cells = float((ends - ticks[firsts] + 1).sum(dtype=float))
@@ -198,17 +255,20 @@ def _check_size(grid: Grid, ticks: np.ndarray, firsts: np.ndarray, last: int | N
     if cells > limit:
         raise InputError(
             f"At steps of {grid}, these {len(ticks):,} rows span {cells:,.0f} steps; the limit is "
-            f"{limit:,}. Look for a mistyped time, or sum the rows to a coarser step."
+            f"{limit:,}. Look for a mistyped time, or pass freq and aggregate (--aggregate sum) "
+            "to sum the rows to a coarser step."
         )
 
 
-def _sum_repeats(raw: RawTable, repeats: np.ndarray, reading: Reading) -> None:
+def _sum_repeats(raw: RawTable, repeats: np.ndarray, reading: Reading, grid: Grid) -> None:
     if reading.duplicates != "sum":
         row = int(repeats[0])
         raise InputError(
             f"{_describe(raw, row)} is a duplicate of {raw.where(row - 1)}; "
             f"{len(repeats):,} in all. Remove them, pass duplicates='sum' (--duplicates sum), or "
             "name every id column in id_col."
+            + " If the clocks went back then, pass timezone."
+            * (grid.unit == "clock" and not grid.zone)
         )
     first = np.ones(len(raw.frame), bool)
     first[repeats] = False

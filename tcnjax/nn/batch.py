@@ -76,6 +76,8 @@ class Batch:
         data_axis: The name of the mapped axis that the batch is split over. Default: none.
         member_axis: The name of the axis that a model's members are split over. Default: none.
         precomputed: What the model has already worked out on the host. Default: none.
+        hours: For a model with a prior, when each step of the history and the horizon begins, in
+            hours since 1970 on the local clock. Default: none.
 
     Example:
         >>> batch.y.shape == (8, spec.context + spec.horizon)
@@ -101,6 +103,7 @@ class Batch:
     data_axis: str | None = struct.field(pytree_node=False, default=None)
     member_axis: str | None = struct.field(pytree_node=False, default=None)
     precomputed: Any = None
+    hours: Int[Array, "batch steps"] | None = None
 
     def but(self, **changes: object) -> Self:
         """Return a copy with the fields in ``changes`` replaced.

@@ -1,12 +1,15 @@
 """Whether a folder may be written to a path. It is quick, so it can be asked before training."""
 
+import re
 from pathlib import Path
 
+from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, listing
 from tcnjax.runtime import atomic
 
 MANIFEST, SIGNATURE = "model.json", "tcnjax model"
 DESCRIPTION, EXPORT_SIGNATURE = "description.json", "tcnjax export"
+COPY = r"copy-[0-9a-f]{8}"  # in an object store, the folder of all but the manifest
 
 
 def check_model_folder(path: Path) -> None:
@@ -17,23 +20,32 @@ def check_model_folder(path: Path) -> None:
 def check_export_folder(path: Path) -> None:
     """The same, for an exported function."""
     _check(path, EXPORT_SIGNATURE, DESCRIPTION, "forecast.jax", "example.npz")
+    if (remote := Remote.of(path)) and DESCRIPTION in remote.files():
+        raise InputError(
+            f"{remote} holds an export, which a store cannot replace whole. Choose another address."
+        )
 
 
 def _check(path: Path, signature: str, first: str, *rest: str) -> None:
     atomic.check_writable(path)
-    if not path.exists():
-        return
-    if not path.is_dir():
-        raise InputError(f"{path} is a file, but a {signature} is a folder. Choose another path.")
-    inside = sorted(entry.name for entry in path.iterdir())
-    if inside and not (
-        (path / first).is_file() and signature.encode() in (path / first).read_bytes()[:200]
-    ):
+    if remote := Remote.of(path):
+        inside = sorted({name.partition("/")[0] for name in remote.files()})
+        head, is_file = (remote / first).read() if first in inside else b"", inside == [""]
+    else:
+        inside = sorted(entry.name for entry in path.iterdir()) if path.is_dir() else []
+        head, is_file = (
+            (path / first).read_bytes() if (path / first).is_file() else b"",
+            path.exists() and not path.is_dir(),
+        )
+    inside, place = [name for name in inside if not re.fullmatch(COPY, name)], remote or path
+    if is_file:
+        raise InputError(f"{place} is a file, but a {signature} is a folder. Choose another path.")
+    if inside and signature.encode() not in head[:200]:
         raise InputError(
-            f"{path} is not a {signature}, so it is not replaced. Choose another path."
+            f"{place} is not a {signature}, so it is not replaced. Choose another path."
         )
     if others := [name for name in inside if name not in (first, *rest, ".DS_Store")]:
         raise InputError(
-            f"{path} holds {listing(others)} beside the {signature}, so it is not replaced. "
+            f"{place} holds {listing(others)} beside the {signature}, so it is not replaced. "
             "Move that away, or choose another path."
         )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from tcnjax import __version__
 from tcnjax.core import step
 from tcnjax.core.windows import windows_at
 from tcnjax.models.composition import composition
@@ -59,6 +60,10 @@ _MEANINGS = {
     "seeds": (
         "For models that sample: the CRC-32 of '<seed>/<id>' gives the draws of Forecaster.predict."
     ),
+    "hours": (
+        "Over the history and the horizon, when each step begins, in hours since 1970 on the local "
+        "clock. A month or quarter begins on its first day; a week counts from its stamp."
+    ),
     "floor": "The least that the forecast may be: 0, or minus infinity.",
 }
 
@@ -74,9 +79,17 @@ def export(fitted: FittedModel, path: Path) -> None:
     with tracing_for("cpu"):  # its slices and products are right everywhere, and safe under a loop
         exported = jax.export.export(function, platforms=PLATFORMS)(shapes)
         answer = np.asarray(function(example))
-    with atomic.new_folder(path) as draft:
+    versions = {
+        "tcnjax": __version__,
+        "jax": jax.__version__,
+        "calling_convention": exported.calling_convention_version,
+        "compatibility": "JAX reads an export for six months after the version that wrote it.",
+    }
+    with atomic.new_folder(path, DESCRIPTION) as draft:
         (draft / "forecast.jax").write_bytes(exported.serialize())
-        (draft / DESCRIPTION).write_text(json.dumps(_description(fitted, example), indent=1))
+        (draft / DESCRIPTION).write_text(
+            json.dumps(_description(fitted, example) | versions, indent=1)
+        )
         np.savez(draft / "example.npz", **example, quantiles=answer)  # type: ignore[arg-type]
 
 
@@ -129,6 +142,8 @@ def _example(fitted: FittedModel) -> dict[str, np.ndarray]:
     }  # type: ignore[arg-type]
     if not composition(configured.model).has_prior:
         del inputs["scored"]
+    if batch.hours is None:
+        del inputs["hours"]
     return {**inputs, "floor": fitted.floor(history).astype(np.float32)}
 
 

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import uuid
 import zlib
 from contextlib import nullcontext
 from dataclasses import asdict, replace
@@ -17,6 +19,7 @@ from tcnjax.config import CovariateRoles, FitConfig, Preparation, Reading, Train
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.frames import FrameKind
 from tcnjax.data.history import History, as_text, joined
+from tcnjax.data.io.remote import Remote, local_copy
 from tcnjax.data.parsing.columns import Keys
 from tcnjax.data.preprocessor import Preprocessor
 from tcnjax.data.table import SourceInfo
@@ -24,7 +27,7 @@ from tcnjax.errors import InputError
 from tcnjax.models.naming import from_json, to_json, upgraded
 from tcnjax.models.settings import Summary
 from tcnjax.nn.batch import Spec
-from tcnjax.persistence.destination import MANIFEST, SIGNATURE, check_model_folder
+from tcnjax.persistence.destination import COPY, MANIFEST, SIGNATURE, check_model_folder
 from tcnjax.prediction.fitted import FittedModel
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.runtime import atomic, hosts
@@ -45,15 +48,19 @@ def save(fitted: FittedModel, path: Path) -> None:
     """Write the folder whole, or leave what was there. Every host must call this."""
     from tcnjax.runtime.arrays import write_arrays
 
+    hosts.check_shared(path)
     with hosts.together():
         check_model_folder(path)
         content = _describe(fitted)
-    with atomic.new_folder(path) if hosts.is_first() else nullcontext(path) as own:
+    with atomic.new_folder(path, MANIFEST) if hosts.is_first() else nullcontext(path) as own:
         draft = Path(hosts.from_first(str(own)))
+        if Remote.of(path):  # the earlier model stays whole until the manifest names the new one
+            content["folder"] = f"copy-{uuid.uuid4().hex[:8]}"
+        inner = draft / content.get("folder", "")
         content["history"] = hosts.pool(
-            [_write_history(fitted.history, draft, jax.process_index())]
+            [_write_history(fitted.history, inner, jax.process_index())]
         )
-        content["weights"] = write_arrays(draft / "weights", fitted.variables)
+        content["weights"] = write_arrays(inner / "weights", fitted.variables)
         if hosts.is_first():
             content = json.loads(json.dumps(content, default=np.generic.item))
             head = {
@@ -68,6 +75,13 @@ def save(fitted: FittedModel, path: Path) -> None:
 
 def load(path: Path) -> FittedModel:
     """Read a folder. No code in it is run."""
+    if (remote := Remote.of(path)) and MANIFEST not in remote.files():
+        raise InputError(f"{remote} is not a saved model: it has no {MANIFEST}.")
+    with local_copy(path) as folder:
+        return _load(folder)
+
+
+def _load(path: Path) -> FittedModel:
     from tcnjax.runtime.arrays import read_arrays
 
     if not path.exists() and atomic.previous(path.resolve()).exists():
@@ -86,7 +100,8 @@ def load(path: Path) -> FittedModel:
             raise ValueError(f"{MANIFEST} fails its checksum")
         if written == 1:
             content |= upgraded({name: content[name] for name in ("model", "recipe")})
-        return _rebuild(content, read_arrays(path / "weights", content["weights"]), path)
+        inner = path / content["folder"] if re.fullmatch(COPY, content.get("folder", "")) else path
+        return _rebuild(content, read_arrays(inner / "weights", content["weights"]), inner)
     except InputError:
         raise
     except Exception as error:  # Orbax, TensorStore and Arrow raise many kinds
@@ -110,6 +125,8 @@ def config_to_json(config: FitConfig) -> dict[str, Any]:
         config, training=training, reading=replace(config.reading, calendar=calendar, freq=freq)
     )
     nested = {name: asdict(getattr(config, name)) for name in _NESTED}
+    if config.reading.aggregate is None:  # so that a search from format 1 is still the same one
+        del nested["reading"]["aggregate"]
     return {**vars(config), **nested, "model": to_json(config.model)}
 
 
@@ -138,7 +155,8 @@ def _rebuild(content: dict[str, Any], variables: dict[str, Any], path: Path) -> 
     spec, summary = Spec(**tupled(content["spec"])), Summary(**tupled(content["summary"]))
     configured = ConfiguredModel(from_json(content["model"]), spec, preprocessor, summary)
     keys, kind = Keys(**tupled(table["keys"])), FrameKind(**table["kind"])
-    source = SourceInfo(keys, kind, table["dayfirst"], table["notes"], table["remarks"])
+    said = (table["dayfirst"], table["notes"], table["remarks"], table.get("stamps_end"))
+    source = SourceInfo(keys, kind, *said)
     shares = enumerate(content["history"])
     history = joined([_read_history(path, *share, preprocessor, source) for share in shares])
     residuals = Residuals(**content["residuals"])
@@ -159,7 +177,7 @@ def _write_history(history: History, folder: Path, part: int) -> list[int]:
             column = pd.Categorical.from_codes(np.append(codes, -1)[column.codes], labels)
         steps[str(number)] = column
     sizes = pd.DataFrame({name: getattr(history, name) for name in _SIZES})
-    (folder / "history").mkdir(exist_ok=True)
+    (folder / "history").mkdir(parents=True, exist_ok=True)
     for frame, file in zip(
         (history.labels, sizes, pd.DataFrame(steps, copy=False)), _files(folder, part), strict=True
     ):

@@ -1,6 +1,6 @@
 """A trained model, and its forecasts from any history."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -12,7 +12,9 @@ from tcnjax.config import FitConfig, limits
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data import ragged
+from tcnjax.data.closures import closed_ahead
 from tcnjax.data.history import History
+from tcnjax.data.origins import without_long_gaps
 from tcnjax.errors import InputError, TrainingError, listing
 from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
@@ -42,7 +44,7 @@ class FittedModel:
     score: float | None
     notes: list[str]
 
-    def forecast(self, history: History, seed: int) -> Forecast:
+    def forecast(self, history: History, seed: int, notes: Sequence[str] = ()) -> Forecast:
         """Forecast from the end of each series. ``history`` holds the future covariates too."""
         model, preprocessor = self.configured.model, self.configured.preprocessor
         run, head = self._runner(history, seed), model.output
@@ -54,6 +56,15 @@ class FittedModel:
             )
         raw = np.maximum.accumulate(raw, axis=-1, out=raw)
         knots = values_at(raw, np.array(self.residuals.scores)) if self.config.calibrate else raw
+        closed = closed_ahead(history, self.config.horizon)
+        if closed.any():
+            knots = np.where(closed[..., None], 0, knots)
+            notes = [
+                *notes,
+                f"Forecast 0 for {closed.sum():,} steps at hours or on weekdays for which their "
+                "series has never had a row. If it is not closed then, add such rows with an "
+                "empty target.",
+            ]
         marginals = Marginals(knots, self.floor(history), head.whole, head.ceiling)
         seeds = series_seeds(history.names, seed)
 
@@ -61,7 +72,7 @@ class FittedModel:
             blocks = [run(step.sample_paths, rows, n) for n in range(-(-count // model.draws))]
             paths = preprocessor.restore(np.concatenate(blocks, 1)[:, :count])
             if not self.config.calibrate:
-                return marginals[rows].finish(paths)
+                return marginals[rows].finish(np.where(closed[rows, None], 0, paths))
             ties = [np.random.default_rng(own).random(paths.shape[1:]) - 0.5 for own in seeds[rows]]
             scores = scores_of(raw[rows], (paths + head.whole * np.stack(ties)).swapaxes(1, 2))
             return marginals[rows].at(scores).swapaxes(1, 2)
@@ -74,6 +85,7 @@ class FittedModel:
             self.residuals,
             seeds,
             own_paths if model.draws else None,
+            tuple(notes),
         )
 
     def members(self) -> list["FittedModel"]:
@@ -117,6 +129,9 @@ class FittedModel:
         configured = self.configured
         check_forecast_size(len(history), self.config.horizon)
         runner = Runner.of(configured.model, configured.spec, self.config.training.devices)
+        history = without_long_gaps(
+            history, configured.training_spec.context, configured.summary.season
+        )
         panel, seeds = configured.encode(history), series_seeds(history.names, seed)
 
         def run(function: Function, rows: slice = slice(None), block: int = 0) -> np.ndarray:

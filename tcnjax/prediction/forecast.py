@@ -40,6 +40,7 @@ class Forecast:
 
     Attributes:
         name: The model's class name.
+        notes: Which series were carried, left out or closed, and whether their dates differ.
 
     Example:
         >>> forecast.name
@@ -52,6 +53,7 @@ class Forecast:
     _residuals: Residuals
     _seeds: UInt32[np.ndarray, " series"]
     _own_paths: Callable[[slice, int], Paths] | None = None
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"

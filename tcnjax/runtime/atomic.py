@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -17,10 +18,15 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 def check_writable(path: Path) -> None:
     """Refuse a path below which nothing can be created. Nothing is left behind."""
+    if remote := Remote.of(path):
+        (remote.parent if remote.parent.key else remote).check_writable()
+        return
     try:
         parent = next(folder for folder in path.absolute().parents if folder.exists())
-        with tempfile.TemporaryFile(dir=parent):
-            pass
+        # One try: on Windows, tempfile answers a refusal with two billion more.
+        probe = parent / f".tcnjax-{uuid.uuid4().hex[:8]}"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except (OSError, StopIteration) as error:
         raise InputError(f"Cannot write to {path}: {error}. Choose another path.") from error
 
@@ -28,6 +34,10 @@ def check_writable(path: Path) -> None:
 def check_file(path: Path) -> None:
     """Refuse a path that cannot become a file."""
     check_writable(path)
+    if remote := Remote.of(path):
+        if not remote.parent.key or any(remote.files()):
+            raise InputError(f"{remote} is a folder. Give the name of a file.")
+        return
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if not path.absolute().parent.is_dir():
@@ -38,6 +48,11 @@ def check_file(path: Path) -> None:
 def new_file(path: Path) -> Iterator[Path]:
     """Yield a draft that takes the place of ``path`` once the block has ended well."""
     check_file(path)
+    if remote := Remote.of(path):
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder, remote.name)
+            remote.upload(Path(folder, remote.name))
+        return
     if path.exists() and not path.is_file():  # a pipe or a device is written to, not replaced
         yield path
         return
@@ -59,8 +74,19 @@ def previous(path: Path) -> Path:
 
 
 @contextmanager
-def new_folder(path: Path) -> Iterator[Path]:
-    """Yield an empty draft folder that takes the place of ``path`` once the block has ended."""
+def new_folder(path: Path, last: str) -> Iterator[Path]:
+    """Yield an empty draft folder that takes the place of ``path`` once the block has ended.
+
+    An object store gets the file ``last`` after the others, and then loses those that are stale.
+    So there the others must have new names, or the folder must be new.
+    """
+    if remote := Remote.of(path):
+        with tempfile.TemporaryDirectory() as folder:
+            before = remote.files()
+            yield Path(folder)
+            remote.upload(Path(folder), last)
+            remote.remove(name for name in before if not Path(folder, name).exists())
+        return
     path = path.resolve()
     draft = path.with_name(f".{path.name}.draft-{uuid.uuid4().hex[:8]}")
     draft.mkdir(parents=True)

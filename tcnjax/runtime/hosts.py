@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from tcnjax.data.io.remote import Remote
 from tcnjax.data.panel import padded
 from tcnjax.errors import InputError
 
@@ -23,6 +24,14 @@ def pool(items: list[Any]) -> list[Any]:
     return [item for row in texts for item in json.loads(row.tobytes())]
 
 
+def pool_rows(array: np.ndarray) -> np.ndarray:
+    """Every host's rows, joined in the order of the hosts."""
+    if jax.process_count() == 1:
+        return array
+    rows = pool(array.tolist())
+    return np.array(rows, array.dtype).reshape(len(rows), *array.shape[1:])
+
+
 def from_first(value: Any) -> Any:
     """The first host's ``value``. Every host waits here for the others."""
     return pool([value])[0]
@@ -31,6 +40,15 @@ def from_first(value: Any) -> Any:
 def is_first() -> bool:
     """Whether this is the host that writes shared files and shows progress."""
     return jax.process_index() == 0
+
+
+def check_shared(folder: Any) -> None:
+    """Refuse an object store for a folder that several hosts write into together."""
+    if (remote := Remote.of(folder)) and jax.process_count() > 1:
+        raise InputError(
+            f"Several hosts cannot write a model or checkpoints to {remote}. Give a folder that "
+            "they share, such as a mounted bucket."
+        )
 
 
 @contextmanager

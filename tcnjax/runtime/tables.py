@@ -1,6 +1,7 @@
 """Reading a user's table as the history that this host works on."""
 
 import os
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ import pandas as pd
 from tcnjax.config import CovariateRoles, Names, Preparation, Reading
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
-from tcnjax.data.io.files import Source, parquet_files
+from tcnjax.data.io.files import ParquetFiles, Source, parquet_files
+from tcnjax.data.io.remote import local_copy
 from tcnjax.data.notes import remarks
+from tcnjax.data.origins import differing_ends
 from tcnjax.data.panel import Panel
 from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import load_table
@@ -31,13 +34,15 @@ def read_history(
     Each of several hosts reads its share of a Parquet folder's files. Of any other table, each
     keeps a share of the series.
     """
+    several = jax.process_count() > 1
     known = () if like is None else (like.grid, like.source.keys)
-    with hosts.together():
-        table = load_table(_own_files(source), reading, covariates, *known)
+    with hosts.together(), local_copy(source) if several else nullcontext(source) as local:
+        table = load_table(_own_files(local), reading, covariates, *known)
         history = History.of(table, covariates)
     if len(set(grids := hosts.pool([str(history.grid)]))) > 1:
         raise InputError(f"The hosts found different time steps: {listing(grids)}. Pass freq.")
-    info = replace(table.source, remarks=remarks(table, history))
+    notes = (*table.source.notes, *filter(None, [differing_ends(history)]))
+    info = replace(table.source, notes=notes, remarks=remarks(table, history))
     return own_share(replace(history, source=info))
 
 
@@ -130,4 +135,4 @@ def _own_files(source: Source) -> Source:
     if len(set(tops)) < count:
         return source
     own = set(sorted(set(tops))[jax.process_index() :: count])
-    return [file for file, top in zip(files, tops, strict=True) if top in own]
+    return ParquetFiles(Path(source), [f for f, top in zip(files, tops, strict=True) if top in own])

@@ -7,6 +7,7 @@ move it, as far as the independent evidence in them allows. docs/pretrained.md h
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,19 +19,31 @@ from tcnjax.core.windows import windows_at
 from tcnjax.models.base import Variables
 from tcnjax.nn.levels import LEVELS, SCORES
 from tcnjax.nn.prior.blending import USUAL_SHARE, Cues, blend, cues
-from tcnjax.nn.prior.forecasting import Knots, views_in_parts, with_new_series
-from tcnjax.nn.prior.network import Weights, body, knots_of, top
+from tcnjax.nn.prior.forecasting import Knots, forecaster
+from tcnjax.nn.prior.network import Weights
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.runtime import hosts
 from tcnjax.training.peers import fit_peers
+from tcnjax.training.shared_effects import Sample, draw_sample, fit_shared
 from tcnjax.training.tuning import tune
 from tcnjax.training.validation import Validation
 
 Copies = Float[np.ndarray, "copies windows horizon knots"]
 _MOVES = np.array([0, 0.5, 1])  # of the way from the starting weights to the tuned ones
+_STRENGTHS, _USUAL_STRENGTH = np.array([0, 0.4, 0.7, 1, 1.2]), 1.0  # of the shared effects
 _SHARES = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])
 _USUAL_MOVE, _HALF_TRUSTED, _FEWEST_VALUES = 0.85, 4000, 300
 _PER_ORIGIN, _IN_SAMPLE, _FOR_WIDTH = 100, 15, 200  # in independent values
+
+
+class _Study(NamedTuple):
+    """What the helper thread finds. Each function forecasts the windows with given top weights."""
+
+    change: Weights  # that tuning makes
+    shared: Weights  # the effects that the series share, from all their values
+    without_shared: Callable[[Weights], Knots]
+    with_shared: Callable[[Weights], Knots] | None  # as learned from before the windows
+    hints: Cues
 
 
 class Adaptation:
@@ -43,73 +56,98 @@ class Adaptation:
         self, validation: Validation, start: Variables, trains: bool, helper: Executor
     ) -> None:
         panel, spec = validation.panel, validation.configured.spec
-        self.start, self.windows, self.in_sample = (
-            start,
-            validation,
-            trains and not validation.exists(),
-        )
-        if (
-            self.in_sample
-        ):  # nothing is held out, but the last windows can still expose a bad network
+        self.start, self.windows, self.weights = start, validation, dict(start["prior"])
+        self.in_sample = trains and not validation.exists()
+        if self.in_sample:  # nothing is held out, but the last windows can expose a bad network
             ends = panel.lengths - np.minimum(spec.horizon, panel.lengths // 3)
             self.windows = Validation.of(validation.configured, panel, ends, 256)
         values = sum(hosts.pool([int(panel.scored.sum())]))
         self.trust = values / (values + _HALF_TRUSTED)
-        self.weights = start["prior"] | (
-            {} if "peers.level" in start["prior"] else fit_peers(panel, spec)
-        )
-        self.work = helper.submit(self._study, trains and values >= _FEWEST_VALUES)
+        if "peers.level" not in self.weights:
+            self.weights |= fit_peers(panel, spec)
+        sample, grid = None, validation.configured.preprocessor.grid
+        if trains and values >= _FEWEST_VALUES:
+            sample = draw_sample(panel, spec, grid, self.windows.ends)
+        self.work = helper.submit(self._study, sample)
 
     def choose(self, own: Copies | None) -> tuple[list[Variables], Knots]:
         """Choose a ``prior`` and a ``blend`` for each copy of the table's network.
 
         ``own`` holds their forecasts of ``windows``. Also returns the mean blended forecast.
         """
-        change, forecast, hints = self.work.result()
-        if jax.process_count() > 1:
-            change = {
-                name: np.mean(hosts.pool([x.tolist()]), 0, np.float32) for name, x in change.items()
-            }
-
-        def moved(move: float) -> Weights:
-            return self.weights | {
-                name: self.weights[name] + np.float32(move) * x for name, x in change.items()
-            }
-
-        move, prior = 0.0, forecast(self.weights)
+        study = self.work.result()
+        hints, prior = study.hints, study.without_shared(self.weights)
         if own is None or not self.windows.exists():
             chosen = {"prior": self.weights, "blend": self.start["blend"]}
             return [chosen], blend(prior, prior, hints, **{**chosen["blend"], "share": 0})
         self.evidence = self._evidence(prior)
-        if change:
-            tried = [prior, *(forecast(moved(each)) for each in _MOVES[1:])]
-            move = self._posterior_mean(_MOVES, tried, _USUAL_MOVE * self.trust, 0.3)
-            prior = forecast(moved(move))
-        weights, blends = moved(move), [self._blend_of(prior, one, hints) for one in own]
+        weights, prior = self._prior_of(study, prior)
+        blends = [self._blend_of(prior, one, hints) for one in own]
         knots = np.mean(
             [blend(prior, one, hints, **each) for one, each in zip(own, blends, strict=True)], 0
         )
         return [{"prior": weights, "blend": each} for each in blends], knots
 
-    def _study(self, tunes: bool) -> tuple[Weights, Callable[[Weights], Knots], Cues]:
-        """The change that tuning makes, a function that forecasts the windows, and their cues."""
-        windows, weights = self.windows, self.weights
+    def _study(self, sample: Sample | None) -> _Study:
+        """Without a ``sample``, nothing is learned."""
+        windows, early, late = self.windows, Weights(), Weights()
         spec, head = replace(windows.configured.spec, origins=1), windows.configured.model.output
-        tuned = tune(weights, windows.panel, spec, windows.ends, head.whole) if tunes else {}
-        batch = windows_at(windows.panel, spec, windows.series, windows.origins, windows.seeds)
-        parts = views_in_parts(batch, np.arange(spec.horizon) + 1, head.whole)
-        described = [(body(weights, views), *views[2:]) for views in parts]
-
-        def forecast(weights: Weights) -> Knots:
-            knots = [knots_of(top(weights, *part[:4]), *part[4:]) for part in described]
-            none = np.zeros((0, spec.horizon, len(LEVELS)), np.float32)
-            return head.restrict(with_new_series(weights, batch, np.concatenate([none, *knots])))
-
-        return (
-            {name: tuned[name] - weights[name] for name in tuned},
-            forecast,
-            cues(batch, head.whole),
+        grid = windows.configured.preprocessor.grid
+        # Fine-tuning on a shorter table keeps the shared effects that the longer one gave.
+        if sample and sample.seen.any(1).sum() >= self.weights.get("shared.steps", 0):
+            self.weights = {k: v for k, v in self.weights.items() if not k.startswith("shared.")}
+            early = fit_shared(sample, sample.seen & ~sample.held, spec, grid)
+            late = fit_shared(sample, sample.seen, spec, grid)
+        tuned = (
+            tune(self.weights | early, windows.panel, spec, windows.ends, head.whole)
+            if sample
+            else {}
         )
+        batch = windows_at(windows.panel, spec, windows.series, windows.origins, windows.seeds)
+
+        def forecasting(weights: Weights) -> Callable[[Weights], Knots]:
+            if not len(batch.y):
+                return lambda _: np.zeros((0, spec.horizon, len(LEVELS)), np.float32)
+            finish = forecaster(weights, batch, head.whole)
+            return lambda weights: head.restrict(finish(weights))
+
+        return _Study(
+            {name: tuned[name] - self.weights[name] for name in tuned},
+            late,
+            forecasting(self.weights),
+            forecasting(self.weights | early) if early and late else None,
+            cues(self.weights | early, batch, head.whole),
+        )
+
+    def _prior_of(self, study: _Study, plain: Knots) -> tuple[Weights, Knots]:
+        """How much of the shared effects to use, then how far to tune; and the forecast."""
+        strength, change = _USUAL_STRENGTH, study.change
+        if study.with_shared:
+            step = study.with_shared(self.weights) - plain
+            tried = [plain + np.float32(each) * step for each in _STRENGTHS]
+            strength = self._posterior_mean(_STRENGTHS, tried, _USUAL_STRENGTH, 0.25)
+        if jax.process_count() > 1:
+            change = {name: hosts.pool_rows(x[None]).mean(0) for name, x in change.items()}
+
+        def moved(move: float) -> Weights:
+            return self.weights | {
+                k: self.weights[k] + np.float32(move) * x for k, x in change.items()
+            }
+
+        def forecast(move: float) -> Knots:
+            knots = study.without_shared(moved(move)) if move else plain
+            if study.with_shared:
+                return knots + np.float32(strength) * (study.with_shared(moved(move)) - knots)
+            return knots
+
+        move = 0.0
+        if change:
+            tried = [forecast(each) for each in _MOVES]
+            move = self._posterior_mean(_MOVES, tried, _USUAL_MOVE * self.trust, 0.3)
+        weights = moved(move) | study.shared
+        if study.shared:
+            weights["shared.slopes"] = np.float32(strength) * weights["shared.slopes"]
+        return weights, forecast(move)
 
     def _evidence(self, knots: Knots) -> float:
         """How many independent values the windows are worth.

@@ -2,9 +2,11 @@
 
 import json
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
+from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, listing
 from tcnjax.models.naming import upgraded
 from tcnjax.runtime import atomic, hosts
@@ -17,9 +19,18 @@ _OWNER, _STATE = "fit.json", "course.json"
 def checkpoint_format(folder: str | Path | None) -> int | None:
     """The format of the checkpoints in ``folder``, or None if it holds none that can be read."""
     try:
+        if remote := Remote.of(folder):
+            return json.loads((remote / _OWNER).read())["format"]
         return None if folder is None else json.loads((Path(folder) / _OWNER).read_text())["format"]
     except (OSError, ValueError, TypeError, KeyError):
         return None
+
+
+def open_checkpoints(folder: str | Path, identity: dict[str, Any]) -> "Checkpoints":
+    """Claim a folder, or an address in an object store, for the fit with this ``identity``."""
+    hosts.check_shared(folder)
+    remote = Remote.of(folder)
+    return RemoteCheckpoints(remote, identity) if remote else Checkpoints(Path(folder), identity)
 
 
 class Checkpoints:
@@ -97,3 +108,28 @@ class Checkpoints:
                 f"The checkpoints in {self.folder} are damaged. Delete the folder to start again."
             ) from failure
         return None
+
+
+class RemoteCheckpoints(Checkpoints):
+    """A temporary folder, which an object store gets each change of."""
+
+    def __init__(self, remote: Remote, identity: dict[str, Any]) -> None:
+        self.remote, self.copy = remote, tempfile.TemporaryDirectory()
+        folder, names = Path(self.copy.name), remote.files()
+        if names and _OWNER not in names:
+            raise InputError(f"{remote} holds other files. Give checkpoint_dir a new address.")
+        remote.check_writable()
+        remote.download(folder, names)
+        try:
+            super().__init__(folder, identity)
+        except InputError as error:
+            raise InputError(str(error).replace(str(folder), str(remote))) from error
+        if not names:
+            (remote / _OWNER).upload(folder / _OWNER)
+
+    def save(self, state: LoopState, arrays: dict[str, Any]) -> None:
+        super().save(state, arrays)
+        new = self._saved()[-1]
+        (self.remote / new.name).upload(new, _STATE)
+        stale = [name for name in self.remote.files() if not (self.folder / name).exists()]
+        self.remote.remove(sorted(stale, key=lambda name: not name.endswith(_STATE)))

@@ -3,7 +3,7 @@
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -54,8 +54,9 @@ def fit_model(
         preprocessor = start.configured.preprocessor.refreshed(past, hosts.pool)
         configured = replace(start.configured, preprocessor=preprocessor)
     else:
-        if checkpoint_format(training.checkpoint_dir) == 1:
+        if checkpoint_format(training.checkpoint_dir) == 1:  # go on as that fit began
             config = replace(config, model=as_in_format_1(config.model))
+            past = replace(past, source=replace(past.source, stamps_end=False))
         configured = _configure(config, past, held)
     configured = replace(configured, spec=replace(configured.spec, dtype=training.precision))
     training = settle(training, configured)
@@ -66,7 +67,8 @@ def fit_model(
     validation = Validation.of(
         configured, panel, np.maximum(panel.lengths - held, 0), _most_windows(configured)
     )
-    variables, knots, log, score = _learn(validation, training, start, watch)
+    learn = _train_and_adapt if composition(configured.model).has_prior else _train
+    variables, knots, log, score = learn(validation, training, start, watch)
     if skipped := sum(row["skipped"] for row in log):
         notes.append(f"Skipped {skipped} training steps whose loss or gradient was not finite.")
         logger.warning(notes[-1])
@@ -80,44 +82,72 @@ def fit_model(
     return FittedModel(config, configured, history, variables, residuals, log, score, notes)
 
 
-def _learn(
-    validation: Validation, training: Training, start: FittedModel | None, watch: Watch | None
-) -> tuple[Variables, Knots | None, list[dict[str, Any]], float | None]:
-    """Train the model, and adapt its prior if it has one.
+class _Learned(NamedTuple):
+    variables: Variables
+    knots: Knots | None  # of the validation windows, by weights that never saw them
+    log: list[dict[str, Any]]
+    score: float | None
 
-    Returns the variables; the forecasts of the validation windows, by weights that never saw them;
-    the training log; and the validation score.
-    """
+
+def _train(
+    validation: Validation, training: Training, start: FittedModel | None, watch: Watch | None
+) -> _Learned:
+    """Train a model that has no prior."""
     model, spec = validation.configured.model, validation.configured.spec
-    parts, given = composition(model), start.variables if start else model.starting_weights() or {}
-    variables, held_out, log, score, own = given, given, [], None, None
+    given = start.variables if start else model.starting_weights() or {}
+    variables, held_out, log, score = given, given, [], None
+    if training.steps != 0:
+        trainer = Trainer(
+            validation, training, given if start and "params" in given else None, watch
+        )
+        final, best = trainer.run()
+        variables, held_out = _assembled(trainer, final, best)
+        log, score = (
+            trainer.state.log,
+            float(np.mean(trainer.state.stopping.best)) if best else None,
+        )
+    if not validation.exists():
+        return _Learned(variables, None, log, None)
+    knots = validation.knots(Runner.of(model, spec, training.devices), held_out)
+    return _Learned(variables, knots, log, score)
+
+
+def _train_and_adapt(
+    validation: Validation, training: Training, start: FittedModel | None, watch: Watch | None
+) -> _Learned:
+    """Train a model's network, and meanwhile adapt its prior."""
+    model = validation.configured.model
+    parts, variables = (
+        composition(model),
+        start.variables if start else model.starting_weights() or {},
+    )
+    first, log, own = parts.split(variables)[0][1] if parts.copies else variables, [], None
     # NumPy's idle BLAS threads spin, which would take the cores from the training beside them.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as helper:
-        if parts.has_prior:
-            first = parts.split(given)[0][1] if parts.copies else given
-            adaptation = Adaptation(validation, first, training.steps != 0, helper)
+        adaptation = Adaptation(validation, first, training.steps != 0, helper)
         if training.steps != 0:
-            weights = given if start and "params" in given else None
-            trainer = Trainer(validation, training, weights, watch)
-            (final, best), log, errors = trainer.run(), trainer.state.log, None
-            if best and parts.weighs_copies:
-                errors = validation.errors_by_id(trainer.runner, best, training.metric)
-            variables, held_out = (parts.assemble(each, errors) for each in (final, best or final))
-            score = float(np.mean(trainer.state.stopping.best)) if best else None
-            if parts.has_prior:
-                own = adaptation.windows.knots(trainer.runner, best or final)
-                own = own if parts.copies else own[None]
-    if parts.has_prior:
-        chosen, knots = adaptation.choose(own)
-        each = [chosen[n % len(chosen)] for n in range(len(parts.copies))]
-        adapted = jax.tree.map(lambda *x: np.stack(x), *each) if each else chosen[0]
-        variables = variables | parts.assemble(adapted, None)
+            trainer = Trainer(
+                validation, training, variables if "params" in variables else None, watch
+            )
+            final, best = trainer.run()
+            variables, log = _assembled(trainer, final, best)[0], trainer.state.log
+            own = adaptation.windows.knots(trainer.runner, best or final)
+            own = own if parts.copies else own[None]
+    chosen, knots = adaptation.choose(own)
+    each = [chosen[n % len(chosen)] for n in range(len(parts.copies))]
+    adapted = jax.tree.map(lambda *x: np.stack(x), *each) if each else chosen[0]
+    variables = variables | parts.assemble(adapted, None)
     if not validation.exists():
-        return variables, None, log, None
-    if parts.has_prior:
-        return variables, knots, log, float(validation.score(knots, training.metric)[0])
-    knots = validation.knots(Runner.of(model, spec, training.devices), held_out)
-    return variables, knots, log, score
+        return _Learned(variables, None, log, None)
+    return _Learned(variables, knots, log, float(validation.score(knots, training.metric)[0]))
+
+
+def _assembled(trainer: Trainer, final: Variables, best: Variables | None) -> list[Variables]:
+    """The whole model's variables: the final ones, and those that never saw the validation span."""
+    errors = None
+    if best and trainer.parts.weighs_copies:
+        errors = trainer.validation.errors_by_id(trainer.runner, best, trainer.training.metric)
+    return [trainer.parts.assemble(each, errors) for each in (final, best or final)]
 
 
 def _most_windows(configured: ConfiguredModel) -> int:

@@ -24,7 +24,7 @@ def fit_peers(panel: Panel, spec: Spec) -> Weights:
     y = np.where((steps >= 0) & panel.scored[rows], panel.y[rows], np.nan)
     x = static_features(panel.static[series], panel.static_codes[series], spec.static_sizes)
     known = ~np.isnan(y).all(1)
-    y, x = (np.array(hosts.pool(array[known].tolist())) for array in (y, x))
+    y, x = (hosts.pool_rows(array[known]) for array in (y, x))
     if not len(y):
         return {}
     size = np.nanmean(np.abs(y), 1)

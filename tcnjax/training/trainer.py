@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import to_host
 from tcnjax.runtime.runner import Runner
 from tcnjax.runtime.trees import by_path, checksum, shaped_like
-from tcnjax.training.checkpoint import Checkpoints
+from tcnjax.training.checkpoint import open_checkpoints
 from tcnjax.training.clock import Clock
 from tcnjax.training.progress import Report, progress_bar
 from tcnjax.training.settings import for_stage
@@ -64,7 +63,7 @@ class Trainer:
         if self.weights is not None:
             self.stages = (Stage("model", self.stages[-1].model),)
         folder = self.training.checkpoint_dir
-        self.checkpoints = None if folder is None else Checkpoints(Path(folder), self._identity())
+        self.checkpoints = None if folder is None else open_checkpoints(folder, self._identity())
         saved = self.checkpoints.latest() if self.checkpoints else None
         self.state, arrays = saved or (LoopState.start(len(self.parts.copies) or 1), {})
         self.finished = arrays.get("finished", {})

@@ -1,4 +1,7 @@
-"""Tuning the top of the pretrained prior on a table's own windows."""
+"""Tuning the last biases of the pretrained prior on a table's own windows.
+
+Moving its matrices too overfits: on the practice tasks that was worse than not tuning at all.
+"""
 
 import functools
 from dataclasses import replace
@@ -15,13 +18,14 @@ from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel
 from tcnjax.nn.batch import Spec
 from tcnjax.nn.prior import network
-from tcnjax.nn.prior.forecasting import prior_inputs, views_in_parts
+from tcnjax.nn.prior.forecasting import seen_in_context, views_in_parts, without_shared_effects
 from tcnjax.nn.prior.network import TOP, Weights
 from tcnjax.runtime.compiler import jit
 
-_STEPS, _BATCH, _RATE = 120, 512, 4e-4
-_CELLS, _GROUP, _HEAVIEST = 16_000, 64, 8
-_WORK = 1_000_000  # steps of context, over all windows and covariates
+_TUNED = ("top.bias", "output.bias")
+_STEPS, _BATCH, _RATE = 120, 512, 8e-3
+_CELLS, _GROUP, _HEAVIEST = 12_000, 64, 8
+_WORK = 600_000  # steps of context, over all windows and covariates
 
 
 class Cells(NamedTuple):
@@ -38,11 +42,11 @@ class Cells(NamedTuple):
 def tune(
     weights: Weights, panel: Panel, spec: Spec, ends: Int[np.ndarray, " series"], counts: bool
 ) -> Weights:
-    """The weights of the top, after a few small steps on the values before ``ends``.
+    """The biases of the top, after a few small steps on the values before ``ends``.
 
     No seed is used, so every member of an ensemble, and a resumed fit, gets the same weights.
     """
-    rng, tuned = np.random.default_rng(0), {name: weights[name] for name in TOP}
+    rng, tuned = np.random.default_rng(0), {name: weights[name] for name in _TUNED}
     cells = _draw_cells(rng, weights, panel, replace(spec, origins=1), ends, counts)
     if not len(cells.weight):
         return tuned
@@ -52,10 +56,13 @@ def tune(
     state = jax.tree.map(
         lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(optimizer.init, tuned)
     )
+    top = jax.device_put({name: weights[name] for name in TOP}, jax.local_devices()[0])
     for number in range(_STEPS):
         rows = rng.integers(len(weight), size=_BATCH)
         rate = _RATE * min((number + 1) / 8, 1) * (1 - number / _STEPS)
-        tuned, state = step(tuned, state, Cells(*(part[rows] for part in cells)), np.float32(rate))
+        tuned, state = step(
+            tuned, top, state, Cells(*(part[rows] for part in cells)), np.float32(rate)
+        )
     return jax.device_get(tuned)
 
 
@@ -64,14 +71,14 @@ def _program() -> tuple[optax.GradientTransformation, Any]:
     """The optimiser and its step, whose shapes are the same for every table."""
     optimizer = make_optimizer()
 
-    def loss(tuned: Weights, cells: Cells) -> Any:
+    def loss(tuned: Weights, top: Weights, cells: Cells) -> Any:
         with jax.numpy_rank_promotion("allow"):
             return (
-                network.pinball(network.top(tuned, *cells[:4]), cells.target) * cells.weight
+                network.pinball(network.top(top | tuned, *cells[:4]), cells.target) * cells.weight
             ).mean()
 
-    def tuning_step(tuned: Weights, state: Any, cells: Cells, rate: Any) -> Any:
-        updates, state = optimizer.update(jax.grad(loss)(tuned, cells), state, tuned)
+    def tuning_step(tuned: Weights, top: Weights, state: Any, cells: Cells, rate: Any) -> Any:
+        updates, state = optimizer.update(jax.grad(loss)(tuned, top, cells), state, tuned)
         return jax.tree.map(lambda w, u: w + rate * u, tuned, updates), state
 
     return optimizer, jit(tuning_step, effort=1)
@@ -87,7 +94,7 @@ def _draw_cells(
 ) -> Cells:
     """Where windows are costly to describe, take fewer, and more leads of each."""
     columns = spec.drivers + min(sum(spec.future_sizes), 12)
-    windows = int(np.clip(_WORK / (spec.context + 200) / (1 + 0.7 * columns), 4 * _GROUP, 2048))
+    windows = int(np.clip(_WORK / (spec.context + 200) / (1 + 0.7 * columns), 4 * _GROUP, 1280))
     each, units = int(np.clip(_CELLS // windows, 8, 32)), series_units(panel, ends)
     shares = scale_shares(np.sqrt(units) * np.maximum(ends - 1, 0))
     parts = []
@@ -99,10 +106,11 @@ def _draw_cells(
         batch = windows_at(
             panel, spec, series, origins, series.astype(np.uint32), ends=ends[series]
         )
+        batch = without_shared_effects(weights, batch)[0]
         views = jax.tree.map(lambda *x: np.concatenate(x), *views_in_parts(batch, leads, counts))
         later = spec.context - 1 + leads
         y = batch.y[:, later] + counts * (rng.random(views.base.shape, np.float32) - 0.5)
-        usable = batch.scored[:, later] & prior_inputs(batch)[1].any(1)[:, None]
+        usable = batch.scored[:, later] & seen_in_context(batch).any(1)[:, None]
         target = np.clip(y - views.base, -100 * views.unit, 100 * views.unit) / views.unit
         part = (network.body(weights, views), *views[2:5], target, views.unit / units[series, None])
         parts.append([array[usable] for array in part])

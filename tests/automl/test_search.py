@@ -33,7 +33,7 @@ def test_failures_are_recorded_and_the_best_model_is_ready(table):
 
 def test_an_interrupted_search_keeps_its_finished_trials(table, tmp_path, monkeypatch):
     options, fits, fit = (
-        {"space": {"learning_rate": (1e-3, 1e-1)}, "study": tmp_path, "trials": 4},
+        {"space": {"learning_rate": (1e-3, 1e-1)}, "study": tmp_path / "50%25 off?", "trials": 4},
         [],
         searching.fit_model,
     )
@@ -51,7 +51,7 @@ def test_an_interrupted_search_keeps_its_finished_trials(table, tmp_path, monkey
     assert sorted(board["trial"]) == [0, 1, 3, 4]
     assert board["learning_rate"].nunique() == 4
     assert search(table, **options).best.training_log["validation"].min() == board["score"][0]
-    assert len(fits) == 5
+    assert len(fits) == 5 and list(tmp_path.iterdir()) == [options["study"]]
     with pytest.raises(tj.InputError, match="another search"):
         search(table[5:], **options)
 

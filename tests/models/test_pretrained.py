@@ -13,7 +13,7 @@ from scipy.stats import norm
 import tcnjax as tj
 from tcnjax import core
 from tcnjax.training.checkpoint import Checkpoints
-from tests.cases import HORIZON, assert_same, fit, plan, quantiles, sales, tiny
+from tests.cases import HORIZON, assert_same, fit, plan, quantiles, tiny
 
 DEFAULT = tiny("pretrained")
 ZERO_SHOT, BRIEF = tj.Training(steps=0), tj.Training(steps=60, batch_size=16)
@@ -35,6 +35,12 @@ def bands(forecast):
 
 def held(low, high, mean, deviation):
     return np.mean(norm.cdf(high, mean, deviation) - norm.cdf(low, mean, deviation))
+
+
+def median_error(model):
+    """Of a model fitted on ``sales()``, against the mean that those were drawn around."""
+    week = 1 + 0.3 * np.sin(2 * np.pi * np.arange(70, 70 + HORIZON) / 7)
+    return np.abs(quantiles(model)[:, 4] / np.outer(10 * np.arange(1, 7), week).ravel() - 1).mean()
 
 
 def forecaster(training, **options):
@@ -118,13 +124,8 @@ def test_zero_shot_passes_over_gaps_and_stock_outs_and_is_free_of_scale():
 
 @pytest.mark.parametrize("validation", [None, 0])
 def test_a_badly_trained_network_does_no_harm(validation):
-    table, later = sales(), sales(days=75, seed=0).groupby("unique_id").tail(HORIZON)
-    week = 1 + 0.3 * np.sin(2 * np.pi * (later["ds"] - table["ds"].min()).dt.days / 7)
-    truth = week * np.repeat(10 * np.arange(1, 7), HORIZON)
     zero_shot, spoilt = (
-        np.abs(
-            quantiles(fit(tiny("pretrained", context=56), table, **training))[:, 4] / truth - 1
-        ).mean()
+        median_error(fit(tiny("pretrained", context=56), **training))
         for training in ({"steps": 0}, {"learning_rate": 0.5, "validation": validation})
     )
     assert spoilt < zero_shot + 0.005
@@ -176,7 +177,7 @@ def test_a_zero_shot_model_is_saved_and_can_be_trained_later(table, tmp_path):
     np.testing.assert_array_equal(quantiles(loaded), quantiles(model))
     tuned = loaded.finetune(table, training=tj.Training(steps=30, batch_size=16))
     assert tuned.training_log["step"].max() == 30
-    np.testing.assert_allclose(quantiles(tuned), quantiles(model), rtol=0.15)
+    assert median_error(tuned) < median_error(model)
 
 
 def test_the_head_decides_the_kind_of_values(table):

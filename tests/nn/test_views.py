@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tcnjax.nn.prior.averages import levels_at, moving_average, order_statistics, sums_to_end
-from tcnjax.nn.prior.cycles import estimate_season, own_cycle
+from tcnjax.nn.prior.cycles import estimate_season, from_changes, own_cycle, same_date
 from tcnjax.nn.prior.regression import covariate_effect
 from tcnjax.nn.prior.views import describe
 
@@ -49,3 +49,18 @@ def test_views_are_finite_for_any_length_gap_and_size(steps):
     seen = RNG.random(y.shape) < np.array([[0], [1], [1], [1], [0.1]])
     views = describe(y, seen, RNG.normal(size=(5, steps + 9, 2)).astype("f"), (7, 364), LEADS)
     assert all(np.isfinite(part).all() and part.dtype == np.float32 for part in views)
+
+
+def test_useless_covariates_are_given_almost_no_effect():
+    rng = np.random.default_rng(1)
+    x, known = rng.normal(size=(80, 50)).astype("f"), rng.normal(size=(89, 10, 50)).astype("f")
+    effect = covariate_effect(x, np.ones_like(x), known, (1, 1), LEADS).total
+    assert effect.std(0).mean() < 0.15
+
+
+def test_changes_between_cycles_are_carried_on_and_dates_are_found_a_year_ago():
+    line = (np.arange(209) / 10 + np.resize([3, 0, -1, -2], 209)).astype("f")[:, None] * SEEN[0]
+    np.testing.assert_allclose(from_changes(line[:200], SEEN, 4, LEADS), line[200:], atol=0.15)
+    x = np.zeros((800, 1), "f")
+    x[[803 - 365, 803 - 730]] = 15
+    assert same_date(x, np.ones_like(x), (7, 364), LEADS)[0][0].argmax() == 3

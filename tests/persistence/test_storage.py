@@ -2,15 +2,18 @@
 
 import errno
 import json
+import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tests.cases import ROLES, TRAINING, fit, plan, quantiles, sales, tiny
+from tcnjax.runtime.atomic import check_writable
+from tests.cases import ROLES, TRAINING, assert_same, fit, plan, quantiles, sales, tiny
 from tests.make_saved import CHECKPOINTED, SAVED, frozen_table
 
 FORMATS = sorted(SAVED.glob("format-*"))
@@ -136,3 +139,30 @@ def test_a_newer_format_and_a_missing_folder_are_explained(saved):
         tj.Forecaster.load(saved)
     with pytest.raises(tj.InputError, match="not a saved model"):
         tj.Forecaster.load(saved.parent)
+
+
+def test_a_folder_with_brackets_holds_new_models_and_those_of_format_1(fitted, tmp_path):
+    folder, old = tmp_path / "models [2024]", SAVED / "format-1" / "mlp"
+    fitted.save(folder / "new")
+    shutil.copytree(old, folder / "old")
+    assert_same(tj.Forecaster.load(folder / "new").variables, fitted.variables)
+    assert_same(*(tj.Forecaster.load(path).variables for path in (old, folder / "old")))
+    (
+        folder / "old" / "weights" / "manifest.ocdbt"
+    ).unlink()  # as format 1 wrote it in such a folder
+    assert_same(*(tj.Forecaster.load(path).variables for path in (old, folder / "old")))
+
+
+def test_a_folder_that_refuses_a_file_is_tried_once(tmp_path, monkeypatch):
+    tries = []
+
+    def refuse(path, *_):
+        tries.append(path)
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    with monkeypatch.context() as patched, pytest.raises(tj.InputError, match="Permission denied"):
+        patched.setattr("os.open", refuse)
+        patched.setattr("tempfile._os", SimpleNamespace(**{**vars(os), "name": "nt"}))
+        patched.setattr("tempfile.TMP_MAX", 50)  # on Windows, it would try two billion times
+        check_writable(tmp_path / "model")
+    assert len(tries) == 1

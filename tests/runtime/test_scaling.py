@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import time
 
@@ -37,10 +38,14 @@ def test_the_number_of_devices_does_not_change_the_forecast(tmp_path):
     assert results["reduces"]
 
 
-def two_hosts(folder):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def two_hosts(folder):
+    address = free_address()
     return [python("-m", "tests.runtime.on_hosts", folder, address, index) for index in (0, 1)]
 
 
@@ -71,3 +76,19 @@ def test_two_hosts_train_survive_a_kill_and_forecast_each_series_once(tmp_path):
     assert [part["unique_id"].nunique() for part in parts] == [3, 3]
     alone = tj.Forecaster.load(tmp_path / "model").predict(future=plan(sales())).to_frame()
     pd.testing.assert_frame_equal(pd.concat(parts, ignore_index=True), alone, rtol=1e-5)
+
+
+TERMINATED = """
+import os, signal, sys, time, jax
+jax.distributed.initialize(sys.argv[1], 1, 0, coordinator_bind_address=sys.argv[1])
+from tcnjax.training.signals import deferred_signals
+with deferred_signals(False):
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(2)
+"""
+
+
+def test_sigterm_ends_a_distributed_fit_that_has_no_checkpoints():
+    process = python("-c", TERMINATED, free_address())
+    process.communicate(timeout=100)
+    assert process.returncode == -signal.SIGTERM

@@ -1,6 +1,8 @@
 """Formats with one series on each line: Monash ``.tsf`` and GluonTS JSON lines."""
 
 import json
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.config import Reading
-from tcnjax.data.grid import Grid
+from tcnjax.data.grid import MONTHS, Grid
 from tcnjax.data.io.raw import RawTable, plain
 from tcnjax.data.parsing.numbers import MISSING
 from tcnjax.data.parsing.times import to_times
@@ -136,6 +138,18 @@ def _freq_beside(path: Path) -> str | None:
     return None
 
 
+def _starts(starts: RawTable, freq: str, reading: Reading) -> pd.Series:
+    """GluonTS writes a start as a pandas period. Under Q-NOV, 2001Q1 begins in December 2000."""
+    text = starts.frame["start"].astype("string")
+    times = to_times(starts, "start", replace(reading, freq=freq))
+    if times.dtype.kind != "M":
+        raise InputError(f"The start {text.iloc[0]!r} is not a date. Pass time_format.")
+    last = re.fullmatch(r"(?:Q|QE|A|Y|YE)-([A-Z]{3})", freq.upper())
+    if last and last[1] in MONTHS and text.str.fullmatch(r"\d{4}(-?Q\d)?").all():
+        return times - pd.DateOffset(months=11 - MONTHS.index(last[1]))
+    return times
+
+
 def _long(found: dict[int, Series], freq: str | None, reading: Reading) -> RawTable:
     """One row for each value, dated from its series' start."""
     if not found:
@@ -156,7 +170,7 @@ def _long(found: dict[int, Series], freq: str | None, reading: Reading) -> RawTa
             columns[name] = pd.Series(cells).array.take(owner)
         elif freq is not None:
             starts = RawTable(pd.DataFrame({"start": cells}, index=list(found)), "line")
-            times = to_times(starts, "start", reading)
+            times = _starts(starts, freq, reading)
             grid = Grid.parse(freq).fitted_to(times)
             instants = grid.instants(times)
             anchors = grid.anchors(instants, np.arange(len(entries)))

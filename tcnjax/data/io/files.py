@@ -5,8 +5,11 @@ import os
 import re
 import zipfile
 import zlib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
@@ -14,7 +17,8 @@ import pyarrow as pa
 from tcnjax.config import Reading, limits
 from tcnjax.data.io.archives import read_json, read_tsf
 from tcnjax.data.io.delimited import read_delimited
-from tcnjax.data.io.raw import RawTable
+from tcnjax.data.io.raw import RawTable, one_level
+from tcnjax.data.io.remote import local_copy
 from tcnjax.data.io.text import read_text
 from tcnjax.data.io.workbook import read_workbook
 from tcnjax.errors import InputError, listing
@@ -23,13 +27,24 @@ Source = Any  # a path, or a pandas, polars or Arrow frame
 _UNREADABLE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, csv.Error, pa.ArrowException)
 
 
+@dataclass(frozen=True)
+class ParquetFiles:
+    """Some of the files of a Parquet folder."""
+
+    folder: Path
+    files: list[Path]
+
+
 def open_table(source: Source, reading: Reading) -> RawTable:
     """Read a file, a Parquet folder or a frame. The user's frame is not changed."""
     try:
         if isinstance(source, str | os.PathLike):
-            raw = _read_file(Path(source).expanduser(), reading)
+            with local_copy(source, ["metadata.json"] * (".json" in str(source))) as path:
+                raw = _read_file(Path(path).expanduser(), reading)
+        elif isinstance(source, ParquetFiles):
+            raw = _read_parquet(source.files, source.folder)
         elif isinstance(source, list) and source and all(isinstance(p, Path) for p in source):
-            raw = _read_parquet(source)
+            raw = _read_parquet(source, Path(source[0].anchor))
         else:
             raw = RawTable(_to_pandas(source))
     except _UNREADABLE as error:
@@ -60,6 +75,8 @@ def _to_pandas(source: Source) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         source = source.to_frame(source.name or "y")
     if isinstance(source, pd.DataFrame):
+        if isinstance(source.columns, pd.MultiIndex):
+            source = one_level(source)
         index = source.index
         named = [name for name in index.names if name is not None and name not in source.columns]
         if named:
@@ -90,12 +107,12 @@ def _read_file(path: Path, reading: Reading) -> RawTable:
     if path.is_dir():
         if not (files := parquet_files(path)):
             raise InputError(f"The folder {path} holds no Parquet files.")
-        return _read_parquet(files)
+        return _read_parquet(files, path)
     if path.is_file():  # a pipe can be read only once
         with path.open("rb") as file:
             magic = file.read(4)
         if magic == b"PAR1":
-            return _read_parquet([path], partitioned=False)
+            return _read_parquet([path], path.parent)
         if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             return read_workbook(path, reading)
     data, guessed = read_text(path, reading.encoding)
@@ -112,16 +129,33 @@ def _read_file(path: Path, reading: Reading) -> RawTable:
     return raw
 
 
-def _read_parquet(files: list[Path], *, partitioned: bool = True) -> RawTable:
-    """Folder names such as ``store=007`` become columns of text."""
-    import pyarrow.dataset as ds
+def _read_parquet(files: list[Path], folder: Path) -> RawTable:
+    """The files' columns are united. Names such as ``store=007`` below ``folder`` become columns
+    of text, unless the files hold that column themselves."""
+    import pyarrow.parquet as pq
 
-    parts = files[0].parts[:-1] if partitioned else ()
-    keys = [part.partition("=")[0] for part in parts if "=" in part]
-    folders = ds.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
-    dataset = ds.dataset(list(map(str, files)), partitioning=folders if keys else None)
-    if (rows := dataset.count_rows()) > limits.GRID_CELLS:
+    rows = sum(pq.read_metadata(file).num_rows for file in files)
+    if rows > limits.GRID_CELLS:
         raise InputError(f"The table has {rows:,} rows; the limit is {limits.GRID_CELLS:,}.")
-    frame = _from_arrow(dataset.to_table())
+
+    def read(file: Path) -> pa.Table:
+        with pq.ParquetFile(file) as opened:
+            table = opened.read()
+        for key, _, text in (
+            p.partition("=") for p in file.relative_to(folder).parts[:-1] if "=" in p
+        ):
+            if key not in table.column_names:
+                value = None if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text)
+                table = table.append_column(
+                    key, pa.repeat(pa.scalar(value, pa.string()), len(table))
+                )
+        return table
+
+    with ThreadPoolExecutor(4) as pool:
+        tables = list(pool.map(read, files)) if len(files) > 1 else [read(files[0])]
+    table = pa.concat_tables(tables, promote_options="permissive")
+    del tables
+    frame = _from_arrow(table)
+    del table
     pa.default_memory_pool().release_unused()
     return RawTable(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))

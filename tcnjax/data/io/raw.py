@@ -7,7 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from tcnjax.data.grid import Grid
 from tcnjax.errors import InputError, listing
+
+TARGET_NAMES = (
+    "y", "target", "value", "values", "sales", "unitsales", "demand", "quantity", "qty", "units",
+    "unitssold", "sold", "load", "count", "volume", "revenue", "amount", "orders", "consumption",
+    "views", "visits", "traffic",
+)  # fmt: skip
 
 
 def plain(name: object) -> str:
@@ -35,7 +42,9 @@ class RawTable:
     """Cells, and what their source said about them.
 
     The frame's index gives each row's place in the source, and ``place`` the word for it.
-    ``notes`` collects the guesses made while reading, each with the option that overrides it.
+    ``notes`` collects the guesses made while reading, each with the option that overrides it;
+    ``remarks`` collects what was lost. ``grid`` is the time step, where an earlier table or the
+    form of the times has settled it.
     """
 
     frame: pd.DataFrame
@@ -45,6 +54,9 @@ class RawTable:
     freq: str | None = None
     dayfirst: bool | None = None
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    grid: Grid | None = None
+    within_days: bool = False  # whether the times differ in their time of day
 
     def where(self, position: int) -> str:
         """Name a row for a message."""
@@ -85,18 +97,70 @@ def header_position(rows: Sequence[Sequence[object]]) -> int:
         )
     several = sorted(count for count in counts if count > 1)
     usual = several[len(several) // 2]
-    return next(
+    found = next(
         position
         for position, (row, count) in enumerate(zip(filled, counts, strict=True))
         if count >= usual or (count and count == usual - 1 and not row[0])  # an empty corner
     )
+    # The upper of two levels of names is sparse where its cells are merged.
+    names = [str(cell) for cell in rows[found][1:] if str(cell).strip()]
+    lower = len(set(names)) < len(names) or (
+        counts[found + 1 : found + 2] == [1] and filled[found + 1][0]
+    )
+    return found - bool(found and lower and filled[found - 1][:2] == [False, True])
 
 
 def with_header(cells: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
     """Name the columns; drop the empty rows, and the columns with neither name nor value."""
     names = [str(name).strip() for name in header]
     names += [""] * (cells.shape[1] - len(names))
+    if (two_levels := _with_two_headers(cells, names)) is not None:
+        return two_levels
     filled = cells.notna()
     keep = np.array([bool(name) for name in names]) | filled.any().to_numpy()
     cells = cells.set_axis([name or f"column {n + 1}" for n, name in enumerate(names)], axis=1)
     return cells.loc[filled.any(axis=1).to_numpy(), keep]
+
+
+def _with_two_headers(cells: pd.DataFrame, upper: list[str]) -> pd.DataFrame | None:
+    """The cells under two levels of names, if the names repeat and the next row has the rest."""
+    if len(cells) < 3 or len(set(upper[1:]) - {""}) in (0, len(upper) - 1):
+        return None
+    first, second = (cells.iloc[row].astype("string").fillna("").str.strip() for row in (0, 1))
+    named = (second.iloc[1:] == "").all()  # pandas gives the time column's name a row of its own
+    numbers = first.str.fullmatch(r"[-+.,0-9 ]*"), second.str.fullmatch(r"[-+.,0-9 ]*")
+    if (first.iloc[1:] == "").any() or not (
+        named or (not numbers[0].iloc[1:].any() and numbers[1].iloc[1:].all())
+    ):
+        return None
+    time = second.iloc[0] if named else first.iloc[0] or upper[0]
+    merged = pd.Series(upper[1:]).replace("", None).ffill().fillna("")  # cells that span columns
+    levels = pd.MultiIndex.from_arrays([[time or "ds", *merged], ["", *first.iloc[1:]]])
+    return one_level(cells.iloc[1 + named :].dropna(how="all").set_axis(levels, axis=1))
+
+
+def one_level(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame with several levels of column names, as a wide or a long one with plain names.
+
+    A column with only an upper name, such as the time, stays. If one level holds ``y`` or another
+    usual name of a target, that level names the variables and the rest name the series.
+    """
+    names = pd.DataFrame(frame.columns.tolist()).astype(str)
+    keys = (names.iloc[:, 1:] == "").all(axis=1).to_numpy()
+    own = frame.loc[:, keys].set_axis(list(names[0][keys]), axis=1)
+    values, names = frame.loc[:, ~keys], names[~keys]
+    names = names.loc[:, names.nunique() > 1] if len(names) > 1 else names.iloc[:, -1:]
+    variable = next((n for n in names if names[n].map(plain).isin(TARGET_NAMES).any()), None)
+    if variable is None or names.shape[1] < 2:
+        return pd.concat(
+            [own, values.set_axis(list(map("/".join, names.to_numpy())), axis=1)], axis=1
+        )
+    ids = np.array(list(map("/".join, names.drop(columns=variable).to_numpy())))
+    parts = (
+        pd.concat(
+            [own, values.loc[:, ids == one].set_axis(list(names[variable][ids == one]), axis=1)],
+            axis=1,
+        ).assign(unique_id=one)
+        for one in dict.fromkeys(ids.tolist())
+    )
+    return pd.concat(parts)

@@ -2,10 +2,10 @@
 
 import codecs
 import gzip
-import re
 from pathlib import Path
 
 from tcnjax.config import limits
+from tcnjax.data.io.code_pages import guess_code_page
 from tcnjax.errors import InputError
 
 _MARKS = (
@@ -14,8 +14,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_be", "_le")]
-_WESTERN_SIGNS = set("€£¥°–—‘’“”…«»·×\u00a0©®™§±²½")
 
 
 def check_unpacked(path: Path, size: int) -> None:
@@ -77,14 +75,5 @@ def _guess(data: bytes, path: Path) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" not in head:
         _check_not_broken_utf8(data, path)
-        # Detectors have little to go on in a table of numbers, so the commonest page comes first.
-        runs = {run.decode("cp1252", "replace") for run in re.findall(rb"[\x80-\xff]+", data)}
-        signs = {sign for run in runs for sign in run if not sign.isalpha()}
-        if max(map(len, runs)) <= 3 and signs <= _WESTERN_SIGNS:
-            return "cp1252"
-        from charset_normalizer import from_bytes
-
-        words = dict.fromkeys(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", data[: 2**20]))
-        if best := from_bytes(b" ".join(words), cp_exclusion=_WIDE).best():
-            return best.encoding
+        return guess_code_page(data, path)
     raise InputError(f"{path} is not a table in a known format. If it is text, pass its encoding.")

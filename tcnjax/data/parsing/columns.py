@@ -9,12 +9,15 @@ import pandas as pd
 from tcnjax.config import KEYS, CovariateRoles, Reading, limits, names
 from tcnjax.data.io.raw import RawTable, distinct, is_text, plain
 from tcnjax.data.parsing import roles
+from tcnjax.data.parsing.extras import drop_footer, drop_row_numbers, drop_units
 from tcnjax.data.parsing.numbers import is_code, numeric_share, to_numbers
+from tcnjax.data.parsing.spread import join_times
 from tcnjax.data.parsing.times import looks_like_dates, to_times
-from tcnjax.data.parsing.wide import drop_footer, to_long
+from tcnjax.data.parsing.wide import to_long
+from tcnjax.data.parsing.zones import in_zone, refuse_skipped, settled
 from tcnjax.errors import InputError
 
-ONLY_SERIES = "series"
+ONLY_SERIES, _ROWS = "series", "number of rows"
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,22 @@ class Keys:
     time: str
     target: str
 
+    def are_in(self, raw: RawTable) -> bool:
+        """Whether ``raw`` has these columns. A time that was joined may come in its parts."""
+        time = raw.find(self.time) or all(map(raw.find, self.time.split(" + ")))
+        return bool(time) and all(map(raw.find, (*self.ids, self.target)))
+
 
 def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> Keys:
-    """Find the roles, and give ``sheet`` the standard columns in place."""
+    """Find the roles, and give ``raw`` the standard columns in place."""
     claim(raw, covariates.future, "future")
     claim(raw, covariates.past, "past")
     claim(raw, covariates.static, "static")
     claim(raw, names(covariates.available), "availability")
+    drop_units(raw)
+    reading = join_times(raw, reading, covariates.all)
+    chosen = (*(reading.id_col or ()), reading.time_col, reading.target_col, *covariates.all)
+    drop_row_numbers(raw, [raw.find(name) for name in chosen if name])
     reading = to_long(raw, reading, covariates.all)
     for role in ("future", "past", "static", "available"):
         claim(raw, names(getattr(covariates, role)), role, needed=True)
@@ -57,19 +69,34 @@ def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> 
             f"The first row holds data ({time!r}). Add a header that names the columns."
         )
     drop_footer(raw, time)
-    times = to_times(raw, time, reading)
+    local = to_times(raw, time, reading)
+    if reading.aggregate == "count" and not target:
+        raw.frame, target = raw.frame.assign(**{_ROWS: 1.0}), _ROWS
     target = target or roles.find_target(raw, free(), reading.decimal)
-    ids = ids or roles.find_ids(raw, free(), covariates.static, times)
+    if reading.aggregate:
+        ids = ids or roles.find_log_ids(raw, free(), covariates.static)
+    else:
+        ids = ids or roles.find_ids(
+            raw, free(), covariates.static, settled(local, reading.timezone)
+        )
     if len({time, target, *ids}) < len(ids) + 2 or {time, target} & set(covariates.all):
         raise InputError("The id, time, target and covariates must be different columns.")
-    y = checked_numbers(raw, target, reading.decimal).astype("float64")
+    if reading.aggregate == "count":  # so the target may be any column, such as an order number
+        y = pd.Series(np.where(raw.frame[target].isna(), np.nan, 1.0))
+    else:
+        y = checked_numbers(raw, target, reading.decimal).astype("float64")
+    series = series_ids(raw, ids)
+    times = in_zone(raw, local, reading.timezone, series)
+    skipped = times.isna().to_numpy()
+    refuse_skipped(raw, local, skipped & y.notna().to_numpy(), reading.timezone)
     parts = ids if len(ids) > 1 else [name for name in ids if name in covariates.all]
     others = [c for c in raw.frame.columns if c not in (time, target, *ids, *KEYS)]
-    columns = {"unique_id": series_ids(raw, ids), "ds": times, "y": y}
+    columns = {"unique_id": series, "ds": times, "y": y}
     columns |= {name: _label(raw, name) for name in parts}
     columns |= {name: covariate(raw, name, reading, covariates) for name in others}
     index = raw.frame.index
     raw.frame = pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False)
+    raw.frame = raw.frame[~skipped] if skipped.any() else raw.frame
     return Keys(tuple(ids), time, target)
 
 

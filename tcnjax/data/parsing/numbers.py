@@ -7,7 +7,23 @@ import pyarrow as pa
 from tcnjax.data.io.raw import RawTable, distinct, is_text
 from tcnjax.errors import InputError
 
-MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "–", "—", "?", ".")
+MISSING: tuple[str, ...] = (
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "<na>",
+    "-",
+    "–",
+    "—",
+    "?",
+    ".",
+)
+MISSING += (":", "..", "...", "…", "n.a.")  # as statistical offices write it
+_ERRORS = ("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!", "#nv")
 _TRUTH = {"true": "1", "false": "0"}
 _INFINITY = r"[+-]?inf(inity)?"
 
@@ -23,9 +39,11 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 def _tidy(text: pd.Series) -> pd.Series:
     """Lower case; no currency sign or grouping spaces; a leading minus; missing values as NA."""
     text = text.str.lower().replace(_TRUTH)
-    text = text.mask(text.isin(MISSING))
+    text = text.mask(text.isin(MISSING + _ERRORS))
     if not text.str.contains(r"[^0-9.,e+-]|-$").any():
         return text
+    if text.str.contains("[\uff0b-\uff19]").any():  # the wide digits of East Asian keyboards
+        text = text.str.normalize("NFKC")
     for old, new in (
         ("−", "-"),
         ("^(-?)[$€£¥][ \u00a0]?|[ \u00a0]?[$€£¥]$", r"\1"),
@@ -69,6 +87,12 @@ def to_numbers(raw: RawTable, name: str, decimal: str | None) -> pd.Series:
         return column.astype("float64")
     codes, cells = distinct(column)
     text = _tidy(cells)
+    if (errors := cells[text.isna()].str.lower().isin(_ERRORS)).any():
+        rows = np.isin(codes, errors.index[errors])
+        raw.remarks.append(
+            f"Read {rows.sum():,} spreadsheet errors in {name!r} as empty, the first in "
+            f"{raw.where(int(np.argmax(rows)))}."
+        )
     fits = _fits(text)
     marks = [decimal] if decimal else list(fits)
     mark = max(marks, key=lambda mark: fits[mark].sum())

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import pandas as pd
 
-from tcnjax.data.io.raw import RawTable, is_text, plain
+from tcnjax.data.io.raw import TARGET_NAMES, RawTable, is_text, plain
 from tcnjax.data.parsing.numbers import numeric_share, to_numbers
 from tcnjax.data.parsing.times import date_share
 from tcnjax.errors import InputError, listing
@@ -17,13 +17,7 @@ _TIME = (
     ("date", "timestamp", "datetime", "time", "datum", "fecha"),
     ("period", "step", "t", "day", "week", "month", "quarter", "year", "timeidx", "yearmonth"),
 )
-_TARGET = (
-    ("y",),
-    ("target",),
-    ("value", "values", "sales", "unitsales", "demand", "quantity", "qty", "units", "unitssold",
-     "sold", "load", "count", "volume", "revenue", "amount", "orders", "consumption", "views",
-     "visits", "traffic"),
-)  # fmt: skip
+_TARGET = (TARGET_NAMES[:1], TARGET_NAMES[1:2], TARGET_NAMES[2:])
 _ID = (
     ("uniqueid",),
     ("id", "seriesid", "series", "seriesname"),
@@ -90,13 +84,34 @@ def find_target(raw: RawTable, free: Sequence[str], decimal: str | None) -> str:
     return _only(raw, found, "target", "target_col", "y")
 
 
+def find_log_ids(raw: RawTable, free: Sequence[str], static: Sequence[str]) -> list[str]:
+    """The one column that can name the series of a log, in which times say nothing about that."""
+    frame = raw.frame
+    repeated = [c for c in (*free, *static) if frame[c].nunique() <= max(len(frame) / 2, 1)]
+    labels = [
+        c for c in free if c in repeated and is_text(frame[c]) and numeric_share(frame[c]) < 1
+    ]
+    found = _best_named(free, _ID[:1]) or [c for c in repeated if is_named_id(c)] or labels
+    if len(found) > 1:
+        _refuse(raw, "id", "id_col", "unique_id", found)
+    what = f"Series are told apart by {listing(found)}" if found else "There is one series, no id"
+    raw.guess(what, "id_col")
+    return found
+
+
 def find_ids(
     raw: RawTable, free: Sequence[str], static: Sequence[str], times: pd.Series
 ) -> list[str]:
-    """The columns that tell the series apart; none if the table is a single series."""
+    """The columns that tell the series apart; none if the table is a single series.
+
+    Rows whose time is still open do not count.
+    """
     if exact := _best_named(free, _ID[:1]):
         return exact[:1]
-    frame = raw.frame
+    frame, times = (
+        raw.frame[times.notna().to_numpy()] if times.hasnans else raw.frame,
+        times.dropna(),
+    )
     named = [column for column in (*free, *static) if is_named_id(column)]
     labels = [c for c in free if is_text(frame[c]) and numeric_share(frame[c]) < 1]
 

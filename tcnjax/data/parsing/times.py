@@ -1,19 +1,28 @@
 """A column of dates, periods or step numbers, with one reading for the whole column."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tcnjax.config import Reading
-from tcnjax.data.grid import Grid, infer_grid
+from tcnjax.data.frequency import is_regular
+from tcnjax.data.grid import Grid
 from tcnjax.data.io.raw import RawTable, distinct, is_text, plain
+from tcnjax.data.parsing.periods import period_codes
 from tcnjax.errors import InputError
 
 _STAMP = (
     r"^(?P<date>.*?)(?:(?:t|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?P<offset>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?$"
+)
+# Two times with a dash or "to" between them, or ISO 8601's slash; the first is kept.
+_INTERVAL = (
+    r"^(.*\d.*?)\s+(?:-|–|—|to)\s+(?:.*\d[-./: ]\w.*)$",
+    r"^(\d{4}-\d\d-\d\d[^/]*)/\d{4}-\d\d-\d\d.*$",
+    r"^(.*\d:\d\d)[-–]\d\d?:\d\d$",
 )
 _REWRITES = (
     (r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", ""),
@@ -31,7 +40,19 @@ _FORMATS = (
     *("%Y-%m-%d", *_DAY_FIRST, *_MONTH_FIRST, "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%d-%y"),
     *("%Y-%b-%d", "%Y-%m", "%m-%Y", "%b-%Y", "%b-%y", "%Y-%b", "%y-%b", "%G-w%V-%u", "%Y%m%d"),
 )
-_YEAR_NAMES = ("year", "yr", "jahr", "anno", "année", "annee", "año", "ano", "jaar")
+YEAR_NAMES = (
+    "year",
+    "yr",
+    "jahr",
+    "anno",
+    "année",
+    "annee",
+    "año",
+    "ano",
+    "jaar",
+    "fy",
+    "fiscalyear",
+)
 _DATE_NAMES = ("date", "datum", "timestamp", "datetime", "time")
 _WHOLE = r"[+-]?[0-9]{1,18}(\.0*)?"
 
@@ -50,12 +71,31 @@ def looks_like_dates(text: pd.Series) -> np.ndarray:
     number = text.str.fullmatch(r"[+-]?[0-9]*[.,]?[0-9]*").to_numpy(bool)
     if number.all() or not text.str.contains("[0-9]").any():
         return np.zeros(len(text), bool)
-    readings = _readings(_split(text)["date"])
-    return ~number & max((dates.notna().to_numpy() for dates in readings.values()), key=np.sum)
+    readings = _readings(_split(starts_of(text))["date"])
+    coded = text.str.lower().str.fullmatch(r"(fy ?)?(18|19|20|21)\d\d([-/]\d\d|[-/ ]?[phs]\d\d?)?")
+    fits = [dates.notna().to_numpy() for dates in readings.values()]
+    return ~number & max([*fits, coded.to_numpy(bool)], key=np.sum)
+
+
+def starts_of(text: pd.Series) -> pd.Series:
+    """Intervals such as ``00:00 - 01:00`` as their starts; any other text as it is."""
+    for pattern in _INTERVAL:
+        if not text[:50].str.fullmatch(pattern).all():
+            continue
+        starts, ends = text.str.replace(pattern, r"\1", regex=True), text.str[-5:]
+        offset = pattern == _INTERVAL[-1] and ends.nunique() <= 2 and len(text) > 2  # from UTC
+        if (
+            not offset
+            and not starts[:50]
+            .str.fullmatch(r".*:\d\d:\d\d" if pattern == _INTERVAL[-1] else "")
+            .any()
+        ):
+            return starts
+    return text
 
 
 def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
-    """Column ``name`` as datetimes, or as int64 step numbers."""
+    """Column ``name`` as datetimes, or as int64 step numbers. ``zones`` applies ``timezone``."""
     column = raw.frame[name]
     if column.isna().any():
         where = raw.where(int(np.argmax(column.isna())))
@@ -66,6 +106,8 @@ def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
         column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.IntervalDtype):
+        column = pd.Series(column.array.left, column.index)  # type: ignore[attr-defined]
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "M":
         zone = getattr(column.dtype.pyarrow_dtype, "tz", None)
         column = column.astype(pd.DatetimeTZDtype("us", zone) if zone else "datetime64[us]")
@@ -81,7 +123,7 @@ def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
                 "(--time-format)."
             ) from None
         column = values.take(codes).set_axis(column.index)
-    return _in_zone(column, reading.timezone) if reading.timezone else column
+    return column
 
 
 class _Unreadable(Exception):
@@ -96,25 +138,42 @@ def _whole_column(values: pd.Series) -> pd.Series:
 
 def _parse(text: pd.Series, raw: RawTable, name: str, reading: Reading) -> pd.Series:
     if reading.time_format not in (None, "step"):
-        try:
-            zoned = "%z" in reading.time_format
-            parsed = pd.to_datetime(text, format=reading.time_format, errors="coerce", utc=zoned)
-        except ValueError as error:
-            raise InputError(f"time_format {reading.time_format!r}: {error}") from error
-        return _whole_column(parsed)
+        return _whole_column(_formatted(text, reading))
     whole = text.str.fullmatch(_WHOLE).to_numpy(bool)
     if whole.mean() > 0.5 or reading.time_format == "step":
         digits = _whole_column(text.where(whole)).str.replace(r"^\+|\.0*$", "", regex=True)
         numbers = digits.astype("int64")
-        return numbers if reading.time_format else _numbered(numbers, raw, name, reading)
+        if reading.time_format:
+            return numbers
+        coded = period_codes(digits, raw, name, reading)
+        return _numbered(numbers, raw, name, reading) if coded is None else coded
+    if (coded := period_codes(text, raw, name, reading)) is not None:
+        return coded
+    if (starts := starts_of(text)) is not text:
+        raw.guess(f"The times in {name!r} are intervals, each read as its start", "time_format")
+        text = starts
     parts = _split(text)
     clock = _whole_column(_clock(parts))
     readings = _readings(parts["date"])
     best = max(readings, key=lambda form: readings[form].notna().sum())
     dates = _whole_column(readings[best])
     if best in _DAY_FIRST + _MONTH_FIRST:
+        raw.within_days |= clock.nunique() > 1
         dates = _day_or_month_first(readings, best[-1], text, raw, reading)
     return _with_offsets((dates + clock).dt.as_unit("us"), parts["offset"], raw, reading)
+
+
+def _formatted(text: pd.Series, reading: Reading) -> pd.Series:
+    """By the user's format. ``dayfirst`` must not reach dates that begin with their year."""
+    form: Any = reading.time_format
+    try:
+        parsed = pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form)
+        if form == "mixed" and reading.dayfirst:
+            swapped = pd.to_datetime(text, format=form, errors="coerce", dayfirst=True)
+            return parsed.where(text.str.match(r"\d{4}").to_numpy(bool), swapped)
+    except (ValueError, re.error) as error:
+        raise InputError(f"time_format {form!r}: {error}") from error
+    return parsed
 
 
 def _split(text: pd.Series) -> pd.DataFrame:
@@ -165,7 +224,14 @@ def _day_or_month_first(
     if len(fitting) == 2 and reading.dayfirst is not None:
         fitting = {reading.dayfirst: fitting[reading.dayfirst]}
     elif len(fitting) == 2:
-        fitting = {first: dates for first, dates in fitting.items() if _is_regular(dates)}
+        fitting = {first: dates for first, dates in fitting.items() if is_regular(dates)}
+    grid = raw.grid or (Grid.parse(reading.freq) if reading.freq else None)
+    if len(fitting) == 2 and (raw.within_days or grid):  # days in a row, or months in a row
+        by_days = raw.within_days or (grid is not None and grid.days < 2)
+        spans = {first: dates.max() - dates.min() for first, dates in fitting.items()}
+        fitting = {
+            f: d for f, d in fitting.items() if (spans[f] < pd.Timedelta(days=13)) == by_days
+        }
     if len(fitting) != 1:
         raise InputError(
             f"Dates such as {text.iloc[-1]!r} could be day-first or month-first. "
@@ -175,16 +241,6 @@ def _day_or_month_first(
     if reading.dayfirst != raw.dayfirst:
         raw.guess(f"Dates are {'day' if raw.dayfirst else 'month'}-first", "dayfirst")
     return dates
-
-
-def _is_regular(dates: pd.Series) -> bool:
-    dates, first = dates.drop_duplicates().sort_values(), np.zeros(1, int)
-    if len(dates) == 1:
-        return True
-    grid = infer_grid(dates, first)
-    instants = grid.instants(dates)
-    on_grid = grid.holds(instants, grid.anchors(instants, first).repeat(len(dates))).all()
-    return bool(on_grid and (np.diff(grid.ticks(instants)) == 1).all())
 
 
 def _with_offsets(
@@ -214,15 +270,13 @@ def _numbered(numbers: pd.Series, raw: RawTable, name: str, reading: Reading) ->
     """Whole numbers are step numbers, unless they all spell dates."""
     low, high = numbers.min(), numbers.max()
     text, named = numbers.astype(str), plain(name) in _DATE_NAMES
-    yearly = plain(name) in _YEAR_NAMES or (
+    yearly = plain(name) in YEAR_NAMES or (
         reading.freq and Grid.parse(reading.freq).unit == "month"
     )
+    yearly = yearly or (raw.grid is not None and raw.grid.unit == "month")
     forms = []
     if yearly and low >= 1000 and high <= 2999:
         forms = [("years", text, "%Y")]
-    elif low >= 180001 and high <= 219953:
-        forms = [("year and month", text, "%Y%m"), ("year and week", text + "1", "%G%V%u")]
-        forms = forms[1:] if "week" in plain(name) else forms
     elif low >= 18000101 and high <= 21991231:
         forms = [("year, month and day", text, "%Y%m%d")]
     for meaning, spelt, form in forms:
@@ -242,12 +296,3 @@ def _numbered(numbers: pd.Series, raw: RawTable, name: str, reading: Reading) ->
             counted: Any = {"unit": unit, "origin": origin}
             return pd.to_datetime(numbers, **counted).dt.as_unit("us")
     return numbers
-
-
-def _in_zone(times: pd.Series, zone: str) -> pd.Series:
-    if times.dtype.kind != "M":
-        raise InputError("timezone needs dates, but the times are step numbers.")
-    try:
-        return times.dt.tz_convert(zone) if times.dt.tz else times.dt.tz_localize(zone, "infer")
-    except (KeyError, ValueError) as error:
-        raise InputError(f"Cannot place the times in the timezone {zone!r}: {error}") from error

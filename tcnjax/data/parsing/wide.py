@@ -10,13 +10,14 @@ from tcnjax.config import Reading
 from tcnjax.data.io.files import open_table
 from tcnjax.data.io.raw import RawTable, is_text, plain
 from tcnjax.data.parsing import roles
+from tcnjax.data.parsing.extras import drop_footer, drop_total_series
 from tcnjax.data.parsing.numbers import numeric_share, to_numbers
 from tcnjax.data.parsing.times import looks_like_dates, to_times
 from tcnjax.errors import InputError, listing
 
 
 def to_long(raw: RawTable, reading: Reading, claimed: Sequence[str]) -> Reading:
-    """Melt ``sheet`` in place if it is wide, and return the reading that then applies.
+    """Melt ``raw`` in place if it is wide, and return the reading that then applies.
 
     ``claimed`` are the columns that the user named as covariates.
     """
@@ -47,7 +48,13 @@ def to_long(raw: RawTable, reading: Reading, claimed: Sequence[str]) -> Reading:
         )
     else:
         return reading
-    return replace(reading, id_col=ids, time_col="ds", target_col="y")
+    return replace(
+        reading,
+        id_col=ids,
+        time_col="ds",
+        target_col="y",
+        time_format="step" if raw.grid and raw.grid.unit == "step" else reading.time_format,
+    )
 
 
 def _numeric(raw: RawTable, columns: Sequence[str]) -> list[str]:
@@ -63,9 +70,14 @@ def _are_series(raw: RawTable, values: Sequence[str], time: str, reading: Readin
         and not reading.id_col
         and not any(plain(column) in ("uniqueid", "id", "itemid") for column in values)
         and not any(map(roles.is_named_id, set(values) - set(numeric)))
-        and frame[time].dropna().is_unique
+        and _once_each(frame[time].dropna(), reading)
         and all(numeric_share(frame[column]) > 0.5 for column in numeric[:50])
     )
+
+
+def _once_each(times: pd.Series, reading: Reading) -> bool:
+    """Whether no time repeats, but perhaps for the hour in which the clocks go back."""
+    return times.is_unique or (bool(reading.timezone) and times.duplicated().mean() < 0.1)
 
 
 def _period_columns(columns: Sequence[str]) -> list[str]:
@@ -117,6 +129,8 @@ def _melt_series(
 def _melt_periods(raw: RawTable, columns: Sequence[str], reading: Reading) -> Sequence[str]:
     if not columns:
         raise InputError(f"No header is a period. They are {listing(raw.frame.columns)}.")
+    if names := [column for column in raw.frame.columns if column not in columns]:
+        drop_total_series(raw, names[0])
     labels = raw.frame.drop(columns=list(columns))
     ids = reading.id_col or _row_names(raw, labels)
     periods = _periods(raw, columns, reading)
@@ -160,20 +174,5 @@ def _periods(raw: RawTable, columns: Sequence[str], reading: Reading) -> pd.Data
     name = "year" if years else "header"
     header = replace(raw, frame=names.to_frame(name).set_axis(list(columns)), place="column")
     times = to_times(header, name, reading)
-    raw.dayfirst = header.dayfirst
+    raw.dayfirst, raw.grid = header.dayfirst, header.grid
     return times.to_frame("ds")
-
-
-def drop_footer(raw: RawTable, time: str) -> None:
-    """Leave out a total, or a lone remark, that a spreadsheet carries below its last row."""
-    while raw.from_text and len(raw.frame) > 1:
-        last = raw.frame.iloc[-1]
-        cells = [str(cell) for cell in last.dropna()]
-        total = plain(cells[0]) in ("total", "totals", "grandtotal", "sum") if cells else True
-        stamp = "" if pd.isna(last[time]) else str(last[time]).strip()
-        if stamp[:1].isdigit() or looks_like_dates(pd.Series([stamp], dtype="string"))[0]:
-            return
-        if not total and (len(cells) > 1 or (len(cells[0].split()) < 2 and not stamp)):
-            return
-        raw.notes.append(f"Left out {raw.where(-1)}, a total or remark below the table")
-        raw.frame = raw.frame.iloc[:-1]

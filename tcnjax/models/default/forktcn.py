@@ -23,7 +23,7 @@ from tcnjax.nn.prior.views import useful_context
 
 _VALIDATION_WINDOWS, _MOST_HORIZONS = 300, 24
 _EARNING_STEPS = 200
-_WIDTH = 1.05  # real series surprise a little more than generated ones
+_WIDTH = 1.02  # real series surprise a little more than generated ones
 
 
 class ForkTCN(ForkNetwork, Composition):
@@ -100,7 +100,7 @@ class ForkTCN(ForkNetwork, Composition):
     def _prior(self, weights: Variables, batch: Batch) -> Any:
         with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
             knots = prior_knots(weights, batch, self.output.whole)
-            return self.output.restrict(knots), cues(batch, self.output.whole)
+            return self.output.restrict(knots), cues(weights, batch, self.output.whole)
 
     @nn.nowrap
     def starting_weights(self) -> Variables | None:

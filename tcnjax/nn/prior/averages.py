@@ -68,19 +68,24 @@ def contiguous(x: Any) -> Any:
     return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
 
 
-def moving_average(x: Steps, seen: Steps, size: int) -> Steps:
+def moving_average(
+    x: Float[Any, "steps *cells"], seen: Float[Any, "steps *#cells"], size: int
+) -> Float[Any, "steps *cells"]:
     """A centred mean of ``size`` steps, continued to both ends along the recent slope."""
     xp, steps = namespace(x), len(x)
-    size, now = min(size, steps), np.arange(steps, dtype=np.int32)[:, None]
+    size, now = min(size, steps), np.arange(steps, dtype=np.int32).reshape(-1, *(1,) * (x.ndim - 1))
     first = steps - (seen * (steps - now).astype(np.float32)).max(0).astype(np.int32)
     low = xp.minimum(xp.maximum(now - size // 2, first), steps - size)
     totals, counts = (sums[:-size] - sums[size:] for sums in map(sums_to_end, (x * seen, seen)))
     means = totals / xp.maximum(counts, 1)
     earliest = xp.take_along_axis(means, low[:1], 0)
-    means = xp.where(low > first, means[np.clip(now[:, 0] - size // 2, 0, steps - size)], earliest)
+    centred = means[np.clip(now.ravel() - size // 2, 0, steps - size)]
     pairs, weights = seen[size:] * seen[: steps - size], fading(steps - size, 3 * size)
-    change = weights @ ((x[size:] - x[: steps - size]) * pairs) / (weights @ pairs + size / 4)
-    return means + change / size * ((now - low).astype(np.float32) - (size - 1) / 2)
+    total, count = (
+        xp.tensordot(weights, v, 1) for v in ((x[size:] - x[: steps - size]) * pairs, pairs)
+    )
+    beyond = (now - low).astype(np.float32) - (size - 1) / 2
+    return xp.where(low > first, centred, earliest) + total / (count + size / 4) / size * beyond
 
 
 def levels_at(

@@ -9,9 +9,12 @@ from tcnjax.nn.batch import Batch
 from tcnjax.nn.levels import LEVELS, SCORES, values_at
 from tcnjax.nn.prior.averages import namespace
 from tcnjax.nn.prior.forecasting import Knots, prior_inputs
+from tcnjax.nn.prior.network import Weights
+from tcnjax.nn.prior.shared import special_effect
 
 USUAL_SHARE = 0.35  # of the table's network, on a large table, before validation has spoken
 _ENOUGH_SHARE = 0.15  # a network that has earned this much takes over where the prior is blind
+_WILD, _LOW, _HIGH = 3, LEVELS.index(0.1), LEVELS.index(0.9)  # a ratio of 80% intervals
 _STEADY_FROM, _STEADY_BY = 30, 130  # values
 
 
@@ -22,9 +25,12 @@ class Cues(NamedTuple):
     blind: Float[Any, "batch horizon"]  # 1 where a covariate is unlike any in the context
     steady: Float[Any, " batch"]  # 1 for a series that has had one value for long
     constant: Float[Any, "batch knots"]  # the forecast that it keeps that value
+    special: Float[
+        Any, "batch horizon"
+    ]  # the factor of a special day, which the network cannot know
 
 
-def cues(batch: Batch, counts: bool) -> Cues:
+def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
     """Look at the context and the future covariates of each window."""
     xp, (y, seen, covariates) = namespace(batch.y), prior_inputs(batch)
     steps, known = y.shape[1], seen.any(1)
@@ -43,14 +49,22 @@ def cues(batch: Batch, counts: bool) -> Cues:
     pause = max((s for s in batch.spec.seasons if s < steps), default=0) + 2 * batch.spec.horizon
     age = (run - pause * (changed >= 0) - _STEADY_FROM).astype(np.float32)
     steady = xp.clip(age / (_STEADY_BY - _STEADY_FROM), 0, 1)
-    return Cues(known, blind, steady, last + counts * (np.array(LEVELS, np.float32) - 0.5))
+    constant, special = last + counts * (np.array(LEVELS, np.float32) - 0.5), 0 * blind
+    if "shared.special" in weights and batch.hours is not None:
+        special = special_effect(
+            weights, batch.hours[:, batch.spec.history :], batch.static_codes[:, 0]
+        )
+    return Cues(known, blind, steady, constant, xp.exp(special * (y >= 0).all(1, keepdims=True)))
 
 
 def blend(prior: Knots, own: Knots, hints: Cues, share: Any, width: Any) -> Knots:
     """Average the quantiles, giving ``share`` to ``own``; then read them at levels that are
     ``width`` times as far from the median, in normal scores."""
-    xp = namespace(prior)
+    xp, own = namespace(prior), own * hints.special[..., None]
     share = share + hints.blind * (xp.minimum(share / _ENOUGH_SHARE, 1) - share)
-    share = share * hints.known[:, None]
+    # An origin on a spike can make the prior's forecast wild. Its width then gives it away.
+    spread, own_spread = (k[..., _HIGH] - k[..., _LOW] for k in (prior, own))
+    odds = xp.clip(spread / (_WILD * xp.maximum(own_spread, spread / 40) + 1e-30), 1, 10)
+    share = share * odds / (share * odds + 1 - share) * hints.known[:, None]
     knots = values_at(prior + share[..., None] * (own - prior), width * SCORES.astype(np.float32))
     return knots + hints.steady[:, None, None] * (hints.constant[:, None] - knots)

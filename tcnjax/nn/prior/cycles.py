@@ -11,6 +11,7 @@ from tcnjax.nn.prior.averages import (
     Leads,
     Steps,
     average,
+    delayed,
     fading,
     log_ratio,
     moving_average,
@@ -23,6 +24,7 @@ from tcnjax.nn.prior.averages import (
 Folded = Float[Any, "cycles season windows"]
 PerLead = Float[Any, "_views leads windows"]
 PerWindow = Float[Any, "_statistics windows"]
+_LONGEST_DIFFERENCED = 24
 _HALF_LIVES = (1, 20, 4, 5, 8)  # in cycles; the third estimate is robust, the last two are smooth
 
 
@@ -36,11 +38,11 @@ class Season(NamedTuple):
     statistics: PerWindow
 
 
-def folded(x: Steps, season: int) -> Folded:
+def folded(x: Float[Any, "steps *cells"], season: int) -> Float[Any, "cycles season *cells"]:
     """A row for each cycle. The last ends at the origin, so lead 1 has phase 0."""
     xp = namespace(x)
-    padding = xp.zeros((-len(x) % season, x.shape[1]), x.dtype)
-    return xp.concatenate([padding, x]).reshape(-1, season, x.shape[1])
+    padding = xp.zeros((-len(x) % season, *x.shape[1:]), x.dtype)
+    return xp.concatenate([padding, x]).reshape(-1, season, *x.shape[1:])
 
 
 def across_cycles(weights: Float[np.ndarray, "*rows cycles"], x: Folded) -> Any:
@@ -151,11 +153,7 @@ def own_cycle(x: Steps, seen: Steps, leads: Leads) -> tuple[PerLead, PerWindow]:
     time = time - average(time, seen)
     rest = x - average(x, seen)
     rest = (rest - time * average(time * rest, seen) / (average(time * time, seen) + 1)) * seen
-    spectrum = xp.fft.rfft(rest, 2 * steps, 0)
-    products = xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * steps, 0)[
-        : max(steps // 2, 1) + 1
-    ]
-    correlation = products / (products[0] + 1e-9)
+    correlation = _autocorrelation(rest)[: max(steps // 2, 1) + 1]
     rise = correlation - xp.minimum.accumulate(correlation, axis=0)
     score = rise + xp.minimum(correlation, rise)
     period = xp.maximum(xp.argmax(score, 0), 1).astype(np.int32)
@@ -175,3 +173,61 @@ def own_cycle(x: Steps, seen: Steps, leads: Leads) -> tuple[PerLead, PerWindow]:
     length = period.astype(np.float32)
     sizes = [xp.log(length) / 2, xp.log1p(seen.sum(0) / length) / 2]
     return xp.stack(terms), xp.stack([3 * peak, score.max(0), correlation[1], *sizes])
+
+
+def _autocorrelation(x: Steps) -> Steps:
+    """At each lag from 0 to twice the length, of which the second half is a mirror image."""
+    xp = namespace(x)
+    spectrum = xp.fft.rfft(x, 2 * len(x), 0)
+    products = xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * len(x), 0)
+    return products / (products[0] + 1e-9)
+
+
+def from_changes(x: Steps, seen: Steps, season: int, leads: Leads) -> Ahead:
+    """The last cycle, plus an autoregression of the change from one cycle to the next."""
+    xp, season = namespace(x), season if season <= _LONGEST_DIFFERENCED else 1
+    x, seen = x[-max(200, 20 * season) :], seen[-max(200, 20 * season) :]
+    steps, pairs = len(x), seen * delayed(seen, season)
+    x = xp.where(seen > 0, x, recent_average(x, seen, season))
+    usual = recent_average(x - delayed(x, season), pairs, steps / 2)
+    change = (x - delayed(x, season) - usual) * pairs
+    correlation = _autocorrelation(change * fading(steps, steps)[:, None])
+    lags = np.arange(max(min(max(2 * season + 2, 12), steps // 4), 1))
+    matrix = correlation[np.abs(lags[:, None] - lags)].transpose(2, 0, 1)
+    solved = xp.linalg.solve(
+        matrix + 0.03 * np.eye(len(lags), dtype=np.float32), change[steps - 1 - lags].T[..., None]
+    )[..., 0].T
+    near = np.arange(1, len(lags) + 1)  # further ahead, only the usual change is left
+    ahead = (correlation[np.minimum(near[:, None] + lags, steps)] * solved[None]).sum(1)
+    same = (near <= leads[:, None]) & ((leads[:, None] - near) % season == 0)
+    cycles = (1 + (leads[:, None] - 1) // season).astype(np.float32)
+    last = x[np.maximum(steps - season + (leads - 1) % season, 0)]
+    return last + same.astype(np.float32) @ ahead + usual * cycles / (1 + cycles / 30)
+
+
+def same_date(
+    x: Steps, seen: Steps, seasons: tuple[int, int], leads: Leads
+) -> tuple[PerLead, PerWindow]:
+    """For days without their weekly pattern: how each lead's date stood out in earlier years, and
+    its day of the month in earlier months. Then how well each of the two has repeated."""
+    xp, steps = namespace(x), len(x)
+    if seasons[0] != 7:
+        none = xp.zeros((4, len(leads), x.shape[1]), np.float32)
+        return none, none[:2, 0]
+    rest = (x - moving_average(x, seen, 15)) * seen
+
+    def earlier(period: float, count: int) -> tuple[Any, Any]:
+        lags = np.round(period * np.arange(1, count + 1)).astype(int)
+        rows = steps - 1 + leads - lags[:, None]
+        inside = np.clip(rows, 0, steps - 1)
+        return rest[inside], seen[inside] * (rows == inside)[..., None]
+
+    def repeats(lags: tuple[int, ...]) -> Any:
+        before: Any = sum(delayed(rest, lag) for lag in lags)
+        sizes = ((rest * (before != 0)) ** 2).sum(0) * ((before * seen) ** 2).sum(0)
+        return 4 * (rest * before).sum(0) / xp.sqrt(sizes + 1e-9)
+
+    years, mask = earlier(365.25, 3)
+    terms = [years[0] * mask[0], average(years, mask), order_statistics(years, mask, [0.5])[0]]
+    terms.append(average(*earlier(365.25 / 12, 24)))
+    return xp.stack(terms), xp.stack([repeats((365, 730)), repeats((30, 61, 122, 152, 183))])

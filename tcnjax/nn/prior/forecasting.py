@@ -1,18 +1,23 @@
 """From a batch of windows to the prior's forecast of them. NumPy in, NumPy out; or JAX."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.levels import SCORES
 from tcnjax.nn.prior.averages import Leads, namespace
 from tcnjax.nn.prior.network import Weights, body, knots_of, top
+from tcnjax.nn.prior.shared import shared_effect, with_effect
 from tcnjax.nn.prior.views import Views, describe
 
 Knots = Float[Any, "batch horizon knots"]
+Effect = Float[Any, "batch horizon"] | None
+_HELD_CELLS = 16_000  # whose views are kept in memory at once
 _MOST_CATEGORIES, _MOST_STATIC_CATEGORIES = 32, 200
 _CELLS, _STEPS, _LEADS = 3000, 100_000, 512  # at once in NumPy, so that the work stays in cache
 
@@ -26,13 +31,19 @@ def _one_hot(codes: Any, sizes: tuple[int, ...], most: int) -> list[Any]:
     ]
 
 
+def seen_in_context(batch: Batch) -> Bool[Any, "batch context"]:
+    """The steps before the last origin that the prior may use."""
+    spec = batch.spec
+    return (batch.observed & batch.scored)[:, spec.history - spec.context : spec.history]
+
+
 def prior_inputs(batch: Batch) -> tuple[Any, Any, Float[Any, "batch steps covariates"]]:
     """The context of the last origin, where it counts, and the future covariates as numbers."""
     spec, first = batch.spec, batch.spec.history - batch.spec.context
     numeric = batch.known[..., batch.known.shape[-1] - spec.drivers :]
     categories = _one_hot(batch.known_codes, spec.future_sizes, _MOST_CATEGORIES)
     covariates = namespace(batch.y).concatenate([numeric, *categories], -1)
-    y, seen = (v[:, first : spec.history] for v in (batch.y, batch.observed & batch.scored))
+    y, seen = batch.y[:, first : spec.history], seen_in_context(batch)
     return y, seen, covariates[:, first : spec.history + spec.horizon]
 
 
@@ -45,6 +56,22 @@ def static_features(numeric: Any, codes: Any, sizes: tuple[int, ...]) -> Float[A
     )
 
 
+def without_shared_effects(weights: Weights, batch: Batch) -> tuple[Batch, Effect]:
+    """The batch with the table's shared effects divided out of its series, if it has any.
+
+    Also returns their logarithm over the horizon. A series with a negative value has none.
+    """
+    if "shared.slopes" not in weights:
+        return batch, None
+    xp, spec, (y, _, covariates) = namespace(batch.y), batch.spec, prior_inputs(batch)
+    first = spec.history - spec.context
+    hours = None if batch.hours is None else batch.hours[:, first:]
+    effect = shared_effect(weights, covariates, hours, batch.static_codes[:, 0])
+    effect = effect * (y >= 0).all(1, keepdims=True)
+    factor = xp.exp(xp.pad(effect, ((0, 0), (first, 0))))[:, : batch.y.shape[1]]
+    return batch.but(y=batch.y / factor), effect[:, spec.context :]
+
+
 def views_in_parts(batch: Batch, leads: Leads, counts: bool) -> Iterator[Views]:
     """The views of a few windows at a time. A series' views do not depend on the others."""
     y, seen, covariates = prior_inputs(batch)
@@ -54,20 +81,35 @@ def views_in_parts(batch: Batch, leads: Leads, counts: bool) -> Iterator[Views]:
         yield describe(y[rows], seen[rows], covariates[rows], batch.spec.seasons, leads, counts)
 
 
+def forecaster(weights: Weights, batch: Batch, counts: bool) -> Callable[[Weights], Knots]:
+    """Do the costly part of a forecast. The result finishes it with any weights of the top."""
+    (plain, effect), xp = without_shared_effects(weights, batch), namespace(batch.y)
+    leads = np.arange(batch.spec.horizon) + 1
+    described = [
+        [(body(weights, views), *views[2:]) for views in views_in_parts(plain, some, counts)]
+        for some in np.array_split(leads, -(-len(leads) // _LEADS) if xp is np else 1)
+    ]
+
+    def finish(weights: Weights) -> Knots:
+        parts = [[knots_of(top(weights, *p[:4]), *p[4:]) for p in some] for some in described]
+        knots = xp.concatenate([xp.concatenate(some) for some in parts], 1)
+        knots = _with_new_series(weights, batch, knots)
+        return knots if effect is None else with_effect(knots, effect)
+
+    return finish
+
+
 def prior_knots(weights: Weights, batch: Batch, counts: bool) -> Knots:
     """The prior's quantiles at ``LEVELS``, from the last origin."""
-    xp, horizon, parts = namespace(batch.y), batch.spec.horizon, []
-    for first in range(0, horizon, _LEADS if xp is np else horizon):
-        leads = np.arange(first, min(first + _LEADS, horizon) if xp is np else horizon) + 1
-        knots = [
-            knots_of(top(weights, body(weights, views), *views[2:5]), views.base, views.unit)
-            for views in views_in_parts(batch, leads, counts)
-        ]
-        parts.append(xp.concatenate(knots))
-    return with_new_series(weights, batch, xp.concatenate(parts, 1))
+    size = max(_HELD_CELLS // batch.spec.horizon, 1)
+    if namespace(batch.y) is not np or len(batch.y) <= size:
+        return forecaster(weights, batch, counts)(weights)
+    rows = (slice(first, first + size) for first in range(0, len(batch.y), size))
+    parts = (jax.tree.map(operator.itemgetter(some), batch) for some in rows)
+    return np.concatenate([prior_knots(weights, part, counts) for part in parts])
 
 
-def with_new_series(weights: Weights, batch: Batch, knots: Knots) -> Knots:
+def _with_new_series(weights: Weights, batch: Batch, knots: Knots) -> Knots:
     """Forecast a series that has no history like the series with the same static covariates."""
     xp = namespace(batch.y)
     if "peers.level" in weights:
@@ -78,5 +120,5 @@ def with_new_series(weights: Weights, batch: Batch, knots: Knots) -> Knots:
         )
     else:  # no table has been seen
         level, shape = batch.level[:, batch.spec.history], np.exp(SCORES, dtype=np.float32)
-    known = prior_inputs(batch)[1].any(1)
+    known = seen_in_context(batch).any(1)
     return xp.where(known[:, None, None], knots, level[:, None, None] * shape)

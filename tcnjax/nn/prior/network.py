@@ -1,7 +1,7 @@
 """The network that weighs a window's views into quantiles, for NumPy or JAX arrays.
 
 Its weights are one flat dictionary. The body gives a vector for each lead, and the top turns that
-into quantiles. Adapting to a table moves only the top.
+into quantiles. Adapting to a table moves only the top's biases.
 """
 
 import functools
@@ -20,7 +20,7 @@ Hidden = Float[Any, "*cells width"]
 Scaled = Float[Any, "*cells quantiles"]  # in units of `Views.unit` from `Views.base`
 
 TOP = ("top.in", "top.bias", "top.out", "output", "output.bias")
-_WINDOW_BLOCKS, _LEAD_BLOCKS = ("window1", "window2"), ("lead1", "lead2")
+_WINDOW_BLOCKS, _LEAD_BLOCKS = ("window1", "window2", "window3"), ("lead1", "lead2")
 _SHOWN = [QUANTILES.index(level) for level in (0.1, 0.9, 0.995)]
 _SCORES = normal_scores(QUANTILES)
 _GAP, _LEVEL = np.arange(len(QUANTILES) - 1)[:, None], np.arange(len(QUANTILES))
@@ -48,10 +48,11 @@ def random_weights(rng: np.random.Generator, views: Views, width: int) -> Weight
         "lead": views.lead.shape[-1] + terms + samples * len(_SHOWN),
     }
     weights = {name: rng.normal(0, size**-0.5, (size, width)) for name, size in inputs.items()}
+    inner = width * 7 // 10
     for name in (*_WINDOW_BLOCKS, *_LEAD_BLOCKS, "top"):
-        weights[f"{name}.in"] = rng.normal(0, width**-0.5, (width, width))
-        weights[f"{name}.bias"] = np.zeros(width)
-        weights[f"{name}.out"] = rng.normal(0, 0.02, (width, width))
+        weights[f"{name}.in"] = rng.normal(0, width**-0.5, (width, 2 * inner))
+        weights[f"{name}.bias"] = np.zeros(2 * inner)
+        weights[f"{name}.out"] = rng.normal(0, 0.02, (inner, width))
     outputs = terms + len(QUANTILES) + 1 + samples
     weights |= {"output": np.zeros((width, outputs)), "output.bias": np.zeros(outputs)}
     return {name: array.astype(np.float32) for name, array in weights.items()}
@@ -67,8 +68,10 @@ def _normalised(x: Hidden) -> Hidden:
 
 
 def _block(weights: Weights, name: str, x: Hidden) -> Hidden:
-    inner = _dense(_normalised(x), weights[f"{name}.in"]) + weights[f"{name}.bias"]
-    return x + _dense(namespace(x).maximum(inner, 0), weights[f"{name}.out"])
+    """A residual block with a gated linear unit."""
+    xp, inner = namespace(x), _dense(_normalised(x), weights[f"{name}.in"])
+    gate, value = xp.split(inner + weights[f"{name}.bias"], 2, -1)
+    return x + _dense(xp.maximum(gate, 0) * value, weights[f"{name}.out"])
 
 
 def body(weights: Weights, views: Views) -> Float[Any, "windows leads width"]:

@@ -31,7 +31,9 @@ from tcnjax.nn.prior.cycles import (
     PerWindow,
     analogues,
     estimate_season,
+    from_changes,
     own_cycle,
+    same_date,
     same_phase,
 )
 from tcnjax.nn.prior.regression import Columns, covariate_effect
@@ -81,6 +83,8 @@ def _analyse(
     course, statistics = dynamics(rest, seen)
     terms = [absent, tried.terms, first.terms, second.terms, effect.terms, like[1:]]
     terms += [like[:1] + ahead - tried.mix, xp.broadcast_to(course[:6, None], (6, *ahead.shape))]
+    dates, repeats = same_date(x - first.within, seen, seasons, leads)
+    terms += [dates, (from_changes(x, seen, seasons[0], leads) - tried.mix)[None]]
     record = [absent, tried.record, xp.stack([first.spread, second.spread, effect.novelty])]
     record += [like_record[:3], log_ratio(like_record[3:] + 0.03 * tried.error, tried.error)]
     return (
@@ -88,7 +92,9 @@ def _analyse(
         tried.error,
         xp.concatenate(terms),
         xp.concatenate(record),
-        xp.concatenate([statistics, first.statistics, second.statistics, effect.statistics]),
+        xp.concatenate(
+            [statistics, first.statistics, second.statistics, effect.statistics, repeats]
+        ),
         rest,
         effect.total,
     )

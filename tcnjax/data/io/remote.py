@@ -1,0 +1,141 @@
+"""Addresses in object stores, such as ``s3://`` and ``gs://``, reached through fsspec.
+
+All work is done on a local copy. A store writes one object whole or not at all, but cannot rename,
+so whoever writes a folder sends the file that makes it count last.
+"""
+
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tcnjax.errors import InputError, listing
+
+_SCHEMES = ("s3", "s3a", "gs", "gcs", "memory")
+
+
+@dataclass(frozen=True)
+class Remote:
+    """An object, or the objects below a prefix."""
+
+    scheme: str
+    key: str
+
+    @classmethod
+    def of(cls, path: Any) -> "Remote | None":
+        """None for a local path or a frame. ``Path`` drops one of the two slashes."""
+        if not isinstance(path, str | os.PathLike):
+            return None
+        text = os.fspath(path) if isinstance(path, str) else Path(path).as_posix()
+        if not (found := re.fullmatch(r"([A-Za-z][A-Za-z0-9]+)::?/+(.*?)/*", text)):
+            return None
+        if found[1].lower() not in _SCHEMES:
+            raise InputError(
+                f"{found[1]}://{found[2]} is not a path that tcnjax can use. Give a local path, or "
+                f"an address that begins with {listing(f'{s}://' for s in ('s3', 'gs'))}."
+            )
+        return cls(found[1].lower(), found[2])
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.key}"
+
+    def __truediv__(self, name: str) -> "Remote":
+        return Remote(self.scheme, f"{self.key}/{name}")
+
+    @property
+    def name(self) -> str:
+        """The last part of the address."""
+        return self.key.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Remote":
+        """The prefix that holds this."""
+        return Remote(self.scheme, self.key.rpartition("/")[0])
+
+    @contextmanager
+    def _store(self, verb: str, failure: type[Exception] = InputError) -> Iterator[Any]:
+        try:
+            import fsspec
+
+            store = fsspec.filesystem(self.scheme)
+        except ImportError as error:
+            raise InputError(f"{self} needs the extra 'cloud'. Install tcnjax[cloud].") from error
+        try:
+            store.invalidate_cache()  # another machine may have written since
+            yield store
+        except Exception as error:  # each store's client raises its own kinds
+            cause = (
+                "there is no such object or bucket"
+                if isinstance(error, FileNotFoundError)
+                else error
+            )
+            raise failure(f"Cannot {verb} {self}: {cause}.") from error
+
+    def files(self) -> list[str]:
+        """The names of the objects below this prefix; or the empty name, if this is an object."""
+        with self._store("list") as store:
+            found = [key.lstrip("/") for key in store.find(str(self)) if not key.endswith("/")]
+        return sorted(
+            key[len(self.key) + 1 :] for key in found if f"{key}/".startswith(f"{self.key}/")
+        )
+
+    def read(self) -> bytes:
+        """The object's content."""
+        with self._store("read") as store:
+            return store.cat_file(str(self))
+
+    def download(self, target: Path, names: Iterable[str] | None = None) -> None:
+        """Copy the object, or the objects ``names`` below the prefix, by default all."""
+        for name in (self.files() or [""]) if names is None else names:
+            if ".." in name.split("/") or name.startswith("/"):
+                raise InputError(f"{self} holds an object called {name!r}, which no file can be.")
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            with self._store("read") as store:
+                store.get_file(str(self / name if name else self), str(target / name))
+
+    def upload(self, source: Path, last: str = "") -> None:
+        """Copy a file, or a folder's files. The one named ``last`` goes after the others."""
+        names = [f.relative_to(source).as_posix() for f in source.rglob("*") if f.is_file()]
+        for name in sorted(names, key=lambda name: name == last) if source.is_dir() else [""]:
+            with self._store("write", OSError) as store:
+                store.put_file(str(source / name), str(self / name if name else self))
+
+    def remove(self, names: Iterable[str]) -> None:
+        """Delete these objects below the prefix, in order."""
+        for name in names:
+            with self._store("delete in", OSError) as store:
+                store.rm_file(str(self / name))
+
+    def check_writable(self) -> None:
+        """Write an object below this prefix and delete it, to try the bucket and the keys."""
+        probe = str(self / f".tcnjax-{uuid.uuid4().hex[:8]}")
+        with self._store("write to") as store:
+            store.pipe_file(probe, b"")
+            store.rm_file(probe)
+
+
+@contextmanager
+def local_copy(path: Any, beside: Iterable[str] = ()) -> Iterator[Any]:
+    """A copy of what is at an address, for the time of the block; any other ``path`` as it is.
+
+    Of the files named ``beside``, those in the same prefix or the one above are copied too.
+    """
+    if (remote := Remote.of(path)) is None:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy", remote.name or "root")
+        remote.download(copy)
+        for name in beside:
+            for there, here in ((remote.parent, copy.parent), (remote.parent.parent, Path(folder))):
+                if there.key and (there / name).files() == [""]:
+                    there.download(here, [name])
+        try:
+            yield copy
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), str(remote))) from error

@@ -1,0 +1,127 @@
+"""The time from which each series is forecast: its own end, the user's ``start``, or the plan's."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tcnjax.config import Reading, limits
+from tcnjax.data import ragged
+from tcnjax.data.grid import DAY
+from tcnjax.data.history import History
+from tcnjax.data.io.raw import RawTable
+from tcnjax.data.parsing.times import to_times
+from tcnjax.data.ragged import Sizes
+from tcnjax.errors import InputError, listing
+
+
+def steps_to(history: History, start: Any, reading: Reading) -> Sizes:
+    """For each series, the number of its first step at or after the time ``start``."""
+    grid, raw = history.grid, RawTable(pd.DataFrame({"start": pd.Series([start], dtype=object)}))
+    raw.grid = grid
+    try:
+        given = to_times(raw, "start", Reading(dayfirst=reading.dayfirst))
+        if given.dtype.kind == "M" and grid.zone and given.dt.tz is None:
+            zone = history.times(np.zeros(1, int), np.zeros(1, int)).tz  # type: ignore[attr-defined]
+            given = given.dt.tz_localize(zone, np.ones(1, bool), "shift_forward")
+        instants = np.repeat(grid.instants(given), len(history))
+    except InputError as error:
+        example = span_of(history.times(np.zeros(1, int), history.lengths[:1]))
+        raise InputError(
+            f"start must be a time such as {example}, not {start!r}. {error}"
+        ) from error
+    if grid.unit not in ("clock", "step"):
+        instants -= instants % DAY
+    ticks = grid.ticks(instants)
+    ticks += grid.instants_at(ticks, history.anchors) < instants
+    return ticks - history.first_ticks
+
+
+def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
+    """The history in which each series' forecast begins at its step ``origins``, and notes.
+
+    A series that ends sooner gets empty steps, and one that goes on loses its later values. One
+    that had not begun is left out.
+    """
+    names, new, notes = np.array(history.names), history.lengths == 0, []
+    gaps = np.where(new, 0, origins - history.lengths)
+    if gaps.max() > max(limits.HORIZON, 10 * history.lengths.max()):
+        raise InputError(
+            f"The forecast would begin {gaps.max():,} steps after the last value of "
+            f"{listing(names[gaps == gaps.max()], 3)}. Check start, or the times of the plan."
+        )
+    kept = new | (origins > 0)
+    if not kept.any():
+        raise InputError("No series has a value before start. Choose a later one.")
+    if (gaps > 0).any():
+        notes.append(
+            f"Carried {np.sum(gaps > 0):,} series over up to {gaps.max():,} steps without a value "
+            f"to the start of the forecast: {listing(names[gaps > 0], 5)}."
+        )
+    if (later := kept & (gaps < 0)).any():
+        notes.append(
+            f"{later.sum():,} series have values from the start on, which the forecast does not "
+            "look at. If the model was trained on them, it is no fair test; use backtest for "
+            "that."
+        )
+    if not kept.all():
+        notes.append(
+            f"Left out {np.sum(~kept):,} series that begin later: {listing(names[~kept], 5)}."
+        )
+    if not gaps.any() and not origins[new].any():
+        return history, notes
+    series = np.flatnonzero(kept)
+    moved = history.select(series, np.maximum(history.extents, origins)[series])
+    # A new series keeps the rows that it has; those before its start are empty history.
+    first = np.where(new & (origins < 0), origins, 0)[series]
+    lengths = np.maximum(origins, 0)[series]
+    owner, step = ragged.ranges(moved.extents)
+    hidden = step >= lengths[owner]
+    moved.y[hidden] = np.nan
+    for name in set(moved.columns) - set(history.covariates.future):
+        moved.columns[name][hidden] = np.nan
+    return replace(moved, lengths=lengths, first_ticks=moved.first_ticks + first), notes
+
+
+def differing_ends(history: History) -> str | None:
+    """A sentence on where the series end, if that is not the same step for all."""
+    series = np.flatnonzero(history.lengths)
+    ends = (history.first_ticks + history.lengths)[series]
+    if not len(ends) or ends.min() == ends.max():
+        return None
+    early = np.array(history.names)[series[ends < ends.max()]]
+    span = span_of(history.times(series, history.lengths[series] - 1))
+    return (
+        f"The series end at different times, {span}; {len(early):,} end early: "
+        f"{listing(early, 3)}. Each is forecast from its own end, unless start (--start) or a "
+        "plan sets the dates."
+    )
+
+
+def span_of(times: pd.Index) -> str:
+    """The earliest and the latest of ``times``, for a message."""
+    ends = (str(time).removesuffix(" 00:00:00") for time in (times.min(), times.max()))
+    return " to ".join(dict.fromkeys(ends))
+
+
+def without_long_gaps(history: History, context: int, season: int) -> History:
+    """For a model that sees ``context`` steps: a series that has had no value for most of them is
+    moved later by whole seasons, so that the model still sees how it ended."""
+    valued = history.valued_lengths()
+    gaps, season = (history.lengths - valued) * (valued > 0), season if 2 * season <= context else 1
+    shift = np.maximum(-((context // 2 - gaps) // season), 0) * season
+    shift = np.minimum(shift, gaps)
+    if not shift.any():
+        return history
+    owner, step = ragged.ranges(history.extents - shift)
+    rows = history.offsets[owner] + step + shift[owner] * (step >= valued[owner])
+    return replace(
+        history,
+        first_ticks=history.first_ticks + shift,
+        lengths=history.lengths - shift,
+        extents=history.extents - shift,
+        y=history.y[rows],
+        present=history.present[rows],
+        columns={name: column[rows] for name, column in history.columns.items()},
+    )

@@ -1,0 +1,107 @@
+"""What an export carries beside the data: row numbers, units, totals and remarks."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tcnjax.data.io.raw import RawTable, is_text, plain
+from tcnjax.data.parsing import roles
+from tcnjax.data.parsing.numbers import MISSING, numeric_share, to_numbers
+from tcnjax.data.parsing.times import looks_like_dates
+from tcnjax.errors import InputError
+
+_ROW_NAMES = ("", "no", "nr", "num", "number", "row", "rowid", "rownum", "rownumber", "rownames")
+_ROW_NAMES += ("index", "idx", "sno", "srno", "slno", "line", "unnamed0", "column1", "lfdnr")  # type: ignore[assignment]
+_TOTALS = ("total", "totals", "grandtotal", "sum")
+
+
+def drop_row_numbers(raw: RawTable, named: Collection[str | None]) -> None:
+    """Leave out a column that counts the rows, unless it is the time or the user ``named`` it."""
+    frame, columns = raw.frame, list(raw.frame.columns)
+    for column in dict.fromkeys([columns[0], *(c for c in columns[:30] if plain(c) in _ROW_NAMES)]):
+        unnamed = plain(column) in ("", "unnamed0", "column1")
+        if column in (*named, "unique_id") or len(frame) < 3 or not _counts_rows(frame[column]):
+            continue
+        others = [other for other in columns if other != column]
+        times = roles.time_candidates(raw, columns)
+        if not times or column in times or roles.named_targets([column]) or len(others) < 2:
+            continue
+        by_place = roles.is_named_id(column) or unnamed or raw.from_text
+        if plain(column) in _ROW_NAMES or (by_place and frame[times[0]].nunique() > 1):
+            raw.frame = frame.drop(columns=column)
+            raw.guess(f"Left out the column {column!r}, which numbers the rows", "target_col")
+            return
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    """Whether the values are 0, 1, 2, … or 1, 2, 3, …, but perhaps for a total's at the end."""
+    if column.dtype.kind in "Mmb" or str(column.iloc[0]).strip() not in ("0", "1", "0.0", "1.0"):
+        return False
+    for cells in (column.iloc[:-1][:100], column.iloc[:-1]):
+        numbers = pd.to_numeric(cells.astype(object) if is_text(cells) else cells, errors="coerce")
+        if not (np.diff(numbers.to_numpy(float, na_value=np.nan)) == 1).all():
+            return False
+    return True
+
+
+def drop_units(raw: RawTable) -> None:
+    """Leave out a first row that has no value, but text such as ``kWh`` above the numbers."""
+    if not raw.from_text or len(raw.frame) < 3:
+        return
+    top = raw.frame.iloc[:2, :30].astype("string").fillna("")
+    first, second = (top.iloc[row].str.match(r"\s*[-+]?[.,]?\d") for row in (0, 1))
+    if (
+        not first.any()
+        and second.sum() >= 2
+        and not top.iloc[0][second].str.lower().isin(MISSING).all()
+    ):
+        raw.notes.append(f"Left out {raw.where(0)}, which holds units and no value")
+        raw.frame = raw.frame.iloc[1:]
+
+
+def drop_footer(raw: RawTable, key: str) -> None:
+    """Leave out the totals and lone remarks below the last row. ``key`` is the time column."""
+    while len(raw.frame) > 1:
+        last = raw.frame.iloc[-1]
+        cells = [str(cell) for cell in last.dropna()]
+        total = plain(cells[0]) in _TOTALS if cells else True
+        stamp = "" if pd.isna(last[key]) else str(last[key]).strip()
+        if stamp[:1].isdigit() or (
+            stamp and looks_like_dates(pd.Series([stamp], dtype="string"))[0]
+        ):
+            return
+        remark = len(cells) == 1 and (
+            len(cells[0].split()) > 1 or bool(stamp) or not plain(cells[0])
+        )
+        if not ((raw.from_text and (total or remark)) or (not stamp and is_sum_of_rest(raw))):
+            return
+        raw.notes.append(f"Left out {raw.where(-1)}, a total or remark below the table")
+        raw.frame = raw.frame.iloc[:-1]
+
+
+def drop_total_series(raw: RawTable, label: str) -> None:
+    """Leave out a last row that sums the others, if its ``label`` is empty or says so."""
+    name = raw.frame[label].iloc[-1]
+    if len(raw.frame) > 2 and (pd.isna(name) or plain(name) in _TOTALS) and is_sum_of_rest(raw):
+        raw.notes.append(f"Left out {raw.where(-1)}, the total of the rows above it")
+        raw.frame = raw.frame.iloc[:-1]
+
+
+def is_sum_of_rest(raw: RawTable) -> bool:
+    """Whether the numbers in the last row are the sums of their columns, within rounding."""
+    filled = [
+        c
+        for c in raw.frame.columns[raw.frame.iloc[-1].notna()]
+        if numeric_share(raw.frame[c]) > 0.5
+    ]
+    sums = []
+    for column in filled[-50:]:
+        try:
+            values = to_numbers(replace(raw, notes=[], remarks=[]), column, None).to_numpy(float)
+        except InputError:
+            return False
+        above = np.nan_to_num(values[:-1])
+        sums.append(abs(above.sum() - values[-1]) <= 1e-3 * np.abs(above).sum())
+    return bool(sums) and np.mean(sums) >= 0.5  # a price may have a mean there

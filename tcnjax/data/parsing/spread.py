@@ -1,0 +1,247 @@
+"""A time that is spread over several columns, or over a column and the header, made one column."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tcnjax.config import Reading
+from tcnjax.data.io.raw import RawTable, distinct, is_text, plain
+from tcnjax.data.parsing import roles
+from tcnjax.data.parsing.extras import drop_footer
+from tcnjax.data.parsing.times import YEAR_NAMES, date_share, starts_of, to_times
+from tcnjax.errors import InputError, listing
+
+_NAMES = {
+    "year": YEAR_NAMES,
+    "quarter": ("quarter", "qtr", "q", "quartal", "trimestre"),
+    "month": ("month", "mon", "mo", "mnth", "monat", "mois", "mes", "mês", "mese", "maand"),
+    "week": ("week", "wk", "kw", "cw", "woche", "semaine", "semana", "settimana", "weekofyear"),
+    "period": ("period", "per", "periode", "periodo"),
+    "day": ("day", "tag", "jour", "dia", "día", "giorno", "dag", "dayofmonth"),
+    "hour": ("hour", "hr", "he", "hourending", "hourofday", "stunde", "heure", "hora", "ora"),
+    "minute": ("minute", "min", "minuto"),
+}
+_MONTHS = {
+    name: n + 1 for n, name in enumerate(re.findall("...", "janfebmaraprmayjunjulaugsepoctnovdec"))
+}
+_MONTHS |= {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12, "ene": 1, "abr": 4, "ago": 8}
+_MONTHS |= {"dic": 12, "gen": 1, "mag": 5, "giu": 6, "lug": 7, "set": 9, "ott": 10}
+_MONTH = (
+    rf"({'|'.join(_MONTHS)})(uary?|ruary?|ch|z|il|e|i|y|ust|t|tember|ober|ember|[a-z]+re|o)?\.?"
+)
+_CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
+
+
+def join_times(raw: RawTable, reading: Reading, claimed: Collection[str]) -> Reading:
+    """Join the parts of a time in place, and return the reading that then applies.
+
+    ``claimed`` are the covariates, which stay as columns even where they are a part.
+    """
+    taken = {raw.find(name) for name in (*(reading.id_col or ()), reading.target_col) if name}
+    if reading.layout != "long" and not reading.target_col and not reading.time_col:
+        _melt_parts(raw, [c for c in raw.frame.columns if c not in taken and c not in claimed])
+    free = [column for column in raw.frame.columns if column not in taken]
+    given = reading.time_col and raw.find(reading.time_col)
+    listed = [raw.find(name) for name in re.split("[,+]", reading.time_col or "")]
+    if not given and reading.time_col:
+        if not all(listed):
+            return reading
+        free = [name for name in listed if name]
+    elif "ds" in raw.frame or len(free) > 200:
+        return reading
+    parts = _parts(raw, free, given or None)
+    if not given and reading.time_col and len(parts) < len(free):
+        raise InputError(
+            f"Cannot join {listing(free)} into one time. The parts can be a date and a time of "
+            "day, or columns called year, quarter, month, week, period, day, hour and minute."
+        )
+    if len(parts) < 2:
+        return reading
+    name = " + ".join(parts.values())
+    times = _joined(raw, parts, name, reading)
+    dropped = [column for column in parts.values() if column not in claimed]
+    raw.frame = raw.frame.drop(columns=dropped).assign(**{name: times.array})
+    raw.guess(f"The time is joined from the columns {listing(parts.values())}", "time_col")
+    return replace(reading, time_col=name, time_format=None)
+
+
+def _role(column: str) -> str | None:
+    name = re.sub(r"^(fiscal|calendar|iso|cal)(?=.)|(number|num|no|nr|name)$", "", plain(column))
+    return next((role for role, names in _NAMES.items() if name in names), None)
+
+
+def _sample(column: pd.Series) -> pd.Series:
+    return distinct(column.iloc[:5000])[1].iloc[:200].str.lower()
+
+
+def _mostly(column: pd.Series, pattern: str) -> bool:
+    """Whether the values fit, but perhaps for the label of a total."""
+    fits = starts_of(_sample(column)).str.fullmatch(pattern)
+    return bool(fits.any() and fits.sum() >= max(len(fits) - 1, len(fits) / 2))
+
+
+def _parts(raw: RawTable, free: Sequence[str], given: str | None) -> dict[str, str]:
+    """The column of each part, from the largest to the smallest."""
+    frame, named = raw.frame, {_role(column): column for column in reversed(free)}
+    dated = [given] if given else [c for c in free[:30] if date_share(frame[c]) > 0.5]
+    if len(dated) > 1:
+        dated = roles.time_candidates(raw, dated)
+    parts = {}
+    if len(dated) == 1 and _role(dated[0]) != "year":
+        column = frame[dated[0]]
+        if _sample(column).str.contains(r"[1-9]\d?:\d\d|:(?!00)\d\d").any() or not date_share(
+            column
+        ):
+            return {}
+        parts["date"] = dated[0]
+    elif "year" in named and not dated[1:] and _mostly(frame[named["year"]], r"[12]\d{3}(\.0)?"):
+        parts["year"] = named["year"]
+        if months := [c for c in free[:30] if is_text(frame[c]) and _mostly(frame[c], _MONTH)]:
+            named.setdefault("month", months[0])
+        order = ("month", "day") if "day" in named and "month" in named else ()
+        if order and _mostly(frame[named["day"]], r"\d\d?(\.0)?"):
+            parts |= {role: named[role] for role in order}
+        else:  # the finest of these
+            role = next((r for r in ("week", "month", "period", "quarter") if r in named), None)
+            fits = role and _mostly(frame[named[role]], rf"[a-z]{{0,7}} ?\d\d?(\.0)?|{_MONTH}")
+            return parts | {role: named[role]} if role and fits else {}
+    else:
+        return {}
+    others = [c for c in free[:30] if c not in parts.values()]
+    clocks = [
+        c
+        for c in others
+        if frame[c].dtype.kind not in "biufM" and _mostly(_clock_text(frame[c].iloc[:5000]), _CLOCK)
+    ]
+    clocks = [
+        c for c in clocks if _role(c) == "hour" or re.search("time|zeit|interval", plain(c))
+    ] or clocks
+    if len(clocks) == 1:
+        return parts | {"clock": clocks[0]}
+    if "hour" in named and _mostly(frame[named["hour"]], r"(he?)? ?\d\d?(\.0)?"):
+        parts |= {role: named[role] for role in ("hour", "minute") if role in named}
+    return parts
+
+
+def _clock_text(column: pd.Series) -> pd.Series:
+    return (
+        column.astype("string").str.removeprefix("0 days ") if column.dtype.kind == "m" else column
+    )
+
+
+def _joined(raw: RawTable, parts: dict[str, str], name: str, reading: Reading) -> pd.Series:
+    drop_footer(raw, next(iter(parts.values())))
+
+    def numbers(role: str) -> pd.Series:
+        codes, text = distinct(raw.frame[parts[role]])
+        found = pd.to_numeric(text.str.extract(r"^\D{0,8}(\d{1,4})(?:\.0)?$")[0]).astype(float)
+        found = (
+            found.fillna(text.str.lower().str[:3].map(_MONTHS).astype(float))
+            if role == "month"
+            else found
+        )
+        return pd.Series(checked(role, np.append(found, np.nan)[codes]).astype(np.int64))
+
+    def checked(role: str, values: np.ndarray) -> np.ndarray:
+        if (wrong := pd.isna(values)).any():
+            row = int(np.argmax(wrong))
+            raise InputError(
+                f"The time column {parts[role]!r} has "
+                f"{str(raw.frame[parts[role]].iloc[row])[:40]!r} in {raw.where(row)}, which does "
+                "not read like the others. Correct it."
+            )
+        return values
+
+    if "date" in parts:
+        raw.within_days = raw.frame[list(parts.values())[1]].nunique() > 1
+        times = to_times(raw, parts["date"], reading).reset_index(drop=True)
+    elif "day" in parts:
+        times = pd.to_datetime(
+            pd.DataFrame({r: numbers(r) for r in ("year", "month", "day")}), errors="coerce"
+        )
+        checked("day", times.to_numpy())
+    else:
+        role = list(parts)[1]
+        codes, text = distinct(numbers("year") * 10_000 + numbers(role))
+        spelt = text.str[:-4] + "-" + role[0] + text.str[-4:].str.lstrip("0")
+        return _read_as_column(raw, spelt.take(codes), name, reading)
+    if "clock" in parts:
+        codes, text = distinct(_clock_text(raw.frame[parts["clock"]]))
+        checked("clock", np.where(codes < 0, np.nan, 0))
+        days = _read_as_column(
+            raw, ("1970-01-01 " + starts_of(text)).take(codes), parts["clock"], Reading()
+        )
+        return times + (days.reset_index(drop=True) - np.datetime64(0, "us"))
+    if "hour" in parts:
+        hours = numbers("hour")
+        checked("hour", np.where(hours > 24, np.nan, 0))
+        if hours.min() > 0 and hours.max() == 24:
+            raw.guess(
+                f"{parts['hour']!r} counts from 1 to 24, so 1 is the hour from midnight", "time_col"
+            )
+            hours -= 1
+        minutes = 60 * hours + (numbers("minute") if "minute" in parts else 0)
+        return times + pd.to_timedelta(minutes, "min")
+    return times
+
+
+def _read_as_column(raw: RawTable, text: pd.Series, name: str, reading: Reading) -> pd.Series:
+    """Read ``text``, which has a value for each row, as if it were a column called ``name``."""
+    alone = replace(raw, frame=pd.DataFrame({name: text.array}, raw.frame.index))
+    times = to_times(alone, name, replace(reading, time_format=None))
+    raw.grid = alone.grid
+    return times
+
+
+def _melt_parts(raw: RawTable, free: Sequence[str]) -> None:
+    """Melt a table whose headers are one part of the time: months, quarters or hours beside a
+    column of years or dates, or years beside a column of months."""
+    frame, names = raw.frame, pd.Series(free, dtype="string").str.lower()
+    if roles.named_targets(free) or len(free) > 400:
+        return
+
+    def headers(pattern: str, least: int) -> list[str]:
+        fits = names.str.replace(r" ?- ?\d\d?:\d\d$", "", regex=True).str.fullmatch(pattern)
+        return list(np.array(free)[fits.to_numpy(bool)].tolist()) if fits.sum() >= least else []
+
+    kinds = (
+        ("month", headers(_MONTH, 4), r"[12]\d{3}(\.0)?"),
+        ("quarter", headers(r"(q|qtr|quarter) ?[1-4]", 4), r"[12]\d{3}(\.0)?"),
+        ("time", headers(_CLOCK, 4), None),
+        ("hour", headers(r"(h|he|hr|hour)[ _]?\d\d?", 24), None),
+        ("year", headers(r"[12]\d{3}", 2), rf"{_MONTH}|(q|qtr|quarter) ?[1-4]"),
+    )
+    for role, across, pattern in kinds:
+        rest = [column for column in free if column not in across][:30] if across else []
+        down = [
+            c
+            for c in rest
+            if (_mostly(frame[c], pattern) if pattern else date_share(frame[c]) > 0.5)
+        ]
+        down = down or [
+            c for c in rest if role == "year" and _role(c) in ("month", "week", "quarter")
+        ]
+        if down:
+            break
+    else:
+        return
+    drop_footer(raw, down[0])
+    summaries = [
+        c for c in rest if re.fullmatch(r"(grand)?total|sum|annual|ann|mean|average|avg", plain(c))
+    ]
+    labels = raw.frame.drop(columns=[*across, *summaries])
+    if pattern and _role(down[0]) is None:
+        part = (
+            "year" if role != "year" else "month" if _mostly(frame[down[0]], _MONTH) else "quarter"
+        )
+        labels = labels.rename(columns={down[0]: part})
+    values = pd.concat([raw.frame[column] for column in across])
+    melted = labels.iloc[np.tile(np.arange(len(labels)), len(across))]
+    melted = melted.assign(**{role: np.repeat(across, len(labels)), "y": values.array})
+    raw.frame = melted[values.notna().to_numpy()]
+    raw.guess(f"The table is wide, with a column for each {role}", "layout")
+    if summaries:
+        raw.notes.append(f"Left out {listing(summaries)}, a total or mean of the other columns")

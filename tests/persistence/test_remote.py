@@ -1,0 +1,131 @@
+"""Object stores: fsspec's in-memory one, and a mock of S3 on loopback with made-up keys."""
+
+import os
+import uuid
+
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+
+import tcnjax as tj
+from tcnjax.cli import main
+from tcnjax.training.checkpoint import RemoteCheckpoints
+from tests.cases import assert_same, fit, quantiles, tiny
+
+
+@pytest.fixture(scope="module")
+def s3():
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            patch.setenv(name, "made-up")
+        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"):
+            patch.setenv(name, os.devnull)
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("no_proxy", "127.0.0.1")
+        server.start()
+        address = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        patch.setitem(fsspec.config.conf, "s3", {"endpoint_url": address})
+        fsspec.filesystem("s3").mkdir("bucket")
+        yield
+        server.stop()
+
+
+@pytest.fixture(params=["memory", "s3"])
+def root(request, tmp_path, monkeypatch):
+    if request.param == "s3":
+        request.getfixturevalue("s3")
+    monkeypatch.chdir(tmp_path)
+    yield f"{request.param}://bucket/{uuid.uuid4().hex}"
+    assert not any(":" in path.name for path in tmp_path.iterdir())  # no local folder by that name
+
+
+def store(root):
+    return fsspec.filesystem(root.partition(":")[0])
+
+
+def test_tables_are_read_from_files_and_partitioned_folders(root, table):
+    store(root).pipe_file(f"{root}/sales.csv", table.to_csv(index=False).encode())
+    for name, rows in table.groupby("unique_id"):
+        content = rows.drop(columns="unique_id").to_parquet()
+        store(root).pipe_file(f"{root}/sales/unique_id={name}/0.parquet", content)
+    for name in ("sales.csv", "sales", "sales/"):
+        found = tj.read_table(f"{root}/{name}")
+        assert found["unique_id"].tolist() == table["unique_id"].tolist()
+        np.testing.assert_allclose(found["y"], table["y"])
+    with pytest.raises(tj.InputError, match=f"{root}/none.csv"):
+        tj.read_table(f"{root}/none.csv")
+
+
+def test_a_model_is_replaced_whole_or_not_at_all(root, monkeypatch, tmp_path):
+    old, new = (fit(tiny("mlp"), seed=seed) for seed in (0, 1))
+    old.save(f"{root}/model")
+    files, put = len(store(root).find(root)), store(root).put_file
+
+    def all_but_the_manifest(source, target):
+        if target.endswith("model.json"):
+            raise ConnectionError("the line went down")
+        put(source, target)
+
+    with monkeypatch.context() as patched, pytest.raises(OSError, match="line went down"):
+        patched.setattr(store(root), "put_file", all_but_the_manifest)
+        new.save(f"{root}/model")
+    assert_same(tj.Forecaster.load(f"{root}/model").variables, old.variables)
+    new.save(f"{root}/model")
+    assert len(store(root).find(root)) == files
+    store(root).get(f"{root}/model", str(tmp_path / "copy"), recursive=True)
+    for place in (f"{root}/model", tmp_path / "copy"):
+        np.testing.assert_array_equal(quantiles(tj.Forecaster.load(place)), quantiles(new))
+
+
+def test_an_interrupted_fit_resumes_from_the_store(root, monkeypatch):
+    save, saved = RemoteCheckpoints.save, []
+
+    def interrupt(self, state, arrays):
+        save(self, state, arrays)
+        saved.append(state.step)
+        if len(saved) == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(RemoteCheckpoints, "save", interrupt)
+    options = {"checkpoint_dir": f"{root}/run", "checkpoint_every": 12}
+    with pytest.raises(KeyboardInterrupt):
+        fit(tiny("mlp"), **options)
+    assert_same(fit(tiny("mlp"), **options).variables, fit(tiny("mlp")).variables)
+    assert saved[:2] == [12, 24]
+    assert sum(name.endswith("course.json") for name in store(root).find(root)) == 2
+    with pytest.raises(tj.InputError, match=f"{root}/run holds checkpoints of another fit"):
+        fit(tiny("mlp"), seed=5, **options)
+
+
+def test_the_commands_read_and_write_addresses(root, table, capsys):
+    store(root).pipe_file(f"{root}/sales.parquet", table.to_parquet())
+    assert (
+        main(["fit", f"{root}/sales.parquet", "--horizon=5", "--steps=0", "-o", f"{root}/m"]) == 0
+    )
+    assert main(["predict", f"{root}/m", "--start", "2024-03-13", "-o", f"{root}/next.csv"]) == 0
+    with store(root).open(f"{root}/next.csv") as file:
+        assert pd.read_csv(file)["ds"].agg(["min", "size"]).tolist() == ["2024-03-13", 30]
+    said = capsys.readouterr().err
+    assert said.count("Read 6 series in steps of 1 day, 2024-01-01 to 2024-03-10.") == 2
+    assert f"Saved the model in {root}/m" in said and "Carried 6 series" in said
+
+
+def test_what_cannot_be_done_safely_is_refused_before_training(root, table, monkeypatch, capsys):
+    monkeypatch.setattr("tcnjax.forecaster.fit_model", None)
+    store(root).pipe_file(f"{root}/taken/notes.txt", b"mine")
+    table.to_parquet("sales.parquet")
+    places = {f"{root}/taken": "is not a tcnjax model", "ftp://127.0.0.1/m": "not a path that"}
+    places |= {"s3://no-such-bucket/m": "Cannot write to"} if root.startswith("s3") else {}
+    for place, cause in places.items():
+        assert main(["fit", "sales.parquet", "--horizon=5", "-o", place]) == 2
+        assert cause in capsys.readouterr().err
+    with pytest.raises(tj.InputError, match="local folder"):
+        tj.search(table, horizon=5, trials=1, study=f"{root}/study")
+    monkeypatch.setattr("jax.process_count", lambda: 2)
+    assert main(["fit", "sales.parquet", "--horizon=5", "-o", f"{root}/m"]) == 2
+    assert "Several hosts" in capsys.readouterr().err
