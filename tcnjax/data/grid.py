@@ -246,6 +246,8 @@ def _months(instants: Rows) -> Rows:
 
 
 def _first_day(months: Rows) -> Rows:
+    if months.size > 1000 and np.ptp(months) < 1000:  # convert each month once
+        return _first_day(np.arange(months.min(), months.max() + 1))[months - months.min()]
     return months.view("datetime64[M]").astype("datetime64[D]").view(np.int64)
 
 

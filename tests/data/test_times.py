@@ -94,6 +94,14 @@ def test_a_part_that_is_a_covariate_stays_and_the_plan_may_come_in_parts():
     assert with_plan(history, plan, Reading(), 3, ())[0].columns["price"][-3:].tolist() == [3, 4, 5]
 
 
+def test_a_time_of_day_is_no_part_where_the_date_is_enough():
+    days = pd.date_range("2024", periods=3)
+    table = pd.DataFrame(
+        {"site": [*"aaabbb"], "date": [*days] * 2, "hour": [9, 17, 8, 7, 9, 18], "load": 5}
+    )
+    assert tj.read_table(table)["ds"].tolist() == [*days] * 2
+
+
 def test_the_header_decides_between_weeks_and_months_and_doubt_is_refused():
     def last(name, count, **options):
         codes = [f"2024-{n:02}" for n in range(1, count + 1)]

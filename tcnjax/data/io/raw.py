@@ -10,6 +10,7 @@ import pandas as pd
 from tcnjax.data.grid import Grid
 from tcnjax.errors import InputError, listing
 
+_NOT_PLAIN = re.compile(r"[\W_]+")
 TARGET_NAMES = (
     "y", "target", "value", "values", "sales", "unitsales", "demand", "quantity", "qty", "units",
     "unitssold", "sold", "load", "count", "volume", "revenue", "amount", "orders", "consumption",
@@ -19,7 +20,7 @@ TARGET_NAMES = (
 
 def plain(name: object) -> str:
     """A column name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", str(name)).casefold()
+    return _NOT_PLAIN.sub("", str(name)).casefold()
 
 
 def is_text(column: pd.Series) -> bool:

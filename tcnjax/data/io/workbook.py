@@ -63,8 +63,10 @@ def read_workbook(path: Path, reading: Reading) -> RawTable:
 
 def _cell(value: object) -> object:
     """Whole numbers and dates as text, so that a column of mixed cells is read one way."""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
-        return str(int(value))
+    if isinstance(value, str):
+        return value if value.strip() else ""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 2**53 else value
     if isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date(1970, 1, 1), value)
         return str(_cell(value))[11:]
@@ -75,17 +77,15 @@ def _cell(value: object) -> object:
         value = (value + datetime.timedelta(seconds=0.5)).replace(
             microsecond=0
         )  # a fraction of a day drifts
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return "" if isinstance(value, str) and not value.strip() else value
+    return value.isoformat() if isinstance(value, datetime.date) else value
 
 
 def _mend_dates(rows: list[list[Any]], path: Path, sheet: str) -> int:
     """In a column of date cells and dates as text, write the cells as the text is. Returns how
     many cells had day and month swapped, by a spreadsheet that read them in the other order."""
     swapped = 0
-    for column in range(len(rows[0]) if rows else 0):
-        kinds = {type(row[column]) for row in rows}
+    for column, values in enumerate(zip(*rows, strict=True)):
+        kinds = set(map(type, values))
         if datetime.time in kinds and re.search(
             rb"""\br=["']%s\d+["'][^>]*>(<[^>]*>[^<]*<[^>]*>)?<(\w+:)?v>-\d""" % _letters(column),
             _xml(path, sheet),
@@ -149,12 +149,10 @@ def _check_size(path: Path) -> None:
         check_unpacked(path, sum(entry.file_size for entry in archive.infolist()))
         for name in archive.namelist():
             if "worksheets/" in name and name.endswith(".xml"):
-                cell = rb"""\br=["']([A-Z]+)(\d+)["'][^>]*[^/>]>"""
-                width = height = 0
-                for found in re.finditer(cell, archive.read(name)):
-                    letters = found[1][::-1]
-                    width = max(width, sum((c - 64) * 26**n for n, c in enumerate(letters)))
-                    height = max(height, int(found[2]))
+                cells = re.findall(rb"""\br=["']([A-Z]+)(\d+)["'][^>]*[^/>]>""", archive.read(name))
+                letters = max({found[0] for found in cells}, key=lambda x: (len(x), x), default=b"")
+                width = sum((c - 64) * 26**n for n, c in enumerate(letters[::-1]))
+                height = max(map(int, {found[1] for found in cells}), default=0)
                 if width * height > limits.SHEET_CELLS:
                     raise InputError(
                         f"A sheet of {path} spans {height:,} rows by {width:,} columns; the limit "

@@ -103,7 +103,8 @@ def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> 
 def claim(raw: RawTable, wanted: Sequence[str], role: str, *, needed: bool = False) -> None:
     """Rename the columns that match ``wanted`` to the spelling that the user gave."""
     found = {(raw.need(name, role) if needed else raw.find(name)): name for name in wanted}
-    raw.frame = raw.frame.rename(columns=found)
+    if found:
+        raw.frame = raw.frame.rename(columns=found)
 
 
 def checked_numbers(raw: RawTable, name: str, decimal: str | None) -> pd.Series:

@@ -38,7 +38,9 @@ def period_codes(text: pd.Series, raw: RawTable, name: str, reading: Reading) ->
 
     Periods that no calendar has, such as thirteen in a year, stay codes, and ``raw.grid`` is set.
     """
-    if text.str.len().max() > 12 or (raw.grid and raw.grid.unit == "step" and not raw.grid.pattern):
+    if not re.fullmatch(f"{_CODE}|{_FISCAL}", text.iloc[0].lower()) or (
+        raw.grid and raw.grid.unit == "step" and not raw.grid.pattern
+    ):
         return None
     text = text.str.lower()
     if (years := _fiscal_years(text)) is not None:

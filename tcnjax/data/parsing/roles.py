@@ -27,7 +27,8 @@ _ID = (
 
 
 def _best_named(columns: Sequence[str], tiers: Sequence[Collection[str]]) -> list[str]:
-    matches = ([column for column in columns if plain(column) in tier] for tier in tiers)
+    names = {column: plain(column) for column in columns}
+    matches = ([column for column in columns if names[column] in tier] for tier in tiers)
     return next((found for found in matches if found), [])
 
 

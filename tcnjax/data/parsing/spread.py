@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.config import Reading
+from tcnjax.data.grid import Grid
 from tcnjax.data.io.raw import RawTable, distinct, is_text, plain
 from tcnjax.data.parsing import roles
 from tcnjax.data.parsing.extras import drop_footer
+from tcnjax.data.parsing.numbers import numeric_share
 from tcnjax.data.parsing.times import YEAR_NAMES, date_share, starts_of, to_times
 from tcnjax.errors import InputError, listing
 
@@ -33,6 +35,7 @@ _MONTH = (
     rf"({'|'.join(_MONTHS)})(uary?|ruary?|ch|z|il|e|i|y|ust|t|tember|ober|ember|[a-z]+re|o)?\.?"
 )
 _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
+_TIME_OF_DAY = r"\s*(0 days )?\d\d?:\d\d"
 
 
 def join_times(raw: RawTable, reading: Reading, claimed: Collection[str]) -> Reading:
@@ -58,7 +61,8 @@ def join_times(raw: RawTable, reading: Reading, claimed: Collection[str]) -> Rea
             f"Cannot join {listing(free)} into one time. The parts can be a date and a time of "
             "day, or columns called year, quarter, month, week, period, day, hour and minute."
         )
-    if len(parts) < 2:
+    asked = reading.time_col and not given
+    if len(parts) < 2 or not (asked or _needs_parts(raw, parts, reading)):
         return reading
     name = " + ".join(parts.values())
     times = _joined(raw, parts, name, reading)
@@ -66,6 +70,20 @@ def join_times(raw: RawTable, reading: Reading, claimed: Collection[str]) -> Rea
     raw.frame = raw.frame.drop(columns=dropped).assign(**{name: times.array})
     raw.guess(f"The time is joined from the columns {listing(parts.values())}", "time_col")
     return replace(reading, time_col=name, time_format=None)
+
+
+def _needs_parts(raw: RawTable, parts: dict[str, str], reading: Reading) -> bool:
+    """Not if the first part is time enough, as in a daily table that has the hour of each peak."""
+    role, first = next(iter(parts.items()))
+    grid = raw.grid or (Grid.parse(reading.freq) if reading.freq else None)
+    if grid is not None:
+        return grid.unit == "clock" if role == "date" else grid.days < 365
+    others = [column for column in raw.frame.columns[:30] if column not in parts.values()]
+    ids = [found for name in reading.id_col or () if (found := raw.find(name))] or [
+        c for c in others if roles.is_named_id(c) or numeric_share(raw.frame[c]) < 1
+    ]
+    ids = [c for c in ids if raw.frame[c].nunique() < len(raw.frame)]
+    return bool(raw.frame.duplicated([first, *ids]).any())
 
 
 def _role(column: str) -> str | None:
@@ -86,6 +104,9 @@ def _mostly(column: pd.Series, pattern: str) -> bool:
 def _parts(raw: RawTable, free: Sequence[str], given: str | None) -> dict[str, str]:
     """The column of each part, from the largest to the smallest."""
     frame, named = raw.frame, {_role(column): column for column in reversed(free)}
+    first = frame.iloc[:20, :30].astype(object).to_numpy().ravel()
+    if not {"year", "hour"} & set(named) and not any(re.match(_TIME_OF_DAY, str(c)) for c in first):
+        return {}
     dated = [given] if given else [c for c in free[:30] if date_share(frame[c]) > 0.5]
     if len(dated) > 1:
         dated = roles.time_candidates(raw, dated)
@@ -158,6 +179,10 @@ def _joined(raw: RawTable, parts: dict[str, str], name: str, reading: Reading) -
     if "date" in parts:
         raw.within_days = raw.frame[list(parts.values())[1]].nunique() > 1
         times = to_times(raw, parts["date"], reading).reset_index(drop=True)
+        if times.dtype.kind != "M":
+            raise InputError(
+                f"A time of day needs a date, but {parts['date']!r} holds other codes."
+            )
     elif "day" in parts:
         times = pd.to_datetime(
             pd.DataFrame({r: numbers(r) for r in ("year", "month", "day")}), errors="coerce"
@@ -199,13 +224,16 @@ def _read_as_column(raw: RawTable, text: pd.Series, name: str, reading: Reading)
 def _melt_parts(raw: RawTable, free: Sequence[str]) -> None:
     """Melt a table whose headers are one part of the time: months, quarters or hours beside a
     column of years or dates, or years beside a column of months."""
-    frame, names = raw.frame, pd.Series(free, dtype="string").str.lower()
+    frame = raw.frame
     if roles.named_targets(free) or len(free) > 400:
         return
 
     def headers(pattern: str, least: int) -> list[str]:
-        fits = names.str.replace(r" ?- ?\d\d?:\d\d$", "", regex=True).str.fullmatch(pattern)
-        return list(np.array(free)[fits.to_numpy(bool)].tolist()) if fits.sum() >= least else []
+        starts = (re.sub(r" ?- ?\d\d?:\d\d$", "", name.lower()) for name in free)
+        fits = [
+            name for name, start in zip(free, starts, strict=True) if re.fullmatch(pattern, start)
+        ]
+        return fits if len(fits) >= least else []
 
     kinds = (
         ("month", headers(_MONTH, 4), r"[12]\d{3}(\.0)?"),

@@ -68,8 +68,10 @@ def date_share(column: pd.Series) -> float:
 
 def looks_like_dates(text: pd.Series) -> np.ndarray:
     """Which of ``text`` fit the date format that fits the most."""
+    if not any(re.search("[0-9]", cell) for cell in text.dropna()):
+        return np.zeros(len(text), bool)
     number = text.str.fullmatch(r"[+-]?[0-9]*[.,]?[0-9]*").to_numpy(bool)
-    if number.all() or not text.str.contains("[0-9]").any():
+    if number.all():
         return np.zeros(len(text), bool)
     readings = _readings(_split(starts_of(text))["date"])
     coded = text.str.lower().str.fullmatch(r"(fy ?)?(18|19|20|21)\d\d([-/]\d\d|[-/ ]?[phs]\d\d?)?")
@@ -80,7 +82,7 @@ def looks_like_dates(text: pd.Series) -> np.ndarray:
 def starts_of(text: pd.Series) -> pd.Series:
     """Intervals such as ``00:00 - 01:00`` as their starts; any other text as it is."""
     for pattern in _INTERVAL:
-        if not text[:50].str.fullmatch(pattern).all():
+        if not all(re.fullmatch(pattern, str(cell)) for cell in text[:50]):
             continue
         starts, ends = text.str.replace(pattern, r"\1", regex=True), text.str[-5:]
         offset = pattern == _INTERVAL[-1] and ends.nunique() <= 2 and len(text) > 2  # from UTC
@@ -180,7 +182,7 @@ def _split(text: pd.Series) -> pd.DataFrame:
     """The date of each value, in one spelling, and the parts of its time of day."""
     parts = text.str.lower().str.replace(r"\s+", " ", regex=True).str.extract(_STAMP)
     codes, dates = distinct(parts["date"].fillna(""))
-    for old, new in _REWRITES:
+    for old, new in _REWRITES if not dates.str.fullmatch(r"\d{4}-\d\d-\d\d").all() else ():
         dates = dates.str.replace(old, new, regex=True)
     return parts.assign(date=dates.to_numpy()[codes])
 
@@ -195,6 +197,8 @@ def _readings(dates: pd.Series) -> dict[str, pd.Series]:
             if "%y" in form:  # two digits mean 1950 to 2049
                 parsed = parsed.mask(parsed.dt.year > 2049, parsed - pd.DateOffset(years=100))
             found[form] = parsed
+            if form == _FORMATS[0] and parsed.notna().all():  # ISO dates have no other reading
+                break
     return found
 
 

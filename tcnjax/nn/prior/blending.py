@@ -25,9 +25,7 @@ class Cues(NamedTuple):
     blind: Float[Any, "batch horizon"]  # 1 where a covariate is unlike any in the context
     steady: Float[Any, " batch"]  # 1 for a series that has had one value for long
     constant: Float[Any, "batch knots"]  # the forecast that it keeps that value
-    special: Float[
-        Any, "batch horizon"
-    ]  # the factor of a special day, which the network cannot know
+    special: Float[Any, "batch horizon"]  # the factor of special days, which the network lacks
 
 
 def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
