@@ -48,6 +48,7 @@ def test_whole_periods_equal_those_of_pandas_and_part_periods_are_left_out(how, 
 
 
 def test_a_week_is_whole_if_only_days_without_sales_are_lacking(caplog):
+    caplog.set_level("WARNING", "tcnjax")  # the paper scripts raise it
     sales = log("2024-01-01", "2024-03-04")
     sales = sales[(sales["time"].dt.day_of_week < 5) & sales["time"].dt.hour.between(9, 17)]
     assert tj.read_table(sales, freq="W", aggregate="sum")["y"].sum() == sales["quantity"].sum()

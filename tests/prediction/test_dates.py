@@ -39,6 +39,7 @@ def assert_right(forecast, times, **levels):
 
 
 def test_where_ends_differ_and_nobody_decided_a_note_says_so(caplog):
+    caplog.set_level("WARNING", "tcnjax")
     forecast = fitted().predict()
     assert forecast.to_frame().groupby("unique_id")["ds"].min().dt.day.tolist() == [20, 18, 10]
     assert "2 end early: 'late', 'old'" in forecast.notes[0] and forecast.notes[0] in caplog.text
