@@ -64,7 +64,7 @@ def test_tables_are_read_from_files_and_partitioned_folders(root, table):
 def test_a_model_is_replaced_whole_or_not_at_all(root, monkeypatch, tmp_path):
     old, new = (fit(tiny("mlp"), seed=seed) for seed in (0, 1))
     old.save(f"{root}/model")
-    files, put = len(store(root).find(root)), store(root).put_file
+    put = store(root).put_file
 
     def all_but_the_manifest(source, target):
         if target.endswith("model.json"):
@@ -76,7 +76,7 @@ def test_a_model_is_replaced_whole_or_not_at_all(root, monkeypatch, tmp_path):
         new.save(f"{root}/model")
     assert_same(tj.Forecaster.load(f"{root}/model").variables, old.variables)
     new.save(f"{root}/model")
-    assert len(store(root).find(root)) == files
+    assert len(store(root).ls(f"{root}/model", refresh=True)) == 2  # the manifest and one copy
     store(root).get(f"{root}/model", str(tmp_path / "copy"), recursive=True)
     for place in (f"{root}/model", tmp_path / "copy"):
         np.testing.assert_array_equal(quantiles(tj.Forecaster.load(place)), quantiles(new))
