@@ -76,7 +76,8 @@ def test_a_model_is_replaced_whole_or_not_at_all(root, monkeypatch, tmp_path):
         new.save(f"{root}/model")
     assert_same(tj.Forecaster.load(f"{root}/model").variables, old.variables)
     new.save(f"{root}/model")
-    assert len(store(root).ls(f"{root}/model", refresh=True)) == 2  # the manifest and one copy
+    entries = {name.partition("/model/")[2].partition("/")[0] for name in store(root).find(root)}
+    assert len(entries) == 2  # the manifest and one copy
     store(root).get(f"{root}/model", str(tmp_path / "copy"), recursive=True)
     for place in (f"{root}/model", tmp_path / "copy"):
         np.testing.assert_array_equal(quantiles(tj.Forecaster.load(place)), quantiles(new))
