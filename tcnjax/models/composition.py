@@ -54,6 +54,13 @@ class Composition:
         """What ``forecast`` may find in ``batch.precomputed``, worked out from NumPy windows."""
         return None
 
+    def blended(self, variables: Variables, batch: Batch, own: Any) -> Any:
+        """For a model with a prior and no copies: its forecast of NumPy windows, in NumPy.
+
+        ``own`` is the last stage's forecast of them, or None if that was never trained.
+        """
+        raise NotImplementedError
+
     def split(self, variables: Variables) -> list[tuple[Model, Variables]]:
         """Each member, with its variables."""
         name = type(self.stages()[-1].model).__name__

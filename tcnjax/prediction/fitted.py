@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -136,14 +136,8 @@ class FittedModel:
 
         def run(function: Function, rows: slice = slice(None), block: int = 0) -> np.ndarray:
             series, shift = np.arange(len(history))[rows], np.uint32(block * _NEXT_BLOCK % 2**32)
-            return runner(
-                function,
-                self.variables,
-                panel,
-                series,
-                panel.lengths[series],
-                seeds[series] + shift,
-            )
+            call = runner.forecast if function is step.forecast else partial(runner, function)
+            return call(self.variables, panel, series, panel.lengths[series], seeds[series] + shift)
 
         return run
 

@@ -2,18 +2,20 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
+from tcnjax.core import step
 from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel
 from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch, Spec
+from tcnjax.nn.levels import LEVELS
 from tcnjax.runtime.mesh import DATA, make_mesh, place
 from tcnjax.runtime.programs import Function, Layout, apply_program, with_traced_dropout
 
@@ -60,6 +62,28 @@ class Runner:
         batch = self.batch(variables, panel, one, one, one.astype(np.uint32))
         placed = place(variables, self.layout.mesh, self.layout.stacked)
         apply_program(self.layout, self.model, function).lower(placed, batch).compile()
+
+    def forecast(
+        self, variables: Variables, panel: Panel, series: Rows, origins: Rows, seeds: Seeds
+    ) -> Float[np.ndarray, "*copies windows horizon knots"]:
+        """``core.forecast``. Of a model with a prior, only the trained network runs on the devices.
+
+        Validation has compiled that program already, and zero-shot needs none.
+        """
+        parts, windows = composition(self.model), (series, origins, seeds)
+        if not parts.has_prior or parts.copies or self.layout.stacked:
+            return self(step.forecast, variables, panel, *windows)
+        own = {name: x for name, x in variables.items() if name not in ("prior", "blend")}
+        if trained := bool(own.get("params")):
+            network = parts.stages()[-1].model
+            alone = Runner(network, replace(self.spec, context=network.context or 1), self.layout)
+            knots = alone(step.forecast, own, panel, *windows)
+        else:
+            knots = np.empty((len(series), self.spec.horizon, len(LEVELS)), np.float32)
+        for rows in (slice(first, first + self.rows) for first in range(0, len(series), self.rows)):
+            batch = windows_at(panel, self.spec, *(each[rows] for each in windows))
+            knots[rows] = parts.blended(variables, batch, knots[rows] if trained else None)
+        return knots
 
     def __call__(
         self,

@@ -193,6 +193,7 @@ def test_a_second_predict_and_next_weeks_fit_compile_nothing(fitted):
     try:
         quantiles(fitted, sales(series=9, days=30))
         quantiles(fit(fitted.model, longer, learning_rate=0.003, steps=40, seed=4), longer)
+        quantiles(tj.Forecaster(horizon=11, training=tj.Training(steps=0)).fit(longer))
         assert compiled == []
         fit(tj.MLP(hidden=3), steps=2)
         assert len(compiled) == 4, compiled  # drawing, initialising, the step and the forecast

@@ -97,6 +97,11 @@ class ForkTCN(ForkNetwork, Composition):
         return self._prior(variables["prior"], batch) if self.pretrained else None
 
     @nn.nowrap
+    def blended(self, variables: Variables, batch: Batch, own: Any) -> Any:
+        prior, hints = self._prior(variables["prior"], batch)
+        return blend(prior, prior if own is None else own, hints, **variables["blend"])
+
+    @nn.nowrap
     def _prior(self, weights: Variables, batch: Batch) -> Any:
         with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
             knots = prior_knots(weights, batch, self.output.whole)
