@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.config import CovariateRoles, FitConfig, Names, Preparation, Reading, Training, filled
+from tcnjax.config.reading import Levels
 from tcnjax.core.setup import check_covariates
 from tcnjax.data.calendar import with_events_read
 from tcnjax.data.history import History
@@ -32,6 +33,7 @@ from tcnjax.training.settings import check_steps
 from tcnjax.training.state import LOG_COLUMNS
 
 logger = logging.getLogger("tcnjax")
+_SAME_PLANS = "The two plans must hold the same series, from the same times."
 
 
 class Forecaster:
@@ -47,6 +49,8 @@ class Forecaster:
         static: Columns that have one value for each series. Default: none.
         categorical: Those of the above whose numbers are labels. Text always is.
         available: A column that is 0 in the rows that losses and metrics must skip.
+        hierarchy: Levels to sum the series by, each a list of columns, as in
+            ``[["state"], ["state", "store"]]``. The total is always one. Default: none.
         training: How to train. Default: the model's own settings.
         preparation: Filling, holidays, events and transforms. Default: the model's own.
         calibrate: Correct the quantiles by their coverage on the validation span. Default: no.
@@ -73,6 +77,7 @@ class Forecaster:
         static: Names = None,
         categorical: Names = None,
         available: str | None = None,
+        hierarchy: Levels = None,
         training: Training | None = None,
         preparation: Preparation | None = None,
         calibrate: bool = False,
@@ -83,7 +88,7 @@ class Forecaster:
             make_model(model, **({} if context is None else {"context": context})),
             horizon,
             season,
-            CovariateRoles(future, past, static, categorical, available),  # type: ignore[arg-type]
+            CovariateRoles(future, past, static, categorical, available, hierarchy),  # type: ignore[arg-type]
             Reading.of(reading),
             training or Training(),
             preparation or Preparation(),
@@ -265,6 +270,7 @@ class Forecaster:
         *,
         quantiles: Sequence[float] = USUAL_QUANTILES,
         start: Any = None,
+        by: Names = None,
     ) -> Any:
         """Compare the forecasts under two plans of future covariates.
 
@@ -274,6 +280,7 @@ class Forecaster:
             data: The history to forecast from. Default: the training table.
             quantiles: The levels to compare. Default: 0.1, 0.5 and 0.9.
             start: The first time to forecast, as for ``predict``.
+            by: A level of the hierarchy to compare, as for ``Forecast.by``. Default: the series.
 
         Returns:
             A frame with both means, their difference, and the change in each quantile.
@@ -291,10 +298,12 @@ class Forecaster:
         both = [self._forecast(history, plan, start, seed) for plan in (base, alternative)]
         for note in dict.fromkeys(note for forecast in both for note in forecast.notes):
             logger.warning(note)
-        one, other = (forecast._frame(quantiles) for forecast in both)
+        one, other = ((each if by is None else each.by(by))._frame(quantiles) for each in both)
+        if both[0].ids != both[1].ids:
+            raise InputError(_SAME_PLANS)
         keys = list(one.columns[: one.columns.get_loc("mean")])  # type: ignore[misc]
         if not one[keys].equals(other[keys]):
-            raise InputError("The two plans must hold the same series, from the same times.")
+            raise InputError(_SAME_PLANS)
         change = other.drop(columns=keys) - one.drop(columns=keys)
         change = change.add_suffix("_difference").rename(columns={"mean_difference": "difference"})
         return history.source.kind.convert(
@@ -312,7 +321,8 @@ class Forecaster:
         """Score the model on the last windows of a table. This Forecaster is not changed.
 
         A copy is fitted once, on what precedes the first window. It then forecasts each window
-        from all the history before it. Windows are counted back from each series' own end.
+        from all the history before it. Windows are counted back from each series' own end, or
+        with a hierarchy from the latest.
 
         Args:
             data: The table.
@@ -439,7 +449,8 @@ class Forecaster:
             path: The folder for the function, a description of its inputs, and an example.
 
         Raises:
-            InputError: The path holds something else, or cannot be written.
+            InputError: The path holds something else or cannot be written, or the model has a
+                hierarchy.
 
         Example:
             >>> model.export("exported")
@@ -489,8 +500,7 @@ class Forecaster:
         history = self._reread(data, {})
         history = history.select(np.arange(len(history)), history.lengths + self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, method))
-        labels = history.labels[["unique_id", *history.source.id_parts]]
-        return history.source.kind.convert(labels.join(vectors.add_prefix(f"{prefix}_")))
+        return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
 
 
 def _reported(history: History) -> History:

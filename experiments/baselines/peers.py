@@ -22,7 +22,7 @@ def _regular(task: Task, table: pd.DataFrame) -> pd.DataFrame:
     return full.assign(available_mask=full["y"].notna().astype(float)).fillna(0)
 
 
-def _deciles(frame: pd.DataFrame, name: str, median: str) -> pd.DataFrame:
+def deciles_of(frame: pd.DataFrame, name: str, median: str) -> pd.DataFrame:
     low = [f"{name}-lo-{level}" for level in reversed(LEVELS)]
     high = [f"{name}-hi-{level}" for level in LEVELS]
     frame = frame.rename(columns=lambda column: column.removesuffix(".0"))
@@ -51,7 +51,7 @@ def neuralforecast(name: str) -> Runner:
         peer = NeuralForecast([model], freq=task.freq)
         peer.fit(splits[0][0])
         frames = [peer.predict(past, futr_df=test.drop(columns="y")) for past, test in splits]
-        return _deciles(pd.concat(frames), name, f"{name}-median")
+        return deciles_of(pd.concat(frames), name, f"{name}-median")
 
     return run
 
@@ -106,7 +106,7 @@ def statsforecast(name: str) -> Runner:
             peer.forecast(df=past[["unique_id", "ds", "y"]], h=task.horizon, level=LEVELS)
             for past, _ in task.splits(_regular(task, table))
         ]
-        return _deciles(pd.concat(frames), name, name)
+        return deciles_of(pd.concat(frames), name, name)
 
     return run
 

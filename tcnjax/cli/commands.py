@@ -11,6 +11,7 @@ from cyclopts import Parameter
 import tcnjax as tj
 from tcnjax.cli import startup
 from tcnjax.cli.flags import (
+    By,
     Folder,
     Output,
     Plan,
@@ -20,6 +21,7 @@ from tcnjax.cli.flags import (
     Setup,
     Start,
     ValidationData,
+    level_of,
     pairs,
     parse_value,
     reading_of,
@@ -50,6 +52,7 @@ def forecast(
     start: Start = None,
     quantiles: Quantiles = _USUAL,
     total: Total = None,
+    by: By = (),
     plot: Plot = None,
 ) -> None:
     """Train on a table, and forecast what follows."""
@@ -60,7 +63,8 @@ def forecast(
     check_whole("total", 1 if total is None else total, 1, max(setup.horizon, 1))
     startup.start()
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    _write_forecast(model._fit_and_predict(file, plan, start), levels, total, output, plot)
+    columns = _columns(model, by)
+    _write_forecast(model._fit_and_predict(file, plan, start), columns, levels, total, output, plot)
 
 
 def fit(
@@ -90,6 +94,7 @@ def predict(
     start: Start = None,
     quantiles: Quantiles = _USUAL,
     total: Total = None,
+    by: By = (),
     plot: Plot = None,
     seed: int | None = None,
     reading: ReadingFlags = Reading(),
@@ -113,10 +118,11 @@ def predict(
     startup.start()
     changes = {k: v for k, v in vars(reading_of(reading)).items() if v != getattr(Reading(), k)}
     loaded = tj.Forecaster.load(model)
+    columns = _columns(loaded, by)
     if file is None:
         logger.info(summary(loaded._fitted.history))
     result = loaded.predict(file, future=plan, start=start, seed=seed, **changes)
-    _write_forecast(result, levels, total, output, plot)
+    _write_forecast(result, columns, levels, total, output, plot)
 
 
 def backtest(
@@ -128,6 +134,7 @@ def backtest(
     stride: int | None = None,
     output: Output = None,
     quantiles: Quantiles = _DECILES,
+    by: By = (),
     report: Path | None = None,
     plot: Plot = None,
 ) -> None:
@@ -154,11 +161,16 @@ def backtest(
     models = [tj.Forecaster(model, **setup.arguments()) for model in setup.choice.models()]
     if len(models) > 1 and setup.training.checkpoint_dir:
         raise InputError("A checkpoint folder belongs to one model. Name one, or leave it out.")
+    columns = _columns(models[0], by)
     results = [
         model.backtest(file, windows=windows, stride=stride, quantiles=levels) for model in models
     ]
+    results = results if columns is None else [result.by(columns) for result in results]
     metrics = pd.concat([*(result.metrics[:1] for result in results), results[0].metrics[1:]])
     print(metrics.reset_index().to_string(index=False, float_format="{:.4f}".format))
+    if setup.hierarchy:
+        scores = pd.concat([r.levels for r in results], keys=metrics.index[:-1], names=["model"])
+        print(f"\n{scores.reset_index().to_string(index=False, float_format='{:.4f}'.format)}")
     if path := startup.own_file(output):
         write_table(
             pd.concat([r.forecasts.assign(model=r.metrics.index[0]) for r in results]), path
@@ -227,6 +239,11 @@ def _levels(quantiles: Sequence[str]) -> list[float]:
     )
 
 
+def _columns(model: "tj.Forecaster", by: Sequence[str]) -> Sequence[str] | None:
+    """The columns of ``--by``, checked before any work; None for the series."""
+    return model._config.covariates.level(level_of(",".join(by))) if by else None
+
+
 def _space(items: Sequence[str]) -> dict[str, Any] | None:
     space = {
         name: tuple(map(parse_value, text.split(":")))
@@ -239,6 +256,7 @@ def _space(items: Sequence[str]) -> dict[str, Any] | None:
 
 def _write_forecast(
     result: "tj.Forecast",
+    columns: Sequence[str] | None,
     levels: list[float],
     total: int | None,
     output: Path | None,
@@ -248,6 +266,7 @@ def _write_forecast(
 
     from tcnjax.cli.output import write_figure, write_table
 
+    result = result if columns is None else result.by(columns)
     frame = result.to_frame(levels) if total is None else result.total(0, total, levels)
     write_table(
         frame if isinstance(frame, pd.DataFrame) else frame.to_pandas(), startup.own_file(output)

@@ -104,6 +104,10 @@ Start = Annotated[
     str | None,
     Parameter(help="The first time to forecast; by default, the plan's or each series' next."),
 ]
+By = Annotated[
+    Sequence[str],
+    Parameter(help="Give the sums of this level of the hierarchy: its columns, or total."),
+]
 Plot = Annotated[
     Path | None, Parameter(help="Also draw fan charts into this .png, .svg or .pdf file.")
 ]
@@ -129,6 +133,9 @@ class Setup:
         Steps in a season, if not the calendar's; 1 for none.
     calibrate
         Correct the quantiles by their coverage on the validation span.
+    hierarchy
+        A level to sum the series by, as columns between commas. Repeat the flag for each level;
+        total gives the total alone.
     allow_negative
         Let a series that was never negative be forecast below zero.
     """
@@ -137,6 +144,7 @@ class Setup:
     season: Annotated[int | None, Parameter(group=MODEL)] = None
     calibrate: Annotated[bool, Parameter(group=MODEL)] = False
     allow_negative: Annotated[bool, Parameter(group=MODEL)] = False
+    hierarchy: Annotated[Sequence[str], Parameter(group=COLUMNS)] = ()
     columns: ColumnFlags = Columns()
     choice: ChoiceFlags = Choice()
     reading: ReadingFlags = Reading()
@@ -153,6 +161,7 @@ class Setup:
         return {
             **own,
             **self.columns.roles(),
+            "hierarchy": [level_of(text) for text in self.hierarchy] or None,
             **vars(reading_of(self.reading)),
             "training": training,
         }
@@ -161,6 +170,11 @@ class Setup:
 def reading_of(reading: Reading) -> Reading:
     """With the id columns split at commas."""
     return replace(reading, id_col=split(reading.id_col or ()))
+
+
+def level_of(text: str) -> list[str]:
+    """The columns of a level. The total has none."""
+    return [] if text.strip() == "total" else split([text])
 
 
 def split(values: Sequence[str]) -> list[str]:

@@ -7,7 +7,9 @@ from typing import Any, Literal, Self
 from tcnjax.errors import InputError, check_choice, check_whole, listing
 
 Names = Sequence[str] | str | None
+Levels = Sequence[Sequence[str]] | None
 KEYS = ("unique_id", "ds", "y")
+NO_HIERARCHY = "Sums need a model that was fitted with hierarchy (--hierarchy), and this has none."
 
 
 def names(value: Names) -> tuple[str, ...]:
@@ -104,11 +106,14 @@ class CovariateRoles:
     static: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     available: str | None = None
+    hierarchy: tuple[tuple[str, ...], ...] | None = None
 
     def __post_init__(self) -> None:
         for role in ("future", "past", "static", "categorical"):
             object.__setattr__(self, role, names(getattr(self, role)))
+        object.__setattr__(self, "hierarchy", _levels(self.hierarchy))
         every = self.future + self.past + self.static
+        every += tuple(name for name in self.groups if name not in self.static)
         if twice := {name for name in every if every.count(name) > 1}:
             raise InputError(f"Column {listing(twice)} has two roles. Give it one.")
         if keys := set(self.all) & set(KEYS):
@@ -124,6 +129,53 @@ class CovariateRoles:
         return tuple(dict.fromkeys(self.future + self.past + names(self.available)))
 
     @property
+    def levels(self) -> tuple[tuple[str, ...], ...]:
+        """The total, which has no column, and then the levels of the hierarchy."""
+        return ((), *(self.hierarchy or ()))
+
+    def level(self, columns: Names) -> tuple[str, ...] | None:
+        """``columns`` as a level of the hierarchy; None if they name the series themselves."""
+        if self.hierarchy is None:
+            raise InputError(NO_HIERARCHY)
+        chosen = tuple(dict.fromkeys(names(columns)))
+        if unknown := [name for name in chosen if name not in (*self.groups, KEYS[0])]:
+            raise InputError(
+                f"{listing(unknown)} is not in the hierarchy, whose columns are "
+                f"{listing(self.groups) or 'none'}."
+            )
+        return None if KEYS[0] in chosen else chosen
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns of the hierarchy."""
+        return tuple(dict.fromkeys(name for level in self.levels for name in level))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns that have one value for each series."""
+        return tuple(dict.fromkeys(self.static + self.groups))
+
+    @property
     def all(self) -> tuple[str, ...]:
         """Every named column."""
-        return self.dynamic + self.static
+        return self.dynamic + self.labels
+
+
+def _levels(hierarchy: Any) -> tuple[tuple[str, ...], ...] | None:
+    """Each level once. The total and the series themselves go without saying."""
+    if hierarchy is None:
+        return None
+    given = [hierarchy] if isinstance(hierarchy, str) else hierarchy
+    if not isinstance(given, list | tuple) or not all(
+        isinstance(level, str | list | tuple) and all(isinstance(name, str | int) for name in level)
+        for level in given
+    ):
+        raise InputError(
+            "hierarchy is a list of levels, each a list of columns, as in "
+            f"[['state'], ['state', 'store']]; not {hierarchy!r}."
+        )
+    levels = [tuple(dict.fromkeys(names(level))) for level in given]
+    firsts = {frozenset(level): level for level in reversed(levels)}
+    return tuple(
+        x for x in dict.fromkeys(levels) if x and KEYS[0] not in x and x in firsts.values()
+    )

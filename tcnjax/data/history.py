@@ -25,7 +25,8 @@ class History:
     """Series end to end. Each has ``lengths`` steps up to its last value and ``extents`` in all.
 
     The steps beyond a series' length hold only what is known ahead. ``labels`` has a row for
-    each series: ``unique_id``, the columns that it was joined from, and the static covariates.
+    each series: ``unique_id``, the columns that it was joined from, the static covariates, and the
+    columns of the hierarchy.
     """
 
     grid: Grid
@@ -59,8 +60,8 @@ class History:
             rows = np.flatnonzero(step >= 0)
             source[(np.repeat(ragged.starts(extents), table.sizes) + step)[rows]] = rows
         labels = frame[["unique_id", *table.source.id_parts]].iloc[firsts].reset_index(drop=True)
-        for name in covariates.static:
-            labels[name] = _static(table, name)
+        for name in covariates.labels:
+            labels[name] = _static(table, name, name in covariates.groups)
         columns = {name: _take(as_column(frame[name]), source) for name in covariates.dynamic}
         present = np.ones(len(y), bool) if source is None else source >= 0
         return cls(
@@ -80,6 +81,17 @@ class History:
     def offsets(self) -> Sizes:
         """Each series' first row."""
         return ragged.starts(self.extents)
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        """The labels that results show: ``unique_id`` and the columns that it was joined from."""
+        return self.labels[list(dict.fromkeys(["unique_id", *self.source.id_parts]))]
+
+    @cached_property
+    def end(self) -> int:
+        """The tick after the latest step of any series."""
+        ends = self.first_ticks + self.lengths
+        return int(ends[self.lengths > 0].max() if self.lengths.any() else ends.max())
 
     @property
     def scored(self) -> Bool[np.ndarray, " rows"]:
@@ -123,13 +135,16 @@ class History:
         lengths = self.lengths - back
         series = np.flatnonzero((lengths > 0) | ((lengths == 0) & (ahead > 0)))
         lengths = lengths[series]
-        cut = self.select(series, lengths + ahead)
-        owner, step = ragged.ranges(cut.extents)
+        return self.select(series, lengths + ahead).until(lengths)
+
+    def until(self, lengths: Sizes) -> Self:
+        """Empty, in place, all that is not known ahead from each series' step ``lengths`` on."""
+        owner, step = ragged.ranges(self.extents)
         hidden = step >= lengths[owner]
-        cut.y[hidden] = np.nan
-        for name in set(cut.columns) - set(self.covariates.future):
-            cut.columns[name][hidden] = np.nan
-        return replace(cut, lengths=lengths)
+        self.y[hidden] = np.nan
+        for name in set(self.columns) - set(self.covariates.future):
+            self.columns[name][hidden] = np.nan
+        return replace(self, lengths=lengths)
 
     def window(
         self, values: np.ndarray, begin: Sizes, size: int
@@ -229,7 +244,7 @@ def _take(values: C, source: np.ndarray | None) -> C:
     return taken
 
 
-def _static(table: Table, name: str) -> pd.Series:
+def _static(table: Table, name: str, grouping: bool) -> pd.Series:
     """Each series' one value of column ``name``. Empty cells are passed over."""
     column = table.frame[name]
     codes = pd.factorize(column)[0].astype(np.int32)
@@ -237,9 +252,11 @@ def _static(table: Table, name: str) -> pd.Series:
     differs = (codes >= 0) & (codes != np.repeat(chosen, table.sizes))
     if differs.any():
         series = table.frame["unique_id"].iloc[int(np.argmax(differs))]
+        kind, remedy = "static", "Name it as a future or past covariate."
+        if grouping:
+            kind, remedy = "hierarchy's", "Give each series one label, or add the column to id_col."
         raise InputError(
-            f"The static column {name!r} changes within series {str(series)!r}. "
-            "Name it as a future or past covariate."
+            f"The {kind} column {name!r} changes within series {str(series)!r}. {remedy}"
         )
     rows = np.maximum.reduceat(
         np.where(codes >= 0, np.arange(len(codes), dtype=np.int32), 0), table.firsts

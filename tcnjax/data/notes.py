@@ -83,6 +83,7 @@ def summary(history: History) -> str:
     )
     named = {"target": [keys.target], "time": [keys.time], "id": keys.ids}
     named |= {role: getattr(roles, role) for role in ("future", "past", "static")}
+    named["hierarchy"] = roles.groups
     span = span_of(times) if len(times) else "with no value"
     columns = "; ".join(f"{role} {listing(names)}" for role, names in named.items() if names)
     lines = [

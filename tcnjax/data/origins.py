@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from tcnjax.config import Reading, limits
 from tcnjax.data import ragged
@@ -76,12 +77,37 @@ def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
     # A new series keeps the rows that it has; those before its start are empty history.
     first = np.where(new & (origins < 0), origins, 0)[series]
     lengths = np.maximum(origins, 0)[series]
-    owner, step = ragged.ranges(moved.extents)
-    hidden = step >= lengths[owner]
-    moved.y[hidden] = np.nan
-    for name in set(moved.columns) - set(history.covariates.future):
-        moved.columns[name][hidden] = np.nan
-    return replace(moved, lengths=lengths, first_ticks=moved.first_ticks + first), notes
+    return replace(moved.until(lengths), first_ticks=moved.first_ticks + first), notes
+
+
+def common_cut(history: History, back: int, ahead: int = 0) -> History:
+    """``history.before``, counted from the latest end of any series.
+
+    A series that ends sooner is carried there, if there are steps ``ahead`` to forecast.
+    """
+    backs = back - (history.end - history.first_ticks - history.lengths)
+    cut = history.before(backs if ahead else np.maximum(backs, 0), ahead)
+    if not history.covariates.future:  # without a plan, nobody knew which series would go on
+        cut.present[ragged.ranges(cut.extents)[1] >= np.repeat(cut.lengths, cut.extents)] = False
+    return cut
+
+
+def values_after(history: History, cut: History, steps: int) -> Float[np.ndarray, "series steps"]:
+    """What followed each series of ``cut``, an earlier ``history``. NaN where it is not scored."""
+    found = pd.Index(history.names).get_indexer(pd.Index(cut.names))
+    begins = np.zeros(len(history), int)
+    begins[found] = cut.lengths
+    return history.window(np.where(history.scored, history.y, np.nan), begins, steps)[found]
+
+
+def refuse_other_times(history: History) -> None:
+    """Refuse series that cannot be added up, such as weeks that begin on different days."""
+    times = history.grid.instants_at(np.full(len(history), history.end), history.anchors)
+    if (odd := times != pd.Series(times).mode()[0]).any():
+        raise InputError(
+            f"The times of {listing(np.array(history.names)[odd], 3)} fall between those of the "
+            "other series, so a hierarchy cannot add them up. Give all series the same times."
+        )
 
 
 def differing_ends(history: History) -> str | None:
@@ -92,10 +118,12 @@ def differing_ends(history: History) -> str | None:
         return None
     early = np.array(history.names)[series[ends < ends.max()]]
     span = span_of(history.times(series, history.lengths[series] - 1))
+    rule = "Each is forecast from its own end"
+    if history.covariates.hierarchy is not None:
+        rule = "In a hierarchy, all are forecast from the latest"
     return (
         f"The series end at different times, {span}; {len(early):,} end early: "
-        f"{listing(early, 3)}. Each is forecast from its own end, unless start (--start) or a "
-        "plan sets the dates."
+        f"{listing(early, 3)}. {rule}, unless start (--start) or a plan sets the dates."
     )
 
 

@@ -30,7 +30,7 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     raw, covariates, keys = open_table(source, reading), history.covariates, history.source.keys
     if (was := raw.frame.attrs.get("target_col")) in covariates.future:
         raw.frame = raw.frame.rename(columns={"y": was})  # read_table took it for a target
-    claim(raw, covariates.future + covariates.static, "future")
+    claim(raw, covariates.future + covariates.labels, "future")
     if missing := [name for name in covariates.future if name not in raw.frame]:
         raise InputError(
             f"The future covariates lack the column {listing(missing)}. "
@@ -47,7 +47,7 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
         free.remove(time)
         shared = times.dropna().is_unique and not any(map(roles.is_named_id, free))
         ids = [] if shared else roles.find_ids(raw, free, (), times)
-    wanted = [name for name in covariates.future + covariates.static if name in raw.frame]
+    wanted = [name for name in covariates.future + covariates.labels if name in raw.frame]
     columns = {name: covariate(raw, name, reading, covariates).array for name in wanted}
     columns |= {
         name: raw.frame[name].array for name in history.source.id_parts if name in raw.frame
@@ -91,6 +91,9 @@ def with_plan(
             history, origins = history.select(np.flatnonzero(planned)), origins[planned]
     if start is not None:
         origins = steps_to(history, start, reading)
+    elif history.covariates.hierarchy is not None:
+        ticks = history.first_ticks + origins
+        origins = ticks[(history.lengths > 0) | ~history.lengths.any()].max() - history.first_ticks
     history, moves = starting_at(history, origins)
     notes += moves
     if start is None and (differing := differing_ends(history)):

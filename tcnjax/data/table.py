@@ -117,7 +117,7 @@ def load_table(
     keys = standardise(raw, reading, covariates)
     series = _sort(raw)
     if reading.aggregate:
-        labels = (*keys.ids, *covariates.static, *covariates.categorical)
+        labels = (*keys.ids, *covariates.labels, *covariates.categorical)
         series = aggregate(raw, series, reading.aggregate, reading.freq, labels)
         series = np.cumsum(np.diff(series, prepend=series[0]) > 0)
     firsts, given = np.flatnonzero(np.diff(series, prepend=-1)), grid

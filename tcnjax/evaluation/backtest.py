@@ -13,17 +13,22 @@ from jaxtyping import Float
 
 from tcnjax.config import FitConfig
 from tcnjax.data import ragged
+from tcnjax.data.hierarchy import Level, level_name
 from tcnjax.data.history import History
+from tcnjax.data.origins import common_cut, values_after
 from tcnjax.errors import InputError, check_whole
 from tcnjax.evaluation.naive import seasonal_changes, seasonal_naive
 from tcnjax.evaluation.scores import ReportData, Scores
+from tcnjax.nn.levels import LEVELS
 from tcnjax.prediction.fitted import FittedModel, check_forecast_size
 from tcnjax.prediction.forecast import Forecast
+from tcnjax.prediction.hierarchy import Tree
 from tcnjax.prediction.marginals import Marginals
 from tcnjax.runtime import hosts
 from tcnjax.training.fit import fit_model
 
 NAIVE = "SeasonalNaive"
+_MEDIAN = LEVELS.index(0.5)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +48,9 @@ class Backtest:
     actuals: list[Float[np.ndarray, "series horizon"]]
     _fitted: FittedModel
     _history: History
-    _levels: Sequence[float]
+    _quantiles: Sequence[float]
+    _naive: list[Float[np.ndarray, "series horizon knots"]] | None = None  # of a level's sums
+    _series: "Backtest | None" = None  # that they are the sums of
 
     def __repr__(self) -> str:
         return f"Backtest({len(self.windows)} windows)\n{self.metrics.round(4)}"
@@ -58,10 +65,10 @@ class Backtest:
         """
         frames = []
         for forecast, y in zip(self.windows, self.actuals, strict=True):
-            frame, past = forecast._frame(self._levels), forecast._history
+            frame, past = forecast._frame(self._quantiles), forecast._history
             cutoffs = past.times(np.arange(len(past)), past.lengths - 1).repeat(forecast.horizon)
-            frame.insert(len(past.source.id_parts) + 2, "cutoff", cutoffs)
-            frame.insert(len(past.source.id_parts) + 3, "y", y.ravel())
+            frame.insert(past.keys.shape[1] + 1, "cutoff", cutoffs)
+            frame.insert(past.keys.shape[1] + 2, "y", y.ravel())
             frames.append(frame[frame["y"].notna()])
         return self.windows[0]._kind.convert(pd.concat(frames, ignore_index=True))
 
@@ -75,6 +82,57 @@ class Backtest:
         """
         rows = {scores.name: scores.summary() for scores in self._scores}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+
+    @cached_property
+    def levels(self) -> pd.DataFrame:
+        """A frame of scores with a row for each level of the hierarchy, and one for the series.
+
+        Example:
+            >>> backtest.levels.index.tolist(), list(backtest.levels)
+            (['series'], ['series', 'wql', 'coverage80', 'naive_wql'])
+        """
+        rows = {}
+        for name, one in self._by_level.items():
+            own, naive = (scores.grouped(np.zeros((1, 1), int)).iloc[0] for scores in one._scores)
+            rows[name] = {
+                "series": len(one._history),
+                **own[["wql", "coverage80"]],
+                "naive_wql": naive["wql"],
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("level")
+
+    def by(self, columns: Sequence[str] | str) -> "Backtest":
+        """Score the sums of one level of the hierarchy.
+
+        Where a series has no value to score, it is left out of both the sum and its forecast.
+
+        Args:
+            columns: As for ``Forecast.by``.
+
+        Returns:
+            A ``Backtest`` of those sums.
+
+        Raises:
+            InputError: There is no hierarchy, or a column is not in it.
+
+        Example:
+            >>> summing = tj.Forecaster(horizon=7, hierarchy=[], training=tj.Training(steps=0))
+            >>> summing.backtest(sales[["unique_id", "ds", "y"]]).by([]).windows
+            [Forecast(ForkTCN, 1 series, horizon 7)]
+        """
+        root = self._series or self
+        if (chosen := root._history.covariates.level(columns)) is None:
+            return root
+        windows, actuals, naive = [], [], []
+        for forecast, y, points in zip(root._counted, root.actuals, root._naive_knots, strict=True):
+            windows.append(forecast.by(chosen))
+            matrix, seen = Level.of(forecast._history, chosen).matrix, ~np.isnan(y)
+            actuals.append(np.where(matrix @ seen > 0, matrix @ np.nan_to_num(y), np.nan))
+            knots = seasonal_naive(windows[-1]._history, self._season, forecast.horizon)
+            middle = matrix @ (points[..., _MEDIAN] * seen) - knots[..., _MEDIAN]
+            naive.append(knots + middle[..., None])
+        history = root._tree.history_of(Level.of(root._history, chosen))
+        return Backtest(windows, actuals, self._fitted, history, self._quantiles, naive, root)
 
     def plot(self, ids: Sequence[Any] | None = None, *, history: int | None = None) -> Any:
         """Draw fan charts of the last window, with what happened.
@@ -142,9 +200,39 @@ class Backtest:
 
         write_report(Path(path).expanduser(), self._report_data(others))
 
+    @property
+    def _season(self) -> int:
+        return self._fitted.configured.summary.season
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return self._fitted.tree(self._history)
+
+    @cached_property
+    def _counted(self) -> list[Forecast]:
+        """The windows' forecasts, whose sums are of the scored cells alone."""
+        return [
+            replace(w, _levels=w._levels and w._levels.counting(~np.isnan(y)))
+            for w, y in zip(self.windows, self.actuals, strict=True)
+        ]
+
+    @cached_property
+    def _by_level(self) -> dict[str, "Backtest"]:
+        root = self._series or self
+        roles = root._history.covariates
+        levels = () if roles.hierarchy is None else roles.levels
+        named = {level_name(level): root.by(level) for level in levels}
+        return {**named, "series" + "'" * ("series" in named): root}
+
+    @cached_property
+    def _naive_knots(self) -> list[Float[np.ndarray, "series horizon knots"]]:
+        return self._naive or [
+            seasonal_naive(w._history, self._season, w.horizon) for w in self.windows
+        ]
+
     @cached_property
     def _scores(self) -> tuple[Scores, Scores]:
-        season, first = self._fitted.configured.summary.season, self.windows[0]
+        season, first = self._season, self.windows[0]
         pasts, own = (
             [getattr(w, part) for w in self.windows] for part in ("_history", "_marginals")
         )
@@ -153,9 +241,7 @@ class Backtest:
         )
         floor, y = np.concatenate([m.floor for m in own]), np.concatenate(self.actuals)
         model = replace(own[0], knots=np.concatenate([m.knots for m in own]), floor=floor)
-        naive = Marginals(
-            np.concatenate([seasonal_naive(h, season, first.horizon) for h in pasts]), floor
-        )
+        naive = Marginals(np.concatenate(self._naive_knots), floor)
         return Scores(first.name, model, y, scales), Scores(NAIVE, naive, y, scales)
 
     def _report_data(self, others: Sequence["Backtest"]) -> ReportData:
@@ -174,7 +260,14 @@ class Backtest:
             [names.get_indexer(pd.Index(w._history.names)) for w in self.windows]
         )
         lengths = np.concatenate([w._history.lengths for w in self.windows])
-        return ReportData([*scores, naive], self._history, series, lengths, len(self.windows))
+        levels = {
+            each.name: one.levels
+            for each, one in zip(scores, (self, *others), strict=True)
+            if len(one._by_level) > 1
+        }
+        return ReportData(
+            [*scores, naive], self._history, series, lengths, len(self.windows), levels
+        )
 
 
 def run_backtest(
@@ -186,22 +279,20 @@ def run_backtest(
     check_whole("windows", windows)
     check_whole("stride", stride)
     reach = horizon + (windows - 1) * stride
+    cut = History.before if history.covariates.hierarchy is None else common_cut
     with hosts.together():
-        if history.lengths.max() <= reach:
+        if not len(past := cut(history, reach)):
             raise InputError(
                 f"{windows} windows of {horizon} steps leave nothing to train on: the longest "
                 f"series has {history.lengths.max()} steps. Use fewer windows or a shorter "
                 "horizon."
             )
         check_forecast_size(len(history) * windows, horizon)
-    fitted = fit_model(config, history.before(reach))
-    scored = np.where(history.scored, history.y, np.nan)
-    forecasts, actuals = [], []
+    fitted, forecasts, actuals = fit_model(config, past), [], []
     for back in range(reach, horizon - 1, -stride):
-        forecasts.append(fitted.forecast(history.before(back, horizon), config.training.seed))
-        actuals.append(
-            history.window(scored, history.lengths - back, horizon)[history.lengths >= back]
-        )
+        past = cut(history, back, horizon)
+        forecasts.append(fitted.forecast(past, config.training.seed))
+        actuals.append(values_after(history, past, horizon))
     if all(np.isnan(y).all() for y in actuals):
         raise InputError("The backtest windows hold no value to score: none is available.")
     return Backtest(forecasts, actuals, fitted, history, levels)

@@ -48,6 +48,7 @@ def write_report(path: Path, data: ReportData) -> None:
             f"made without seeing them: {np.sum(~np.isnan(scores[0].y)):,} values in all."
         ),
         overview=_table(pd.DataFrame(overview).rename_axis("Model")),
+        levels=_levels(data.levels),
         calibration=_image(calibration_curves(scores), "Calibration curves"),
         steps=_image(errors_by_step(scores), "Error by step of the horizon"),
         sizes=_table(_by_quarter(data, sizes, "Mean value")),
@@ -79,6 +80,25 @@ def _image(figure: Figure, text: str) -> str:
     figure.savefig(image := io.BytesIO(), format="png", dpi=130)
     encoded = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="{escape(text)}" src="data:image/png;base64,{encoded}">'
+
+
+def _levels(levels: dict[str, pd.DataFrame]) -> str:
+    """A section with a table for each model that has a hierarchy."""
+    parts = []
+    for name, scores in levels.items():
+        table = {
+            "Series": scores["series"].map("{:,}".format),
+            "Error (WQL)": scores["wql"].map(_number),
+            "Against naive": (1 - scores["wql"] / scores["naive_wql"]).map(_gain),
+            "Inside the 80% range": scores["coverage80"].map("{:.0%}".format),
+        }
+        parts += [f"<h3>{escape(name)}</h3>"] * (len(levels) > 1)
+        parts.append(_table(pd.DataFrame(table).rename_axis("Level")))
+    title = (
+        '<h2>Each level of the hierarchy</h2>\n<p class="note">Sums are smoother than single '
+        "series, so their error is lower. A level with few series has few values to judge by.</p>"
+    )
+    return "\n".join([title, *parts]) if parts else ""
 
 
 def _by_quarter(data: ReportData, values: Float[np.ndarray, " rows"], title: str) -> pd.DataFrame:

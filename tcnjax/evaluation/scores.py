@@ -75,3 +75,4 @@ class ReportData:
     series: Int[np.ndarray, " rows"]
     lengths: Int[np.ndarray, " rows"]  # steps of history at the row's cutoff
     windows: int
+    levels: dict[str, pd.DataFrame]  # ``Backtest.levels`` of each model that has a hierarchy

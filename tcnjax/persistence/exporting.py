@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from tcnjax import __version__
 from tcnjax.core import step
 from tcnjax.core.windows import windows_at
+from tcnjax.errors import InputError
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.layers.conv import tracing_for
@@ -70,6 +71,11 @@ _MEANINGS = {
 
 def export(fitted: FittedModel, path: Path) -> None:
     """Write ``forecast.jax``, ``description.json`` and ``example.npz`` into the folder ``path``."""
+    if fitted.reconciliation is not None:
+        raise InputError(
+            "An exported function forecasts each series on its own, so it cannot hold a "
+            "hierarchy. Fit without one to export, or use save."
+        )
     check_export_folder(path)
     example, (series,) = _example(fitted), jax.export.symbolic_shape("series")
     shapes = {

@@ -29,6 +29,7 @@ from tcnjax.models.settings import Summary
 from tcnjax.nn.batch import Spec
 from tcnjax.persistence.destination import COPY, MANIFEST, SIGNATURE, check_model_folder
 from tcnjax.prediction.fitted import FittedModel
+from tcnjax.prediction.reconciling import Reconciliation
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.runtime import atomic, hosts
 from tcnjax.runtime.tables import own_share
@@ -60,7 +61,7 @@ def save(fitted: FittedModel, path: Path) -> None:
         content["history"] = hosts.pool(
             [_write_history(fitted.history, inner, jax.process_index())]
         )
-        content["weights"] = write_arrays(inner / "weights", fitted.variables)
+        content["weights"] = write_arrays(inner / "weights", _arrays(fitted))
         if hosts.is_first():
             content = json.loads(json.dumps(content, default=np.generic.item))
             head = {
@@ -127,12 +128,29 @@ def config_to_json(config: FitConfig) -> dict[str, Any]:
     nested = {name: asdict(getattr(config, name)) for name in _NESTED}
     if config.reading.aggregate is None:  # so that a search from format 1 is still the same one
         del nested["reading"]["aggregate"]
+    if config.covariates.hierarchy is None:  # likewise
+        del nested["covariates"]["hierarchy"]
     return {**vars(config), **nested, "model": to_json(config.model)}
 
 
+def _arrays(fitted: FittedModel) -> dict[str, Any]:
+    """The variables, and beside them those of the hierarchy."""
+    more: dict[str, Any] = {"sums": fitted.sums.variables} if fitted.sums else {}
+    if fitted.reconciliation and fitted.reconciliation.errors.size:
+        more["errors"] = fitted.reconciliation.errors
+    return {**fitted.variables, **({"hierarchy": more} if more else {})}
+
+
 def _describe(fitted: FittedModel) -> dict[str, Any]:
-    configured, source = fitted.configured, fitted.history.source
+    configured, source, more = fitted.configured, fitted.history.source, {}
+    if learned := fitted.reconciliation:
+        more["hierarchy"] = {
+            "reconciliation": {k: v for k, v in vars(learned).items() if k != "errors"},
+            "sums": fitted.sums and _describe(fitted.sums),
+            "drivers": list(fitted.drivers.items()),
+        }
     return {
+        **more,
         "model": to_json(configured.model),
         "spec": asdict(configured.spec),
         "summary": asdict(configured.summary),
@@ -144,7 +162,11 @@ def _describe(fitted: FittedModel) -> dict[str, Any]:
     }
 
 
-def _rebuild(content: dict[str, Any], variables: dict[str, Any], path: Path) -> FittedModel:
+def _rebuild(
+    content: dict[str, Any], variables: dict[str, Any], data: Path | History
+) -> FittedModel:
+    """``data`` is the folder with the history, or the history itself."""
+
     def tupled(fields: dict[str, Any]) -> dict[str, Any]:
         return {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}
 
@@ -157,11 +179,20 @@ def _rebuild(content: dict[str, Any], variables: dict[str, Any], path: Path) -> 
     keys, kind = Keys(**tupled(table["keys"])), FrameKind(**table["kind"])
     said = (table["dayfirst"], table["notes"], table["remarks"], table.get("stamps_end"))
     source = SourceInfo(keys, kind, *said)
-    shares = enumerate(content["history"])
-    history = joined([_read_history(path, *share, preprocessor, source) for share in shares])
-    residuals = Residuals(**content["residuals"])
-    return FittedModel(
-        config, configured, own_share(history), variables, residuals, **content["fit"]
+    if isinstance(history := data, Path):
+        shares = enumerate(content["history"])
+        parts = [_read_history(history, *share, preprocessor, source) for share in shares]
+        history = own_share(joined(parts))
+    residuals, arrays = Residuals(**content["residuals"]), variables.pop("hierarchy", {})
+    fitted = FittedModel(config, configured, history, variables, residuals, **content["fit"])
+    if not (tree := content.get("hierarchy")):
+        return fitted
+    errors = arrays.get("errors", np.zeros((len(preprocessor.ids), 0), np.float32))
+    return replace(
+        fitted,
+        reconciliation=Reconciliation(errors, **tree["reconciliation"]),
+        sums=tree["sums"] and _rebuild(tree["sums"], arrays["sums"], history.select(np.arange(0))),
+        drivers={name: tuple(source) for name, source in tree["drivers"]},
     )
 
 

@@ -1,11 +1,12 @@
 """A trained model, and its forecasts from any history."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from tcnjax.config import FitConfig, limits
@@ -15,6 +16,7 @@ from tcnjax.data import ragged
 from tcnjax.data.closures import closed_ahead
 from tcnjax.data.history import History
 from tcnjax.data.origins import without_long_gaps
+from tcnjax.data.summing import Drivers
 from tcnjax.errors import InputError, TrainingError, listing
 from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
@@ -22,8 +24,18 @@ from tcnjax.models.settings import MODELS
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.levels import scores_of, values_at
 from tcnjax.prediction.forecast import Forecast, Paths
+from tcnjax.prediction.hierarchy import Levels, Tree
+from tcnjax.prediction.joint import Joint
 from tcnjax.prediction.marginals import Marginals
+from tcnjax.prediction.reconciling import (
+    Comparison,
+    Reconciliation,
+    compare,
+    first_loadings,
+    shifted,
+)
 from tcnjax.prediction.residuals import Residuals
+from tcnjax.runtime import hosts
 from tcnjax.runtime.programs import Function
 from tcnjax.runtime.runner import Runner, series_seeds
 
@@ -43,9 +55,50 @@ class FittedModel:
     log: list[dict[str, Any]]
     score: float | None
     notes: list[str]
+    reconciliation: Reconciliation | None = None  # with a hierarchy
+    sums: "FittedModel | None" = None  # forecasts its sums, if it has any
+    drivers: Drivers = field(default_factory=dict)  # their future covariates
 
     def forecast(self, history: History, seed: int, notes: Sequence[str] = ()) -> Forecast:
         """Forecast from the end of each series. ``history`` holds the future covariates too."""
+        if self.reconciliation is None:
+            return self.apart(history, seed, notes)
+        hosts.check_alone()
+        tree = self.tree(history)
+        forecast = self.apart(history, seed, [*notes, *tree.notes()])
+        comparison = self.compared(tree, forecast._marginals)
+        marginals = shifted(forecast._marginals, comparison.shifts(self.reconciliation.pull))
+        residuals = self.residuals, (self.sums or self).residuals
+        joint = Joint(marginals, comparison.loadings, comparison.shared(), *residuals, seed)
+        return replace(
+            forecast, _marginals=marginals, _own_paths=joint.paths, _levels=Levels(tree, joint)
+        )
+
+    def tree(self, history: History) -> Tree:
+        """The hierarchy over ``history``."""
+        return Tree(history, self.config.horizon, self.configured.summary.season)
+
+    def compared(self, tree: Tree, series: Marginals) -> Comparison:
+        """Forecast the sums, and set the forecast of the ``series`` beside them.
+
+        The idle ones among these become 0 in place.
+        """
+        series.knots[tree.idle] = 0
+        names, learned = tree.history.names, self.reconciliation
+        assert learned is not None
+        found = pd.Index(self.configured.preprocessor.ids).get_indexer(pd.Index(names))
+        errors = learned.errors[found] * (found >= 0)[:, None]
+        start = first_loadings(names, errors, learned.redundancy, tree.horizon)
+        if self.sums and len(tree.sums):
+            history = tree.history_of_sums(self.drivers)
+            own, heeded = self.sums.apart(history, 0)._marginals, tree.heeded(history)
+        else:
+            own = series[np.zeros(len(tree.sums), int)]
+            heeded = np.zeros((len(tree.sums), tree.horizon), bool)
+        return compare(series, start, tree.sums, own, heeded, learned)
+
+    def apart(self, history: History, seed: int, notes: Sequence[str] = ()) -> Forecast:
+        """Forecast each series on its own."""
         model, preprocessor = self.configured.model, self.configured.preprocessor
         run, head = self._runner(history, seed), model.output
         raw = preprocessor.restore(run(step.forecast))

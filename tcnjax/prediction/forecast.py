@@ -1,7 +1,7 @@
 """A forecast for many series: quantiles, joint paths, totals and the chance of exceeding."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -11,10 +11,13 @@ import pandas as pd
 from jaxtyping import Float, UInt32
 
 from tcnjax.config import limits
+from tcnjax.config.reading import NO_HIERARCHY
 from tcnjax.data import ragged
 from tcnjax.data.frames import FrameKind
+from tcnjax.data.hierarchy import Level
 from tcnjax.data.history import History, as_text
 from tcnjax.errors import InputError, check_levels, check_span, check_whole, listing
+from tcnjax.prediction.hierarchy import Levels
 from tcnjax.prediction.marginals import Marginals, chunks
 from tcnjax.prediction.residuals import Residuals
 
@@ -54,6 +57,8 @@ class Forecast:
     _seeds: UInt32[np.ndarray, " series"]
     _own_paths: Callable[[slice, int], Paths] | None = None
     notes: tuple[str, ...] = ()
+    _levels: Levels | None = None  # with a hierarchy
+    _level: Level | None = None  # which of them this is, unless it is the series
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
@@ -77,6 +82,48 @@ class Forecast:
             7
         """
         return self._marginals.knots.shape[1]
+
+    def by(self, columns: Sequence[str] | str) -> "Forecast":
+        """Forecast the sums of one level of the hierarchy.
+
+        Each path of a sum is the sum of that path of its series, for the same number of paths.
+
+        Args:
+            columns: Columns of the Forecaster's ``hierarchy``, or ``[]`` for the total.
+
+        Returns:
+            A ``Forecast`` with a series for each combination of labels that occurs. Its frames
+            have those columns beside ``unique_id``.
+
+        Raises:
+            InputError: There is no hierarchy, or a column is not in it.
+
+        Example:
+            >>> shops = sales.assign(shop=sales.unique_id < "item_3").drop(columns="promotion")
+            >>> untrained = tj.Training(steps=0)
+            >>> chain = tj.Forecaster(horizon=7, hierarchy=[["shop"]], training=untrained)
+            >>> list(chain.fit(shops).predict().by(["shop"]).to_frame([0.9]))
+            ['unique_id', 'shop', 'ds', 'mean', 'q0.9']
+        """
+        if (levels := self._levels) is None:
+            raise InputError(NO_HIERARCHY)
+        series, joint = levels.tree.history, levels.joint
+        if (chosen := series.covariates.level(columns)) is None:
+            return replace(
+                self,
+                _history=series,
+                _marginals=joint.marginals,
+                _own_paths=joint.paths,
+                _level=None,
+            )
+        level, marginals = levels.of(chosen)
+        return replace(
+            self,
+            _history=levels.tree.history_of(level),
+            _marginals=marginals,
+            _own_paths=lambda rows, count: joint.summed_paths(level.matrix[rows], count),
+            _level=level,
+        )
 
     def to_frame(
         self, quantiles: Sequence[float] | None = None, *, level: Sequence[float] | None = None
@@ -233,6 +280,11 @@ class Forecast:
         from tcnjax.prediction.plots import fan_charts
 
         y = None if actuals is None else self._history.values_ahead(actuals, self.horizon)
+        if y is not None and self._levels and self._level:  # the table may hold sums, or series
+            tree = self._levels.tree
+            each = tree.history.values_ahead(actuals, self.horizon)
+            summed = self._level.matrix @ np.where(tree.idle[:, None], np.nan_to_num(each), each)
+            y = np.where(np.isnan(summed), y, summed)
         return fan_charts(self._history, self._marginals, self._history.find(ids), y, history)
 
     @property
@@ -241,10 +293,12 @@ class Forecast:
 
     @cached_property
     def _mean(self) -> Float[np.ndarray, "series horizon"]:
+        if self._levels and self._level:  # so that the means add up exactly
+            return self._level.matrix @ self._levels.mean
         return self._marginals.mean().astype(float)
 
     def _labels(self) -> pd.DataFrame:
-        return self._history.labels[["unique_id", *self._history.source.id_parts]]
+        return self._history.keys
 
     def _keys(self) -> pd.DataFrame:
         series, step = ragged.ranges(np.full(len(self._history), self.horizon))

@@ -51,6 +51,15 @@ def check_shared(folder: Any) -> None:
         )
 
 
+def check_alone() -> None:
+    """Refuse a hierarchy across hosts, where each would sum only its own share of the series."""
+    if jax.process_count() > 1:
+        raise InputError(
+            f"A hierarchy needs all series in one process, not in {jax.process_count()}. Run on "
+            "one host, which may have several devices, or leave out hierarchy."
+        )
+
+
 @contextmanager
 def together() -> Iterator[None]:
     """If the block refuses its input on one host, raise on all, so that none is left waiting."""

@@ -16,10 +16,11 @@ from tcnjax.data.history import History
 from tcnjax.data.io.files import ParquetFiles, Source, parquet_files
 from tcnjax.data.io.remote import local_copy
 from tcnjax.data.notes import remarks
-from tcnjax.data.origins import differing_ends
+from tcnjax.data.origins import differing_ends, refuse_other_times
 from tcnjax.data.panel import Panel
 from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import load_table
+from tcnjax.data.totals import refuse_totals
 from tcnjax.errors import InputError, listing
 from tcnjax.models import Model
 from tcnjax.nn.batch import Spec
@@ -35,12 +36,17 @@ def read_history(
     keeps a share of the series.
     """
     several = jax.process_count() > 1
+    if covariates.hierarchy is not None:
+        hosts.check_alone()
     known = () if like is None else (like.grid, like.source.keys)
     with hosts.together(), local_copy(source) if several else nullcontext(source) as local:
         table = load_table(_own_files(local), reading, covariates, *known)
         history = History.of(table, covariates)
     if len(set(grids := hosts.pool([str(history.grid)]))) > 1:
         raise InputError(f"The hosts found different time steps: {listing(grids)}. Pass freq.")
+    if covariates.hierarchy is not None:
+        refuse_other_times(history)
+        refuse_totals(history)
     notes = (*table.source.notes, *filter(None, [differing_ends(history)]))
     info = replace(table.source, notes=notes, remarks=remarks(table, history))
     return own_share(replace(history, source=info))

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
 from tcnjax.core.sampling import scale_shares
 from tcnjax.core.windows import windows_at
@@ -23,6 +22,7 @@ from tcnjax.nn.prior.forecasting import Knots, forecaster
 from tcnjax.nn.prior.network import Weights
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.runtime import hosts
+from tcnjax.training.choosing import posterior_mean
 from tcnjax.training.peers import fit_peers
 from tcnjax.training.shared_effects import Sample, draw_sample, fit_shared
 from tcnjax.training.tuning import tune
@@ -57,6 +57,7 @@ class Adaptation:
     ) -> None:
         panel, spec = validation.panel, validation.configured.spec
         self.start, self.windows, self.weights = start, validation, dict(start["prior"])
+        self.trains = trains
         self.in_sample = trains and not validation.exists()
         if self.in_sample:  # nothing is held out, but the last windows can expose a bad network
             ends = panel.lengths - np.minimum(spec.horizon, panel.lengths // 3)
@@ -73,16 +74,18 @@ class Adaptation:
     def choose(self, own: Copies | None) -> tuple[list[Variables], Knots]:
         """Choose a ``prior`` and a ``blend`` for each copy of the table's network.
 
-        ``own`` holds their forecasts of ``windows``. Also returns the mean blended forecast.
+        ``own`` holds their forecasts of ``windows``; without it, the prior forecasts alone. Also
+        returns the mean blended forecast.
         """
         study = self.work.result()
         hints, prior = study.hints, study.without_shared(self.weights)
-        if own is None or not self.windows.exists():
+        if not self.trains or not self.windows.exists():
             chosen = {"prior": self.weights, "blend": self.start["blend"]}
             return [chosen], blend(prior, prior, hints, **{**chosen["blend"], "share": 0})
         self.evidence = self._evidence(prior)
         weights, prior = self._prior_of(study, prior)
-        blends = [self._blend_of(prior, one, hints) for one in own]
+        alone, own = own is None, prior[None] if own is None else own
+        blends = [self._blend_of(prior, one, hints, alone) for one in own]
         knots = np.mean(
             [blend(prior, one, hints, **each) for one, each in zip(own, blends, strict=True)], 0
         )
@@ -166,20 +169,17 @@ class Adaptation:
     def _posterior_mean(
         self, grid: np.ndarray, tried: list[Knots], usual: float, doubt: float
     ) -> float:
-        """Start from a normal belief about ``grid``, and weigh each point by its forecast's loss.
+        losses = self.windows.score(np.stack(tried), "wql")
+        return posterior_mean(grid, losses, self.evidence, usual, doubt)
 
-        The pinball loss is a Laplace log-likelihood, so n values weigh it as loss ** -n.
-        """
-        scores = np.nan_to_num(self.windows.score(np.stack(tried), "wql"), nan=1e30) + 1e-30
-        belief = np.log(np.gradient(grid)) - ((grid - usual) / doubt) ** 2 / 2
-        return float(softmax(belief - self.evidence * np.log(scores)) @ grid)
-
-    def _blend_of(self, prior: Knots, own: Knots, hints: Cues) -> Variables:
+    def _blend_of(self, prior: Knots, own: Knots, hints: Cues, alone: bool) -> Variables:
         """The network's share, then a width that moves the 80% interval toward its coverage."""
         before, width = (float(self.start["blend"][name]) for name in ("share", "width"))
         tried = [blend(prior, own, hints, np.float32(share), 1) for share in _SHARES]
         usual = max(before, USUAL_SHARE * self.trust)
-        share = self._posterior_mean(_SHARES, tried, usual, 0.09 + 0.13 * self.trust)
+        share = (
+            0 if alone else self._posterior_mean(_SHARES, tried, usual, 0.09 + 0.13 * self.trust)
+        )
         width += 0.2 * (share - before)  # a trained network is too sure of itself
         forecast = self.windows.marginals(blend(prior, own, hints, np.float32(share), 1))
         upper = LEVELS.index(0.9)

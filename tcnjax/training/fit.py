@@ -17,13 +17,14 @@ from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
 from tcnjax.models.base import Variables
 from tcnjax.models.composition import composition
-from tcnjax.models.naming import as_in_format_1
+from tcnjax.models.naming import as_in_format_1, make_model
 from tcnjax.prediction.fitted import FittedModel
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.runtime import hosts
 from tcnjax.runtime.runner import Runner
 from tcnjax.training.adaptation import Adaptation
 from tcnjax.training.checkpoint import checkpoint_format
+from tcnjax.training.hierarchy import learn_reconciliation
 from tcnjax.training.settings import settle
 from tcnjax.training.trainer import Trainer, Watch
 from tcnjax.training.validation import Knots, Validation
@@ -45,6 +46,52 @@ def fit_model(
     ``held`` is how many of each series' last steps the user gave as validation data. Without it,
     the latest span is held out.
     """
+    fitted, held_out, span = _fit_series(config, history, held, start, watch)
+    if config.covariates.hierarchy is None:
+        return fitted
+    fitted = replace(fitted, **_fit_sums(fitted))
+    return replace(
+        fitted, reconciliation=learn_reconciliation(replace(fitted, variables=held_out), span)
+    )
+
+
+def _fit_sums(fitted: FittedModel) -> dict[str, Any]:
+    """The default model's prior, adapted to the sums, and the covariates that they were given.
+
+    A trained network beside it made their forecasts no better, and this serves any model.
+    """
+    config, tree = fitted.config, fitted.tree(fitted.history)
+    drivers = tree.aligned.drivers(fitted.configured.preprocessor.vocabularies)
+    if not len(tree.sums) or not (history := tree.history_of_sums(drivers)).scored.any():
+        return {}
+    config = replace(
+        config,
+        model=make_model(None),
+        covariates=history.covariates,
+        training=Training(steps=0 if config.training.steps == 0 else None),
+        preparation=replace(config.preparation, fill=None, short=None, log=None, zscore=None),
+        calibrate=False,
+    )
+    sums = _fit_series(config, history, network=False)[0]
+    # A few sums give few validation windows. The prior hardly fits the others, so they count too.
+    configured, panel = sums.configured, sums.configured.encode(history)
+    windows = Validation.of(configured, panel, panel.lengths // 3, _most_windows(configured))
+    runner = Runner.of(configured.model, configured.spec)
+    knots = runner.forecast(sums.variables, panel, windows.series, windows.origins, windows.seeds)
+    residuals = Residuals.fit(windows.marginals(knots), windows.y)
+    sums = replace(sums, history=history.select(np.arange(0)), residuals=residuals)
+    return {"sums": sums, "drivers": drivers}
+
+
+def _fit_series(
+    config: FitConfig,
+    history: History,
+    held: Sizes | None = None,
+    start: FittedModel | None = None,
+    watch: Watch | None = None,
+    network: bool = True,
+) -> tuple[FittedModel, Variables, int]:
+    """Also returns the variables that never saw the validation span, and its steps."""
     past, training = history, config.training
     if (history.extents != history.lengths).any():
         past = history.select(np.arange(len(history)), history.lengths)
@@ -63,12 +110,15 @@ def fit_model(
     if held is None:
         longest = past.lengths // (2 if config.training.validation else 3)
         held = np.minimum(training.validation or 0, longest)
-    panel, notes = _encode(config, configured, past)
+    panel, notes = _encode(config, configured, past, network)
     validation = Validation.of(
         configured, panel, np.maximum(panel.lengths - held, 0), _most_windows(configured)
     )
-    learn = _train_and_adapt if composition(configured.model).has_prior else _train
-    variables, knots, log, score = learn(validation, training, start, watch)
+    if composition(configured.model).has_prior:
+        learned = _train_and_adapt(validation, training, start, watch, network)
+    else:
+        learned = _train(validation, training, start, watch)
+    variables, held_out, knots, log, score = learned
     if skipped := sum(row["skipped"] for row in log):
         notes.append(f"Skipped {skipped} training steps whose loss or gradient was not finite.")
         logger.warning(notes[-1])
@@ -79,12 +129,14 @@ def fit_model(
         )
     else:
         residuals = Residuals.fit(validation.marginals(knots), validation.y, hosts.pool)
-    return FittedModel(config, configured, history, variables, residuals, log, score, notes)
+    fitted = FittedModel(config, configured, history, variables, residuals, log, score, notes)
+    return fitted, held_out, 0 if knots is None else int(np.max(held))
 
 
 class _Learned(NamedTuple):
     variables: Variables
-    knots: Knots | None  # of the validation windows, by weights that never saw them
+    held_out: Variables  # that never saw the validation windows
+    knots: Knots | None  # their forecast of those
     log: list[dict[str, Any]]
     score: float | None
 
@@ -107,39 +159,45 @@ def _train(
             float(np.mean(trainer.state.stopping.best)) if best else None,
         )
     if not validation.exists():
-        return _Learned(variables, None, log, None)
+        return _Learned(variables, held_out, None, log, None)
     knots = validation.knots(Runner.of(model, spec, training.devices), held_out)
-    return _Learned(variables, knots, log, score)
+    return _Learned(variables, held_out, knots, log, score)
 
 
 def _train_and_adapt(
-    validation: Validation, training: Training, start: FittedModel | None, watch: Watch | None
+    validation: Validation,
+    training: Training,
+    start: FittedModel | None,
+    watch: Watch | None,
+    network: bool,
 ) -> _Learned:
-    """Train a model's network, and meanwhile adapt its prior."""
+    """Train a model's ``network`` if that is wanted, and meanwhile adapt its prior."""
     model = validation.configured.model
     parts, variables = (
         composition(model),
         start.variables if start else model.starting_weights() or {},
     )
     first, log, own = parts.split(variables)[0][1] if parts.copies else variables, [], None
+    held_out = variables
     # NumPy's idle BLAS threads spin, which would take the cores from the training beside them.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as helper:
         adaptation = Adaptation(validation, first, training.steps != 0, helper)
-        if training.steps != 0:
+        if network and training.steps != 0:
             trainer = Trainer(
                 validation, training, variables if "params" in variables else None, watch
             )
             final, best = trainer.run()
-            variables, log = _assembled(trainer, final, best)[0], trainer.state.log
+            (variables, held_out), log = _assembled(trainer, final, best), trainer.state.log
             own = adaptation.windows.knots(trainer.runner, best or final)
             own = own if parts.copies else own[None]
     chosen, knots = adaptation.choose(own)
     each = [chosen[n % len(chosen)] for n in range(len(parts.copies))]
     adapted = jax.tree.map(lambda *x: np.stack(x), *each) if each else chosen[0]
-    variables = variables | parts.assemble(adapted, None)
+    variables, held_out = (one | parts.assemble(adapted, None) for one in (variables, held_out))
     if not validation.exists():
-        return _Learned(variables, None, log, None)
-    return _Learned(variables, knots, log, float(validation.score(knots, training.metric)[0]))
+        return _Learned(variables, held_out, None, log, None)
+    score = float(validation.score(knots, training.metric)[0])
+    return _Learned(variables, held_out, knots, log, score)
 
 
 def _assembled(trainer: Trainer, final: Variables, best: Variables | None) -> list[Variables]:
@@ -166,7 +224,7 @@ def _configure(config: FitConfig, history: History, held: Sizes | None) -> Confi
 
 
 def _encode(
-    config: FitConfig, configured: ConfiguredModel, history: History
+    config: FitConfig, configured: ConfiguredModel, history: History, noted: bool
 ) -> tuple[Panel, list[str]]:
     """The panel to train on, and a note on the series that are shorter than the context."""
     context, preparation = configured.training_spec.context, configured.model.preparation()
@@ -180,7 +238,7 @@ def _encode(
                 f"No series has the {context} steps of the context, or any value. "
                 "Shorten the context, or pass short='pad'."
             )
-    if not short.any():
+    if not (noted and short.any()):
         return panel, []
     note = (
         f"{'Left out of training' if drop else 'Padded'} {short.sum():,} series shorter than the "

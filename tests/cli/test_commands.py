@@ -53,6 +53,27 @@ def test_a_message_is_not_repeated_by_the_root_logger(tmp_path, capsys, caplog):
     assert "Wrote" not in caplog.text
 
 
+def test_the_commands_sum_by_a_level_of_the_hierarchy(command):
+    setup = "sales.csv --horizon 5 --steps 0 --hierarchy brand"
+    command(f"fit {setup} -o m")
+    each, brands, saved, total = (
+        pd.read_csv(io.StringIO(command(line)))
+        for line in (
+            f"forecast {setup}",
+            f"forecast {setup} --by brand",
+            "predict m --by brand",
+            "predict m --by total --total 5",
+        )
+    )
+    pd.testing.assert_frame_equal(brands, saved)
+    assert brands["brand"].unique().tolist() == ["a", "b"]
+    assert [each["mean"].sum(), *total["mean"]] == pytest.approx([brands["mean"].sum()] * 2)
+    assert "ForkTCN  brand       2" in command(f"backtest {setup} --by brand -o scored.csv")
+    assert len(pd.read_csv("scored.csv")) == 2 * 5
+    assert "not in the hierarchy" in command(f"forecast {setup} --by shop", 2)
+    assert "--hierarchy" in command("forecast sales.csv --horizon 5 --by brand", 2)
+
+
 def test_zero_steps_forecast_zero_shot(command):
     line = "forecast sales.csv --horizon 5 --steps 0 --future promotion --plan plan.csv"
     level = pd.read_csv(io.StringIO(command(line))).groupby("unique_id")["q0.5"].mean()

@@ -170,7 +170,9 @@ def test_vmapped_seeds_equal_seeds_in_a_row_and_classical_baselines_beat_zero(fo
         assert runs[0].classical(data, name)["wql"] < 0.8 * runs[0].classical(data, "Zero")["wql"]
 
 
-@pytest.mark.parametrize("name", ["accuracy", "compiling", "fullsize", "prepare", "scale", "speed"])
+@pytest.mark.parametrize(
+    "name", ["accuracy", "compiling", "fullsize", "hierarchies", "prepare", "scale", "speed"]
+)
 def test_a_benchmark_runs_by_its_short_name(name):
     assert '__name__ == "__main__"' in inspect.getsource(
         importlib.import_module(f"experiments.{name}")

@@ -1,6 +1,6 @@
 """Giving a raw table the columns ``unique_id``, ``ds``, ``y`` and typed covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,7 @@ def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> 
     claim(raw, covariates.future, "future")
     claim(raw, covariates.past, "past")
     claim(raw, covariates.static, "static")
+    claim(raw, covariates.groups, "hierarchy")
     claim(raw, names(covariates.available), "availability")
     drop_units(raw)
     reading = join_times(raw, reading, covariates.all)
@@ -47,6 +48,7 @@ def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> 
     reading = to_long(raw, reading, covariates.all)
     for role in ("future", "past", "static", "available"):
         claim(raw, names(getattr(covariates, role)), role, needed=True)
+    claim(raw, covariates.groups, "hierarchy", needed=True)
     canonical = set(KEYS) <= set(raw.frame.columns)
 
     def given(name: str | None, role: str, usual: str) -> str | None:
@@ -74,10 +76,10 @@ def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> 
         raw.frame, target = raw.frame.assign(**{_ROWS: 1.0}), _ROWS
     target = target or roles.find_target(raw, free(), reading.decimal)
     if reading.aggregate:
-        ids = ids or roles.find_log_ids(raw, free(), covariates.static)
+        ids = ids or roles.find_log_ids(raw, free(), covariates.labels)
     else:
         ids = ids or roles.find_ids(
-            raw, free(), covariates.static, settled(local, reading.timezone)
+            raw, free(), covariates.labels, settled(local, reading.timezone)
         )
     if len({time, target, *ids}) < len(ids) + 2 or {time, target} & set(covariates.all):
         raise InputError("The id, time, target and covariates must be different columns.")
@@ -122,7 +124,7 @@ def checked_numbers(raw: RawTable, name: str, decimal: str | None) -> pd.Series:
 
 
 def series_ids(raw: RawTable, ids: Sequence[str]) -> pd.Series:
-    """One id for each row. Several columns are joined by ``/``, escaping any that they hold."""
+    """One id for each row. Several columns are joined."""
     if not ids:
         return pd.Series(ONLY_SERIES, index=raw.frame.index)
     labels = [_label(raw, name) for name in ids]
@@ -135,11 +137,12 @@ def series_ids(raw: RawTable, ids: Sequence[str]) -> pd.Series:
     if len(ids) == 1:
         return labels[0]
     codes, combinations = pd.MultiIndex.from_arrays(labels).factorize()
-    joined = [
-        "/".join(str(part).replace("\\", "\\\\").replace("/", "\\/") for part in combination)
-        for combination in combinations
-    ]
-    return pd.Series(joined).take(codes)
+    return pd.Series(list(map(joined_id, combinations))).take(codes)
+
+
+def joined_id(parts: Iterable[object]) -> str:
+    """Labels joined by ``/``. Any that they hold is escaped, so different labels stay apart."""
+    return "/".join(str(part).replace("\\", "\\\\").replace("/", "\\/") for part in parts)
 
 
 def _label(raw: RawTable, name: str) -> pd.Series:
@@ -157,7 +160,8 @@ def _label(raw: RawTable, name: str) -> pd.Series:
 def covariate(raw: RawTable, name: str, reading: Reading, covariates: CovariateRoles) -> pd.Series:
     """A column with no key role: numbers if a file spelt numbers, and labels otherwise."""
     column = raw.frame[name]
-    if name in covariates.categorical or not (raw.from_text and is_text(column)):
+    grouping = name in covariates.groups and name not in covariates.static
+    if name in covariates.categorical or grouping or not (raw.from_text and is_text(column)):
         return _label(raw, name)
     share = numeric_share(column)
     if share > 0.8 and not is_code(column) and plain(name) != "uniqueid":

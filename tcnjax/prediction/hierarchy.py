@@ -1,0 +1,148 @@
+"""The forecast of a hierarchy: which series count, what its sums say, and each level's result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import sparse
+
+from tcnjax.data import ragged
+from tcnjax.data.closures import closed_ahead
+from tcnjax.data.hierarchy import Level, Sums, levels_of
+from tcnjax.data.history import History
+from tcnjax.data.summing import Aligned, Drivers
+from tcnjax.errors import listing
+from tcnjax.prediction.joint import Cells, Joint
+from tcnjax.prediction.marginals import Marginals
+
+_BEYOND = 0.25  # of a covariate's range in the past
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The series of a history that has one origin for all, and their sums."""
+
+    history: History
+    horizon: int
+    season: int
+
+    @cached_property
+    def sums(self) -> Sums:
+        """The sums that are forecast on their own."""
+        return Sums.of(self.history)
+
+    @cached_property
+    def aligned(self) -> Aligned:
+        """The series side by side."""
+        return Aligned(self.history, self.horizon)
+
+    @cached_property
+    def ended(self) -> Bool[np.ndarray, " series"]:
+        """The series that have long had no value while others had, and that nothing plans for."""
+        history, valued = self.history, self.history.valued_lengths()
+        ends = history.first_ticks + valued
+        silent = ends[valued > 0].max(initial=ends.min()) - ends > max(
+            2 * self.horizon, self.season
+        )
+        ahead = history.window(history.present, history.lengths, self.horizon)
+        return silent & (valued > 0) & ~(ahead == 1).any(1)
+
+    @cached_property
+    def idle(self) -> Bool[np.ndarray, " series"]:
+        """The series that are forecast as 0: those that have ended, or have only ever been 0."""
+        history = self.history
+        zeros, others = (
+            ragged.sums(x, history.extents) for x in (history.y == 0, abs(history.y) > 0)
+        )
+        return self.ended | ((zeros > 0) & (others == 0))
+
+    def notes(self) -> list[str]:
+        """A sentence for each rule that was needed."""
+        names, notes = np.array(self.history.names), []
+        if self.ended.any():
+            notes.append(
+                f"Forecast 0 for {self.ended.sum():,} series that have long had no value, and so "
+                f"have ended: {listing(names[self.ended], 5)}. To keep one, list it in the plan."
+            )
+        seen = ~np.isnan(self.aligned.y[~self.ended])
+        if (holed := (~seen & seen.any(0)).any(1)).any():
+            notes.append(
+                f"{holed.sum():,} series begin late, end early or have holes: "
+                f"{listing(names[~self.ended][holed], 5)}. Where one has no value, the history of "
+                "its sums counts it at its usual share."
+            )
+        return notes
+
+    def history_of_sums(self, drivers: Drivers) -> History:
+        """Of ``sums``, with the future covariates ``drivers``."""
+        labels = pd.DataFrame({"unique_id": self.sums.names})
+        return self.aligned.summed(self.sums.matrix, labels, self.ended, drivers)
+
+    def history_of(self, level: Level) -> History:
+        """Of the sums of one level."""
+        return self.aligned.summed(level.matrix, level.labels, self.ended)
+
+    def heeded(self, sums: History) -> Bool[np.ndarray, "sums horizon"]:
+        """Where the forecast from ``history_of_sums`` is of what the series' forecasts add up to.
+
+        It is not where a series is new or closed, nor under a plan unlike any in the sum's past.
+        """
+        apart = closed_ahead(self.history, self.horizon) | np.isnan(self.aligned.y).all(1)[:, None]
+        heeded = self.sums.matrix @ (apart & ~self.idle[:, None]) == 0
+        heeded &= (sums.valued_lengths() > np.maximum(sums.lengths - self.season, 0))[:, None]
+        for column in sums.columns.values():
+            if isinstance(column, np.ndarray):
+                past = np.where(np.isnan(sums.y), np.nan, column)
+                low, high = (f.reduceat(past, sums.offsets)[:, None] for f in (np.fmin, np.fmax))
+                ahead = sums.window(column, sums.lengths, self.horizon)
+                heeded &= ~(np.abs(ahead - np.clip(ahead, low, high)) > _BEYOND * (high - low))
+        return heeded
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The forecasts of a tree's levels. A backtest sums only the cells that are ``counted``."""
+
+    tree: Tree
+    joint: Joint
+    counted: Cells | None = None
+
+    def of(self, columns: Sequence[str]) -> tuple[Level, Marginals]:
+        """Any columns of the hierarchy make a level, in any order."""
+        level = Level.of(self.tree.history, columns)
+        for known, rows in self._declared():
+            if set(known.columns) == set(columns):
+                return level, self._all[rows][_same_sums(level, known)]
+        return level, self.joint.summed(level.matrix, self.counted)
+
+    @cached_property
+    def mean(self) -> Float[np.ndarray, "series horizon"]:
+        """What each series adds to the mean of its sums."""
+        mean = self.joint.marginals.mean().astype(float)
+        return mean if self.counted is None else mean * self.counted
+
+    def counting(self, cells: Cells) -> "Levels":
+        """These levels, with only ``cells`` counted."""
+        return self if cells.all() else replace(self, counted=cells)
+
+    def _declared(self) -> list[tuple[Level, slice]]:
+        sizes = np.array([len(level.labels) for level in self._levels])
+        return list(zip(self._levels, ragged.spans(sizes), strict=True))
+
+    @cached_property
+    def _levels(self) -> list[Level]:
+        return levels_of(self.tree.history)
+
+    @cached_property
+    def _all(self) -> Marginals:
+        """All levels at once, since drawing the series' values is most of the work."""
+        matrix = sparse.vstack([level.matrix for level in self._levels], "csr")
+        return self.joint.summed(matrix, self.counted)
+
+
+def _same_sums(level: Level, other: Level) -> np.ndarray:
+    """For each sum of ``level``, its number in ``other``, which has the same ones."""
+    return other.owners[np.unique(level.owners, return_index=True)[1]]

@@ -1,0 +1,119 @@
+"""Learning on the validation windows how the series err together, and how far to trust the sums."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
+
+from tcnjax.data.origins import common_cut, values_after
+from tcnjax.nn.levels import DECILES, normal_scores, values_at
+from tcnjax.prediction.fitted import FittedModel
+from tcnjax.prediction.hierarchy import Tree
+from tcnjax.prediction.marginals import Marginals
+from tcnjax.prediction.reconciling import (
+    MIDPOINTS,
+    USUAL_PULL,
+    Comparison,
+    Reconciliation,
+    most_errors,
+    shifted,
+)
+from tcnjax.training.choosing import posterior_mean
+
+_PULLS, _DOUBT = np.array([0, 0.15, 0.35, 0.6, 0.85, 0.97]), 0.25
+_MOST_WINDOWS, _FORECASTS, _FARTHEST = 12, 3000, 0.003
+_PER_WINDOW, _FOR_WIDTH = 8, 100  # in independent values
+_IN_SAMPLE = 1.05  # the copula has seen these windows' errors, so it covers them too easily
+_DECILES, _SCORES = np.array(DECILES), normal_scores(DECILES)
+
+
+class _Window(NamedTuple):
+    tree: Tree
+    forecast: Marginals  # of each series on its own
+    y: Float[np.ndarray, "series horizon"]
+
+
+def learn_reconciliation(model: FittedModel, span: int) -> Reconciliation:
+    """``model`` never saw the last ``span`` steps of its history. All series are forecast from the
+    same origins within them."""
+    history, horizon = model.history, model.config.horizon
+    ids, windows = pd.Index(model.configured.preprocessor.ids), []
+    count = int(np.clip(min(span // horizon, _FORECASTS // len(history)), 1, _MOST_WINDOWS))
+    for back in np.minimum(horizon * np.arange(1, count + 1), span) if span else ():
+        tree = model.tree(common_cut(history, back, horizon))
+        y = np.where(tree.idle[:, None], np.nan, values_after(history, tree.history, horizon))
+        windows.append(_Window(tree, model.apart(tree.history, 0)._marginals, y))
+    scores = np.zeros((len(ids) + 1, len(windows), horizon), np.float32)  # the last is unknown ids'
+    for number, window in enumerate(windows):
+        scores[ids.get_indexer(pd.Index(window.tree.history.names)), number] = _scores(window)
+    errors = scores[:-1].reshape(len(ids), -1)
+    useful = np.flatnonzero(errors.any(0))
+    kept = min(len(useful), most_errors(len(history), horizon))
+    redundancy = (
+        2 * np.sum(np.square(model.residuals.correlation) * (1 - np.arange(horizon) / horizon)) - 1
+    )
+    learned = Reconciliation(
+        errors[:, useful[np.linspace(0, len(useful) - 1, kept).astype(int)]],
+        max(float(redundancy) * kept / max(len(useful), 1), 1.0),
+    )
+    if model.sums is None or not kept:
+        return learned
+    model = replace(model, reconciliation=learned)
+    tried = [_tried(w, model.compared(w.tree, w.forecast)) for w in windows if len(w.tree.sums)]
+    return _chosen(learned, tried, len(useful) / np.sqrt(horizon)) if tried else learned
+
+
+def _scores(window: _Window) -> Float[np.ndarray, "series horizon"]:
+    """Each value's normal score under its forecast. A tie gets the middle of its levels."""
+    levels = ndtr(window.forecast.bounds(window.y)).mean(-1)
+    return np.where(np.isnan(window.y), 0, ndtri(np.clip(levels, _FARTHEST, 1 - _FARTHEST)))
+
+
+class _Tried(NamedTuple):
+    """What each of ``_PULLS`` would have given in one window."""
+
+    losses: Float[np.ndarray, " pulls"]  # WQL, summed over the levels
+    inside: Float[np.ndarray, " pulls"]  # the weight of the sums within their 80% intervals
+    weight: float  # of all scored sums; each level has 1
+
+
+def _tried(window: _Window, comparison: Comparison) -> _Tried:
+    """The sums' quantiles move as their series do, to first order, so nothing is drawn again."""
+    sums, (_, forecast, y) = comparison.sums, window
+    deciles = values_at(comparison.summed, _SCORES, normal_scores(MIDPOINTS))
+    # A series without a value stands in with its median, in sums of which it is a small part.
+    unknown = np.isnan(y)
+    actual = sums.matrix @ np.where(unknown, forecast.quantiles([0.5])[..., 0], y)
+    scored = sums.matrix @ (comparison.spreads * unknown) < 0.2 * (sums.matrix @ comparison.spreads)
+    sizes, counts = (
+        np.bincount(sums.level, x.sum(1))[sums.level, None] for x in (abs(actual) * scored, scored)
+    )
+    weights, losses, inside = scored / np.maximum(counts, 1), [], []
+    for pull in _PULLS:
+        shifts = comparison.shifts(pull)
+        errors = (actual - sums.matrix @ (comparison.spreads * shifts))[..., None] - deciles
+        own = (y[..., None] - shifted(forecast, shifts).at(_SCORES))[~unknown]
+        loss = np.sum(_pinball(errors) * scored / np.where(sizes > 0, sizes, np.inf))
+        losses.append(loss + _pinball(own).sum() / (np.abs(y[~unknown]).sum() or np.inf))
+        inside.append(np.sum(weights * (errors[..., 0] >= 0) * (errors[..., -1] <= 0)))
+    return _Tried(np.array(losses), np.array(inside), weights.sum())
+
+
+def _pinball(errors: Float[np.ndarray, "*cells deciles"]) -> Float[np.ndarray, "*cells"]:
+    return (np.abs(errors) + (2 * _DECILES - 1) * errors).mean(-1)
+
+
+def _chosen(learned: Reconciliation, tried: list[_Tried], times: float) -> Reconciliation:
+    """The pull, then a width that moves the sums' 80% intervals toward their coverage."""
+    losses, inside, weight = (np.sum(part, 0) for part in zip(*tried, strict=True))
+    evidence = _PER_WINDOW * times
+    pull = posterior_mean(_PULLS, losses, evidence, USUAL_PULL, _DOUBT)
+    if not weight:
+        return replace(learned, pull=pull)
+    coverage = np.clip(np.interp(pull, _PULLS, inside) / weight, 0.45, 0.97)
+    needed = _SCORES[-1] / ndtri(0.5 + coverage / 2)
+    width = _IN_SAMPLE * needed ** (evidence / (evidence + _FOR_WIDTH))
+    return replace(learned, pull=pull, width=float(width))
