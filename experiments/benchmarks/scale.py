@@ -15,6 +15,10 @@ from pathlib import Path
 import pandas as pd
 
 ROLES = ("unique_id", "ds", "y")
+M5_LEVELS = (  # with the total and the series, the competition's twelve
+    *("state_id", "store_id", "cat_id", "dept_id", "state_id,cat_id", "state_id,dept_id"),
+    *("store_id,cat_id", "store_id,dept_id", "item_id", "item_id,state_id"),
+)
 
 
 def command(*words: object, cache: object = "off") -> dict[str, float]:
@@ -62,15 +66,29 @@ def with_cache(table: Path, folder: Path) -> dict[str, pd.Series]:
     return {name: pd.DataFrame(each).median() for name, *each in zip(names, *runs, strict=True)}
 
 
+def with_hierarchy(source: Path, folder: Path) -> dict[str, dict[str, float]]:
+    """All of M5 without a hierarchy, and with one. ``--by`` works out every level's quantiles."""
+    plain = ("forecast", source, "--horizon", 28, "-o", folder / "out.csv")
+    levels = [word for level in M5_LEVELS for word in ("--hierarchy", level)]
+    return {
+        "forecast all": command(*plain),
+        "with twelve levels": command(*plain, *levels),
+        "with twelve levels, by item and state": command(*plain, *levels, "--by", M5_LEVELS[-1]),
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source", type=Path)
+    parser.add_argument("--hierarchy", action="store_true", help="only the cost of M5's levels")
     parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.write:
         return write_inputs(options.source, options.write)
     with tempfile.TemporaryDirectory() as name:
         at = Path(name)
+        if options.hierarchy:
+            return print(pd.DataFrame(with_hierarchy(options.source, at)).T.round(2).to_string())
         # In a child, because a process inherits its parent's peak memory.
         subprocess.run(
             [sys.executable, "-m", __spec__.name, options.source, "--write", at], check=True

@@ -18,6 +18,7 @@ from tcnjax.errors import InputError
 from tcnjax.nn.levels import LEVELS, SCORES
 from tcnjax.prediction.marginals import Marginals, chunks
 from tcnjax.prediction.residuals import Residuals
+from tcnjax.runtime.threads import in_threads
 
 Loadings = Float[np.ndarray, "series horizon factors"]  # each of length 1
 Cells = Bool[np.ndarray, "series horizon"]
@@ -107,7 +108,8 @@ def quantiles_of_sums(
     noise = marginals.whole * ((np.arange(draws, dtype=np.float32) + 0.5) / draws - 0.5)
     place = np.clip(np.array(levels) * draws - 0.5, 0, draws - 1.001)
     left, result = place.astype(int), np.empty((matrix.shape[0], horizon, len(levels)), np.float32)
-    for leads in chunks(horizon, series * draws):
+
+    def draw(leads: slice) -> None:
         own = replace(marginals, knots=marginals.knots[:, leads])
         values = np.empty((*own.knots.shape[:2], draws), np.float32)
         for rows in chunks(series, 20 * values[0].size):  # small enough to stay in the cache
@@ -118,6 +120,8 @@ def quantiles_of_sums(
         sums = added(matrix, values) + noise
         sums.sort(-1)
         result[:, leads] = sums[..., left] + place % 1 * (sums[..., left + 1] - sums[..., left])
+
+    in_threads(draw, list(chunks(horizon, series * draws)))
     return result
 
 

@@ -16,6 +16,7 @@ from tcnjax.data.hierarchy import Sums, added
 from tcnjax.nn.levels import SCORES, normal_scores, values_at
 from tcnjax.prediction.joint import Loadings, quantiles_of_sums
 from tcnjax.prediction.marginals import Marginals, chunks
+from tcnjax.runtime.threads import in_threads
 
 PerSeries = Float[np.ndarray, "series horizon"]
 PerSum = Float[np.ndarray, "sums horizon"]
@@ -24,6 +25,7 @@ MIDPOINTS = tuple((np.arange(24) + 0.5) / 24)  # the levels that a centre and a 
 _GRID = normal_scores(MIDPOINTS).astype(np.float32)
 _SMALL = 100_000  # series x horizon, up to which there are more factors
 _FACTORS, _MOST_ERRORS = (192, 64), (96, 32)  # for a small table and for a large one
+_FROM_ERRORS = 0.6  # their weight in a sum's spread, beside its own forecast's, with no pull
 _MOST_SHARED, _LEAST_SHARED = 8, 0.02
 _MOST_FROM_ERRORS, _FARTHEST_SHIFT, _SWEEPS, _SOLVER_SWEEPS = 0.97, 2.5, 4, 16
 
@@ -53,6 +55,18 @@ def _centre_and_spread(marginals: Marginals) -> tuple[PerSeries, PerSeries]:
     values = marginals.at(_GRID)
     centre = centre_of(values)
     return centre, np.maximum((values - centre[..., None]) @ (_GRID / (_GRID @ _GRID)), 0)
+
+
+class Start(NamedTuple):
+    """Loadings with the correlation of the validation errors.
+
+    Shrunk, it suits a pair of series. In a sum the noise of the pairs averages out, so there it is
+    better taken as it stands.
+    """
+
+    cautious: Float[np.ndarray, "series factors"]
+    literal: Float[np.ndarray, "series factors"]
+    known: Bool[np.ndarray, " series"]  # whether it has errors
 
 
 class Comparison(NamedTuple):
@@ -96,26 +110,28 @@ class Comparison(NamedTuple):
 
 def compare(
     series: Marginals,
-    start: tuple[Float[np.ndarray, "series factors"], Float[np.ndarray, "series factors"]],
+    start: Start,
     sums: Sums,
     own: Marginals,
     heeded: Bool[np.ndarray, "sums horizon"],
     learned: Reconciliation,
 ) -> Comparison:
-    """Fit the copula, then sum the ``series`` under it. ``own`` is the forecast of the ``sums``.
-
-    ``start`` is from ``first_loadings``.
-    """
+    """Fit the copula, then sum the ``series`` under it. ``own`` is the forecast of the ``sums``."""
     spreads, (centres, own_spreads) = _centre_and_spread(series)[1], _centre_and_spread(own)
-    cautious, literal = start
+    cautious, literal, known = start
     loadings = np.repeat(cautious[:, None], spreads.shape[1], 1)
-    trust = heeded * (0.4 + 0.6 * learned.pull if learned.errors.any() else 1)
-    for leads in chunks(spreads.shape[1], cautious.size):
+    # The errors say little of a sum in which some series have none.
+    covered = sums.matrix @ (spreads * known[:, None]) / (sums.matrix @ spreads + 1e-30)
+    trust = heeded * (1 - _FROM_ERRORS * (1 - learned.pull) * covered**4)
+
+    def match(leads: slice) -> None:
         sizes = spreads[:, leads, None]
         by_errors = _length(added(sums.matrix, sizes * literal[:, None]))[..., 0]
         targets = own_spreads[:, leads] ** trust[:, leads] * by_errors ** (1 - trust[:, leads])
         targets = (learned.width * targets[..., None]).astype(np.float32)
         loadings[:, leads] = _matched(loadings[:, leads].copy(), sizes, sums, targets)
+
+    in_threads(match, list(chunks(spreads.shape[1], cautious.size)))
     draws = 2 * loadings.shape[-1]
     summed = quantiles_of_sums(series, loadings, sums.matrix, MIDPOINTS, draws)
     if series.whole:
@@ -136,12 +152,8 @@ def shifted(marginals: Marginals, shifts: PerSeries) -> Marginals:
 
 def first_loadings(
     names: list[str], errors: Float[np.ndarray, "series values"], redundancy: float, horizon: int
-) -> tuple[Float[np.ndarray, "series factors"], Float[np.ndarray, "series factors"]]:
-    """Loadings with the correlation of the ``errors``: shrunk, and as it stands.
-
-    The first suits a pair of series. In a sum the noise of the pairs averages out, so the second
-    suits it better. The shrinkage is Schäfer and Strimmer's (2005).
-    """
+) -> Start:
+    """The ``errors`` beside factors of each series' own. The shrinkage is Schäfer and Strimmer's."""
     count, factors = len(names), _FACTORS[len(names) * horizon > _SMALL]
     errors = errors[:, : factors // 2]
     errors, others = errors / _length(errors), factors - errors.shape[1]
@@ -159,7 +171,7 @@ def first_loadings(
         both = np.hstack([errors * share**0.5, apart / _length(apart) * (1 - share) ** 0.5])
         return (both / _length(both)).astype(np.float32)
 
-    return mixed(shrunk), mixed(max(shrunk, 0.9))
+    return Start(mixed(shrunk), mixed(max(shrunk, 0.9)), errors.any(1))
 
 
 def _matched(

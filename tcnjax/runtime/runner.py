@@ -18,9 +18,11 @@ from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.levels import LEVELS
 from tcnjax.runtime.mesh import DATA, make_mesh, place
 from tcnjax.runtime.programs import Function, Layout, apply_program, with_traced_dropout
+from tcnjax.runtime.threads import in_threads
 
 Rows = Int[np.ndarray, " windows"]
 Seeds = UInt32[np.ndarray, " windows"]
+_HOST_CELLS, _HOST_ROWS = 1200, (8, 128)  # on a thread at once; this bounds the memory
 
 
 def series_seeds(names: Sequence[str], seed: int) -> Seeds:
@@ -80,9 +82,13 @@ class Runner:
             knots = alone(step.forecast, own, panel, *windows)
         else:
             knots = np.empty((len(series), self.spec.horizon, len(LEVELS)), np.float32)
-        for rows in (slice(first, first + self.rows) for first in range(0, len(series), self.rows)):
+
+        def blend(rows: slice) -> None:
             batch = windows_at(panel, self.spec, *(each[rows] for each in windows))
             knots[rows] = parts.blended(variables, batch, knots[rows] if trained else None)
+
+        size = int(np.clip(_HOST_CELLS // self.spec.horizon, *_HOST_ROWS))
+        in_threads(blend, [slice(first, first + size) for first in range(0, len(series), size)])
         return knots
 
     def __call__(

@@ -8,6 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+from tcnjax.data.hierarchy import levels_of
+from tcnjax.data.history import History
 from tcnjax.data.origins import common_cut, values_after
 from tcnjax.nn.levels import DECILES, normal_scores, values_at
 from tcnjax.prediction.fitted import FittedModel
@@ -25,6 +27,7 @@ from tcnjax.training.choosing import posterior_mean
 
 _PULLS, _DOUBT = np.array([0, 0.15, 0.35, 0.6, 0.85, 0.97]), 0.25
 _MOST_WINDOWS, _FORECASTS, _FARTHEST = 12, 3000, 0.003
+_MOST_SERIES, _MANY_SUMS = 4000, 200
 _PER_WINDOW, _FOR_WIDTH = 8, 100  # in independent values
 _IN_SAMPLE = 1.05  # the copula has seen these windows' errors, so it covers them too easily
 _DECILES, _SCORES = np.array(DECILES), normal_scores(DECILES)
@@ -37,9 +40,9 @@ class _Window(NamedTuple):
 
 
 def learn_reconciliation(model: FittedModel, span: int) -> Reconciliation:
-    """``model`` never saw the last ``span`` steps of its history. All series are forecast from the
+    """``model`` never saw the last ``span`` steps of its history. The series are forecast from the
     same origins within them."""
-    history, horizon = model.history, model.config.horizon
+    history, horizon = _sample(model.history), model.config.horizon
     ids, windows = pd.Index(model.configured.preprocessor.ids), []
     count = int(np.clip(min(span // horizon, _FORECASTS // len(history)), 1, _MOST_WINDOWS))
     for back in np.minimum(horizon * np.arange(1, count + 1), span) if span else ():
@@ -51,7 +54,7 @@ def learn_reconciliation(model: FittedModel, span: int) -> Reconciliation:
         scores[ids.get_indexer(pd.Index(window.tree.history.names)), number] = _scores(window)
     errors = scores[:-1].reshape(len(ids), -1)
     useful = np.flatnonzero(errors.any(0))
-    kept = min(len(useful), most_errors(len(history), horizon))
+    kept = min(len(useful), most_errors(len(model.history), horizon))
     redundancy = (
         2 * np.sum(np.square(model.residuals.correlation) * (1 - np.arange(horizon) / horizon)) - 1
     )
@@ -64,6 +67,18 @@ def learn_reconciliation(model: FittedModel, span: int) -> Reconciliation:
     model = replace(model, reconciliation=learned)
     tried = [_tried(w, model.compared(w.tree, w.forecast)) for w in windows if len(w.tree.sums)]
     return _chosen(learned, tried, len(useful) / np.sqrt(horizon)) if tried else learned
+
+
+def _sample(history: History) -> History:
+    """Some of the series of a large table. They are whole sums, if a level has enough of them."""
+    if len(history) <= _MOST_SERIES:
+        return history
+    fine = [level.owners for level in levels_of(history) if len(level.labels) >= _MANY_SUMS]
+    owners = min(fine, key=np.max, default=np.arange(len(history)))
+    order = np.argsort(
+        np.random.default_rng(0).permutation(owners.max() + 1)[owners], kind="stable"
+    )
+    return history.select(np.sort(order[:_MOST_SERIES]))
 
 
 def _scores(window: _Window) -> Float[np.ndarray, "series horizon"]:
