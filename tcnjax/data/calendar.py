@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 from tcnjax.config import Preparation, Reading
 from tcnjax.data import ragged
 from tcnjax.data.grid import DAY, Grid
-from tcnjax.data.history import History, as_text
+from tcnjax.data.history import History
 from tcnjax.data.io.files import open_table
-from tcnjax.data.io.raw import is_text
+from tcnjax.data.io.raw import as_text, is_text
 from tcnjax.data.parsing import roles
 from tcnjax.data.parsing.times import to_times
 from tcnjax.errors import InputError

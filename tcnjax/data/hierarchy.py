@@ -10,10 +10,11 @@ from jaxtyping import Int
 from scipy import sparse
 
 from tcnjax.data import ragged
-from tcnjax.data.history import History, as_text
+from tcnjax.data.history import History
+from tcnjax.data.io.raw import as_text
 from tcnjax.data.parsing.columns import joined_id
 
-TOTAL, EMPTY = "total", "(empty)"
+TOTAL, SERIES, EMPTY = "total", "series", "(empty)"
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,6 @@ class Level:
         labels.insert(0, "unique_id", names or [TOTAL])
         return cls(tuple(columns), labels, owners)
 
-    @property
-    def name(self) -> str:
-        """As tables of scores show it."""
-        return level_name(self.columns)
-
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """Sums by series: 1 where the series is in the sum."""
@@ -52,7 +48,8 @@ class Level:
 
 def level_name(columns: Sequence[str]) -> str:
     """Such as ``state/store``."""
-    return "/".join(columns) or TOTAL
+    name = joined_id(columns)
+    return f"by {name}" if name in (TOTAL, SERIES) else name or TOTAL
 
 
 def levels_of(history: History) -> list[Level]:

@@ -12,6 +12,7 @@ from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data import ragged
 from tcnjax.data.grid import Grid
 from tcnjax.data.io.files import Source
+from tcnjax.data.io.raw import as_text
 from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import SourceInfo, Table, load_table
 from tcnjax.errors import InputError, listing
@@ -215,14 +216,6 @@ def joined(parts: list[History]) -> History:
         columns={name: as_column(columns[name]) for name in columns.columns},
         **merged,
     )
-
-
-def as_text(values: pd.Series | pd.Index) -> list[str]:
-    """Labels as text, so that 7, 7.0 and "7" agree. A missing label is the empty string."""
-    return [
-        "" if pd.isna(v) else str(int(v)) if isinstance(v, float) and v.is_integer() else str(v)
-        for v in values.tolist()
-    ]
 
 
 def as_column(values: pd.Series) -> Column:

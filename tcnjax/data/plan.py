@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tcnjax.config import Reading
+from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data import ragged
 from tcnjax.data.closures import closed_ahead
-from tcnjax.data.history import Column, History, as_column, as_text
+from tcnjax.data.history import Column, History, as_column
 from tcnjax.data.io.files import Source, open_table
-from tcnjax.data.io.raw import RawTable
+from tcnjax.data.io.raw import RawTable, as_text
 from tcnjax.data.origins import differing_ends, starting_at, steps_to
 from tcnjax.data.parsing import roles
 from tcnjax.data.parsing.columns import checked_numbers, claim, covariate, series_ids
@@ -46,14 +46,14 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     if not ids or len(ids) < len(keys.ids):
         free.remove(time)
         shared = times.dropna().is_unique and not any(map(roles.is_named_id, free))
-        ids = [] if shared else roles.find_ids(raw, free, (), times)
+        ids = [] if shared else roles.find_ids(raw, free, CovariateRoles(), times)
     wanted = [name for name in covariates.future + covariates.labels if name in raw.frame]
     columns = {name: covariate(raw, name, reading, covariates).array for name in wanted}
     columns |= {
         name: raw.frame[name].array for name in history.source.id_parts if name in raw.frame
     }
     if ids:
-        columns["unique_id"] = series_ids(raw, ids).array
+        columns["unique_id"] = series_ids(raw, ids, covariates.groups).array
     times = in_zone(raw, local, reading.timezone, pd.Series(columns["unique_id"]) if ids else None)
     raw.frame = pd.DataFrame({**columns, "ds": times.array}, raw.frame.index).dropna(subset="ds")
     return raw

@@ -12,8 +12,8 @@ from tcnjax.config import CovariateRoles, Preparation, filled
 from tcnjax.data import diagnostics, ragged
 from tcnjax.data.calendar import Calendar, hours_of, reachable_times
 from tcnjax.data.grid import Grid
-from tcnjax.data.history import Column, History, as_column, as_text
-from tcnjax.data.io.raw import RawTable
+from tcnjax.data.history import Column, History, as_column
+from tcnjax.data.io.raw import RawTable, as_text
 from tcnjax.data.panel import Panel
 from tcnjax.data.parsing.columns import checked_numbers
 from tcnjax.errors import InputError, listing

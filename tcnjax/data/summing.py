@@ -15,7 +15,8 @@ from scipy import sparse
 
 from tcnjax.config import CovariateRoles
 from tcnjax.data import ragged
-from tcnjax.data.history import Column, History, as_text
+from tcnjax.data.history import Column, History
+from tcnjax.data.io.raw import as_text
 
 Steps = Float[np.ndarray, "series steps"]
 Drivers = Mapping[str, tuple[str, str | None]]  # a sum's covariate: its column, and its category

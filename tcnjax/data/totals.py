@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tcnjax.data.hierarchy import Level, levels_of
-from tcnjax.data.history import History, as_text
+from tcnjax.data.history import History
+from tcnjax.data.io.raw import as_text
 from tcnjax.data.summing import Aligned
 from tcnjax.errors import InputError, listing
 
@@ -56,12 +57,19 @@ def _is_total(own: Rows, others: Rows) -> bool:
         return False
     rounding = 0.5 * np.sqrt(len(others)) * (own % 1 == 0).all()
     tolerance = min(_CLOSE * change + rounding, 0.2 * change)
-    own, others, rest = (
-        own - own.mean(),
-        others - others.mean(1, keepdims=True),
-        others.sum(0) - own.mean(),
-    )
+    if not _agree(own, others.sum(0, keepdims=True), tolerance)[0]:
+        return False
+    own, others = own - own.mean(), others - others.mean(1, keepdims=True)
     unlike = others - (others @ own.T) / (own @ own.T) * own
+    return np.abs(unlike).mean(1).sum() > 5 * _CLOSE * change
+
+
+def named_totals(history: History) -> tuple[str, ...]:
+    """A warning about labels that say they are totals, though their values do not add up so."""
+    texts = [history.names, *(as_text(history.labels[name]) for name in history.covariates.groups)]
+    if not (found := sorted({x for text in texts for x in text if _WORD.fullmatch(x.lower())})):
+        return ()
     return (
-        bool(_agree(own, rest, tolerance)[0]) and np.abs(unlike).mean(1).sum() > 5 * _CLOSE * change
+        f"The label {listing(found)} is counted as a part like any other, since its values are not "
+        "the sum of the others. If it is a total, remove its rows.",
     )

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from tcnjax.config import FitConfig
 from tcnjax.data import ragged
-from tcnjax.data.hierarchy import Level, level_name
+from tcnjax.data.hierarchy import SERIES, Level, level_name
 from tcnjax.data.history import History
 from tcnjax.data.origins import common_cut, values_after
 from tcnjax.errors import InputError, check_whole
@@ -221,8 +221,7 @@ class Backtest:
         root = self._series or self
         roles = root._history.covariates
         levels = () if roles.hierarchy is None else roles.levels
-        named = {level_name(level): root.by(level) for level in levels}
-        return {**named, "series" + "'" * ("series" in named): root}
+        return {**{level_name(level): root.by(level) for level in levels}, SERIES: root}
 
     @cached_property
     def _naive_knots(self) -> list[Float[np.ndarray, "series horizon knots"]]:

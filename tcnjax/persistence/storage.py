@@ -18,7 +18,8 @@ from tcnjax import __version__
 from tcnjax.config import CovariateRoles, FitConfig, Preparation, Reading, Training
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.frames import FrameKind
-from tcnjax.data.history import History, as_text, joined
+from tcnjax.data.history import History, joined
+from tcnjax.data.io.raw import as_text
 from tcnjax.data.io.remote import Remote, local_copy
 from tcnjax.data.parsing.columns import Keys
 from tcnjax.data.preprocessor import Preprocessor

@@ -15,7 +15,8 @@ from tcnjax.config.reading import NO_HIERARCHY
 from tcnjax.data import ragged
 from tcnjax.data.frames import FrameKind
 from tcnjax.data.hierarchy import Level
-from tcnjax.data.history import History, as_text
+from tcnjax.data.history import History
+from tcnjax.data.io.raw import as_text
 from tcnjax.errors import InputError, check_levels, check_span, check_whole, listing
 from tcnjax.prediction.hierarchy import Levels
 from tcnjax.prediction.marginals import Marginals, chunks

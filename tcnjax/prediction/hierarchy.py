@@ -88,11 +88,13 @@ class Tree:
     def heeded(self, sums: History) -> Bool[np.ndarray, "sums horizon"]:
         """Where the forecast from ``history_of_sums`` is of what the series' forecasts add up to.
 
-        It is not where a series is new or closed, nor under a plan unlike any in the sum's past.
+        It is not where a series is new or closed, nor under a plan unlike any in the sum's past,
+        nor if the sum has no recent value.
         """
         apart = closed_ahead(self.history, self.horizon) | np.isnan(self.aligned.y).all(1)[:, None]
         heeded = self.sums.matrix @ (apart & ~self.idle[:, None]) == 0
-        heeded &= (sums.valued_lengths() > np.maximum(sums.lengths - self.season, 0))[:, None]
+        recent = np.maximum(sums.lengths - max(self.season, self.horizon), 0)
+        heeded &= (sums.valued_lengths() > recent)[:, None]
         for column in sums.columns.values():
             if isinstance(column, np.ndarray):
                 past = np.where(np.isnan(sums.y), np.nan, column)

@@ -27,7 +27,8 @@ _SMALL = 100_000  # series x horizon, up to which there are more factors
 _FACTORS, _MOST_ERRORS = (192, 64), (96, 32)  # for a small table and for a large one
 _FROM_ERRORS = 0.6  # their weight in a sum's spread, beside its own forecast's, with no pull
 _MOST_SHARED, _LEAST_SHARED = 8, 0.02
-_MOST_FROM_ERRORS, _FARTHEST_SHIFT, _SWEEPS, _SOLVER_SWEEPS = 0.97, 2.5, 4, 16
+_MOST_FROM_ERRORS = 0.97  # of a series' variance; the rest is its own
+_FARTHEST_SHIFT, _SWEEPS, _SOLVER_SWEEPS = 2.5, 4, 16
 
 
 @dataclass(frozen=True)
@@ -131,8 +132,8 @@ def compare(
         targets = (learned.width * targets[..., None]).astype(np.float32)
         loadings[:, leads] = _matched(loadings[:, leads].copy(), sizes, sums, targets)
 
-    in_threads(match, list(chunks(spreads.shape[1], cautious.size)))
-    draws = 2 * loadings.shape[-1]
+    in_threads(match, list(chunks(spreads.shape[1], literal.size)))
+    draws = 2 * _FACTORS[spreads.size > _SMALL]
     summed = quantiles_of_sums(series, loadings, sums.matrix, MIDPOINTS, draws)
     if series.whole:
         summed = np.rint(summed)
@@ -158,7 +159,7 @@ def first_loadings(
     errors = errors[:, : factors // 2]
     errors, others = errors / _length(errors), factors - errors.shape[1]
     if count <= others:
-        apart = np.eye(count, others)[np.argsort(np.argsort(names))]
+        apart = np.eye(count, others)
     else:  # too many to be exactly independent
         seeds = (zlib.crc32(name.encode()) for name in names)
         apart = np.stack([np.random.default_rng(seed).standard_normal(others) for seed in seeds])
@@ -169,9 +170,13 @@ def first_loadings(
 
     def mixed(share: float) -> np.ndarray:
         both = np.hstack([errors * share**0.5, apart / _length(apart) * (1 - share) ** 0.5])
-        return (both / _length(both)).astype(np.float32)
+        return both / _length(both)
 
-    return Start(mixed(shrunk), mixed(max(shrunk, 0.9)), errors.any(1))
+    cautious = mixed(shrunk)
+    if count <= others:  # the same correlation from fewer factors
+        cautious = np.linalg.cholesky(cautious @ cautious.T)
+    literal = mixed(_MOST_FROM_ERRORS)
+    return Start(cautious.astype(np.float32), literal.astype(np.float32), errors.any(1))
 
 
 def _matched(

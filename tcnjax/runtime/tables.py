@@ -20,7 +20,7 @@ from tcnjax.data.origins import differing_ends, refuse_other_times
 from tcnjax.data.panel import Panel
 from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import load_table
-from tcnjax.data.totals import refuse_totals
+from tcnjax.data.totals import named_totals, refuse_totals
 from tcnjax.errors import InputError, listing
 from tcnjax.models import Model
 from tcnjax.nn.batch import Spec
@@ -44,11 +44,13 @@ def read_history(
         history = History.of(table, covariates)
     if len(set(grids := hosts.pool([str(history.grid)]))) > 1:
         raise InputError(f"The hosts found different time steps: {listing(grids)}. Pass freq.")
+    said = remarks(table, history)
     if covariates.hierarchy is not None:
         refuse_other_times(history)
         refuse_totals(history)
+        said += named_totals(history)
     notes = (*table.source.notes, *filter(None, [differing_ends(history)]))
-    info = replace(table.source, notes=notes, remarks=remarks(table, history))
+    info = replace(table.source, notes=notes, remarks=said)
     return own_share(replace(history, source=info))
 
 

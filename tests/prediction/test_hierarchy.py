@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 import tcnjax as tj
 from tcnjax.config import CovariateRoles, Reading
+from tcnjax.data.hierarchy import Level
 from tcnjax.data.summing import Aligned
 from tcnjax.runtime.tables import read_history
 from tests.cases import HORIZON, forecaster, plan, sales, tiny
@@ -86,9 +87,12 @@ def test_a_season_that_only_the_total_shows_reaches_the_series():
 
 def test_a_shared_shock_that_lasts_widens_the_total_over_time():
     table = long(100 + 0.7 * noise(300).cumsum() + 3 * noise(60, 300, seed=1))
-    forecast = zero_shot([]).fit(table).predict()
-    series, total = (np.corrcoef(f.paths(2000)[0].T)[3, 4] for f in (forecast, forecast.by([])))
-    assert series < 0.4 and total > 0.55
+    alone, forecast = (zero_shot(levels).fit(table).predict() for levels in (None, []))
+    before, series, total = (
+        np.corrcoef(f.paths(8000)[0].T)[3, 4] for f in (alone, forecast, forecast.by([]))
+    )
+    assert series == pytest.approx(before, abs=0.04)
+    assert total > before + 0.2
 
 
 @pytest.mark.parametrize("columns", [[], ["state"], ["store", "state"], ["state", "kind"]])
@@ -134,6 +138,15 @@ def test_a_node_is_its_level_and_its_whole_path():
     np.testing.assert_array_equal(forecast.by(["a"]).paths()[2], forecast.paths()[0])
     only, child = forecast.by(["a"]).to_frame()[-HORIZON:], forecast.to_frame()[:HORIZON]
     np.testing.assert_array_equal(only.filter(like="q0"), child.filter(like="q0"))
+
+
+def test_a_file_without_ids_takes_them_from_the_levels_and_may_have_a_short_branch(tmp_path):
+    labels = {"state": ["CA", "CA", "NA", "NA"], "shop": ["01", "1", "01", None]}
+    long(50 + noise(4, 60), **labels).drop(columns="unique_id").to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    forecast = zero_shot([["state"], ["state", "shop"]]).fit(tmp_path / "t.csv").predict()
+    assert forecast.ids == forecast.by(["state", "shop"]).ids == ["CA/01", "CA/1", "NA/", "NA/01"]
 
 
 @pytest.mark.parametrize("values", [np.zeros((3, 40)), np.full((1, 40), 2.5), np.ones((2, 2))])
@@ -186,7 +199,7 @@ def test_a_sum_has_the_mean_of_a_number_and_the_shares_of_a_category():
     history = read_history(
         table, Reading(), CovariateRoles(["price", "feast", "shelf"], hierarchy=[])
     )
-    aligned, level = Aligned(history), tj.data.hierarchy.Level.of(history, [])
+    aligned, level = Aligned(history), Level.of(history, [])
     drivers = aligned.drivers({"feast": [], "shelf": []})
     columns = aligned.summed(level.matrix, level.labels, np.zeros(2, bool), drivers).columns
     assert list(columns) == ["mean price", "same feast", "share shelf=b"]
@@ -209,7 +222,8 @@ def test_a_level_of_totals_is_refused_but_a_series_that_happens_to_be_half_is_no
     totals = table.groupby(["kind", "ds"], as_index=False)["y"].sum().assign(state="All")
     with pytest.raises(tj.InputError, match="'a', 'b', 'c' is the total"):
         zero_shot([["state"]]).fit(pd.concat([table, totals.assign(unique_id=totals["kind"])]))
-    zero_shot([]).fit(long(np.outer([1, 2, 3], 50 + noise(60))))
+    halves = long(np.outer([1, 2, 3], 50 + noise(60)), brand=["Total", "Shell", "BP"])
+    assert "'Total' is counted as a part" in zero_shot([["brand"]]).fit(halves).notes[-1]
 
 
 def test_bad_input_is_named(model, tmp_path):
@@ -275,7 +289,7 @@ def test_a_trained_model_keeps_the_hierarchy_in_what_if_finetune_and_save(name, 
     )
 
 
-def test_the_sums_mend_a_poor_model(table):
+def test_the_sums_mend_a_poor_model():
     scores = [
         forecaster(tiny("mlp"), options, steps=2).backtest(sales(days=70)).metrics["wql"].iloc[0]
         for options in ({}, {"hierarchy": [["brand"]]})

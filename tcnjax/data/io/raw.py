@@ -165,3 +165,11 @@ def one_level(frame: pd.DataFrame) -> pd.DataFrame:
         for one in dict.fromkeys(ids.tolist())
     )
     return pd.concat(parts)
+
+
+def as_text(values: pd.Series | pd.Index) -> list[str]:
+    """Labels as text, so that 7, 7.0 and "7" agree. A missing label is the empty string."""
+    return [
+        "" if pd.isna(v) else str(int(v)) if isinstance(v, float) and v.is_integer() else str(v)
+        for v in values.tolist()
+    ]

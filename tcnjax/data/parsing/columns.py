@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.config import KEYS, CovariateRoles, Reading, limits, names
-from tcnjax.data.io.raw import RawTable, distinct, is_text, plain
+from tcnjax.data.io.raw import RawTable, as_text, distinct, is_text, plain
 from tcnjax.data.parsing import roles
 from tcnjax.data.parsing.extras import drop_footer, drop_row_numbers, drop_units
 from tcnjax.data.parsing.numbers import is_code, numeric_share, to_numbers
@@ -78,16 +78,14 @@ def standardise(raw: RawTable, reading: Reading, covariates: CovariateRoles) -> 
     if reading.aggregate:
         ids = ids or roles.find_log_ids(raw, free(), covariates.labels)
     else:
-        ids = ids or roles.find_ids(
-            raw, free(), covariates.labels, settled(local, reading.timezone)
-        )
+        ids = ids or roles.find_ids(raw, free(), covariates, settled(local, reading.timezone))
     if len({time, target, *ids}) < len(ids) + 2 or {time, target} & set(covariates.all):
         raise InputError("The id, time, target and covariates must be different columns.")
     if reading.aggregate == "count":  # so the target may be any column, such as an order number
         y = pd.Series(np.where(raw.frame[target].isna(), np.nan, 1.0))
     else:
         y = checked_numbers(raw, target, reading.decimal).astype("float64")
-    series = series_ids(raw, ids)
+    series = series_ids(raw, ids, covariates.groups)
     times = in_zone(raw, local, reading.timezone, series)
     skipped = times.isna().to_numpy()
     refuse_skipped(raw, local, skipped & y.notna().to_numpy(), reading.timezone)
@@ -123,13 +121,16 @@ def checked_numbers(raw: RawTable, name: str, decimal: str | None) -> pd.Series:
     return values
 
 
-def series_ids(raw: RawTable, ids: Sequence[str]) -> pd.Series:
-    """One id for each row. Several columns are joined."""
+def series_ids(raw: RawTable, ids: Sequence[str], groups: Sequence[str] = ()) -> pd.Series:
+    """One id for each row. Several columns are joined; of these, ``groups`` may be empty."""
     if not ids:
         return pd.Series(ONLY_SERIES, index=raw.frame.index)
     labels = [_label(raw, name) for name in ids]
-    for name, label in zip(ids, labels, strict=True):
-        if label.isna().any():
+    for n, (name, label) in enumerate(zip(ids, labels, strict=True)):
+        if label.isna().any() and name in groups and len(ids) > 1:  # a short branch of a hierarchy
+            codes, values = pd.factorize(label)
+            labels[n] = pd.Series([*as_text(values), ""]).take(codes)
+        elif label.isna().any():
             where = raw.where(int(np.argmax(label.isna())))
             raise InputError(
                 f"The id column {name!r} is empty in {where}. Fill or remove that row."

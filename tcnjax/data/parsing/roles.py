@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import pandas as pd
 
+from tcnjax.config import CovariateRoles
 from tcnjax.data.io.raw import TARGET_NAMES, RawTable, is_text, plain
 from tcnjax.data.parsing.numbers import numeric_share, to_numbers
 from tcnjax.data.parsing.times import date_share
@@ -101,7 +102,7 @@ def find_log_ids(raw: RawTable, free: Sequence[str], static: Sequence[str]) -> l
 
 
 def find_ids(
-    raw: RawTable, free: Sequence[str], static: Sequence[str], times: pd.Series
+    raw: RawTable, free: Sequence[str], covariates: CovariateRoles, times: pd.Series
 ) -> list[str]:
     """The columns that tell the series apart; none if the table is a single series.
 
@@ -113,7 +114,7 @@ def find_ids(
         raw.frame[times.notna().to_numpy()] if times.hasnans else raw.frame,
         times.dropna(),
     )
-    named = [column for column in (*free, *static) if is_named_id(column)]
+    named = [column for column in (*free, *covariates.labels) if is_named_id(column)]
     labels = [c for c in free if is_text(frame[c]) and numeric_share(frame[c]) < 1]
 
     def separates(columns: Sequence[str]) -> bool:
@@ -126,7 +127,7 @@ def find_ids(
     else:
         alone = [c for c in named if separates([c])] or [c for c in labels if separates([c])]
         found = _best_named(alone, _ID[:2]) or alone
-        everything = list(dict.fromkeys(named + labels))
+        everything = list(dict.fromkeys([*named, *labels, *covariates.groups]))
         if len(found) > 1:
             _refuse(raw, "id", "id_col", "unique_id", found)
         if not found:
@@ -135,6 +136,8 @@ def find_ids(
             for column in reversed(found):  # keep only the columns that are needed
                 rest = [other for other in found if other != column]
                 found = rest if separates(rest) else found
+            if covariates.groups:  # an id then reads as a path: state/store/item
+                found = [c for c in dict.fromkeys([*covariates.groups, *found]) if c in found]
         if not found and len(rivals := named or labels) == 1:
             found = rivals  # the rows that repeat are then named, or summed
         if not found and (everything or free):
