@@ -122,7 +122,9 @@ class Forecast:
             self,
             _history=levels.tree.history_of(level),
             _marginals=marginals,
-            _own_paths=lambda rows, count: joint.summed_paths(level.matrix[rows], count),
+            _own_paths=lambda rows, count: joint.summed_paths(
+                level.matrix[rows], count, levels.counted
+            ),
             _level=level,
         )
 

@@ -44,9 +44,8 @@ class Tree:
         """The series that have long had no value while others had, and that nothing plans for."""
         history, valued = self.history, self.history.valued_lengths()
         ends = history.first_ticks + valued
-        silent = ends[valued > 0].max(initial=ends.min()) - ends > max(
-            2 * self.horizon, self.season
-        )
+        latest = ends[valued > 0].max(initial=ends.min())
+        silent = latest - ends > max(2 * self.horizon, self.season)
         ahead = history.window(history.present, history.lengths, self.horizon)
         return silent & (valued > 0) & ~(ahead == 1).any(1)
 
@@ -54,9 +53,8 @@ class Tree:
     def idle(self) -> Bool[np.ndarray, " series"]:
         """The series that are forecast as 0: those that have ended, or have only ever been 0."""
         history = self.history
-        zeros, others = (
-            ragged.sums(x, history.extents) for x in (history.y == 0, abs(history.y) > 0)
-        )
+        zeros = ragged.sums((history.y == 0) & history.scored, history.extents)
+        others = ragged.sums(np.abs(history.y) > 0, history.extents)
         return self.ended | ((zeros > 0) & (others == 0))
 
     def notes(self) -> list[str]:
@@ -66,6 +64,11 @@ class Tree:
             notes.append(
                 f"Forecast 0 for {self.ended.sum():,} series that have long had no value, and so "
                 f"have ended: {listing(names[self.ended], 5)}. To keep one, list it in the plan."
+            )
+        if (zero := self.idle & ~self.ended).any():
+            notes.append(
+                f"Forecast 0 for {zero.sum():,} series that have only been 0: "
+                f"{listing(names[zero], 5)}."
             )
         seen = ~np.isnan(self.aligned.y[~self.ended])
         if (holed := (~seen & seen.any(0)).any(1)).any():

@@ -55,13 +55,15 @@ class Joint:
         return self.marginals[series].at(scores.astype(np.float32).swapaxes(0, 1)).swapaxes(1, 2)
 
     def summed_paths(
-        self, matrix: sparse.csr_array, count: int
+        self, matrix: sparse.csr_array, count: int, counted: Cells | None = None
     ) -> Float[np.ndarray, "sums paths horizon"]:
-        """The paths of each row of ``matrix``."""
+        """The paths of each row of ``matrix``, or of its cells that are ``counted``."""
         members, horizon = np.unique(matrix.indices), self.loadings.shape[1]
         total = np.zeros((matrix.shape[0], count, horizon))
         for rows in chunks(len(members), count * horizon):
-            total += added(matrix[:, members[rows]].astype(float), self.paths(members[rows], count))
+            paths = self.paths(series := members[rows], count)
+            paths = paths if counted is None else paths * counted[series, None]
+            total += added(matrix[:, series].astype(float), paths)
         return total.astype(np.float32)
 
     def summed(self, matrix: sparse.csr_array, counted: Cells | None = None) -> Marginals:

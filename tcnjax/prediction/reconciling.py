@@ -154,7 +154,7 @@ def shifted(marginals: Marginals, shifts: PerSeries) -> Marginals:
 def first_loadings(
     names: list[str], errors: Float[np.ndarray, "series values"], redundancy: float, horizon: int
 ) -> Start:
-    """The ``errors`` beside factors of each series' own. The shrinkage is Schäfer and Strimmer's."""
+    """The ``errors`` beside factors of each series' own, shrunk as by Schäfer and Strimmer."""
     count, factors = len(names), _FACTORS[len(names) * horizon > _SMALL]
     errors = errors[:, : factors // 2]
     errors, others = errors / _length(errors), factors - errors.shape[1]

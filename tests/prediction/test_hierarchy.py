@@ -176,9 +176,11 @@ def test_series_that_begin_late_end_early_or_have_holes_keep_the_total_level():
     assert total._history.y[:90] == pytest.approx(110, rel=0.08)  # no step where one begins
     said = " ".join(forecast.notes)
     assert "have ended: 's03'" in said and "holes: 's00', 's01', 's02'." in said
+    assert "only been 0: 's05'" in said
     backtest = zero_shot([]).backtest(table, windows=2).by([])
     assert backtest.forecasts["y"].tolist() == pytest.approx(np.nansum(values[:, 80:], 0))
     assert (backtest.metrics["wql"] < 0.05).all()
+    assert backtest.windows[1].paths().mean(1) == pytest.approx(backtest.actuals[1], rel=0.05)
 
 
 def test_a_new_series_adds_to_the_total_and_a_plan_keeps_a_silent_one():
