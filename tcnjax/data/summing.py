@@ -141,7 +141,7 @@ class Aligned:
             if category == _SHARED:
                 shared = np.nan_to_num(np.fmax.reduce(codes), nan=-1).astype(np.int32)
                 shared = np.broadcast_to(shared, kept.shape)[kept]
-                return pd.Categorical.from_codes(shared, pd.Index(labels))
+                return pd.Categorical.from_codes(shared, pd.Index(labels, dtype=object))
             chosen = labels.index(category) if category in labels else -1
             values = np.where(np.isnan(codes), codes, codes == chosen)
         weights = weights.astype(float)  # so that a constant's mean is that constant
