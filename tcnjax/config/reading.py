@@ -174,8 +174,7 @@ def _levels(hierarchy: Any) -> tuple[tuple[str, ...], ...] | None:
             "hierarchy is a list of levels, each a list of columns, as in "
             f"[['state'], ['state', 'store']]; not {hierarchy!r}."
         )
-    levels = [tuple(dict.fromkeys(names(level))) for level in given]
-    firsts = {frozenset(level): level for level in reversed(levels)}
-    return tuple(
-        x for x in dict.fromkeys(levels) if x and KEYS[0] not in x and x in firsts.values()
-    )
+    levels: dict[frozenset[str], tuple[str, ...]] = {}
+    for columns in map(names, given):
+        levels.setdefault(frozenset(columns), tuple(dict.fromkeys(columns)))
+    return tuple(level for level in levels.values() if level and KEYS[0] not in level)

@@ -42,8 +42,13 @@ class Level:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """Sums by series: 1 where the series is in the sum."""
-        series = np.arange(len(self.owners))
-        return sparse.csr_array((np.ones(len(series), np.float32), (self.owners, series)))
+        return membership(self.owners)
+
+
+def membership(owners: Int[np.ndarray, " series"]) -> sparse.csr_array:
+    """Groups by series: 1 in the row of each series' owner."""
+    series = np.arange(len(owners))
+    return sparse.csr_array((np.ones(len(series), np.float32), (owners, series)))
 
 
 def level_name(columns: Sequence[str]) -> str:
@@ -109,7 +114,6 @@ def added(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
 
 def _codes(labels: pd.Series) -> Int[np.ndarray, " series"]:
     """Numbers in the order of the labels. All kinds of empty label are one."""
-    text = pd.Series(as_text(labels))
     if pd.api.types.is_numeric_dtype(labels):
         return pd.factorize(labels, sort=True)[0] + 1
-    return pd.factorize(text, sort=True)[0]
+    return pd.factorize(pd.Series(as_text(labels)), sort=True)[0]

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tcnjax.data.hierarchy import Level, levels_of
+from tcnjax.data.hierarchy import levels_of, membership
 from tcnjax.data.history import History
 from tcnjax.data.io.raw import as_text
 from tcnjax.data.summing import Aligned
@@ -23,7 +23,7 @@ def refuse_totals(history: History) -> None:
     """Refuse a series, or a group of them, that equals the rest of a sum that it is in."""
     y, levels = np.nan_to_num(Aligned(history).y[:, -_STEPS:].astype(float)), levels_of(history)
     sizes, names = np.abs(y).sum(1), np.array(history.names)
-    text = [history.names, *(as_text(history.labels[name]) for name in history.covariates.groups)]
+    text = _labels(history)
     words = np.array([len(_WORD.findall(" ".join(one).lower())) for one in zip(*text, strict=True)])
     groupings = [np.arange(len(y)), *(level.owners for level in levels[1:])]
     for level, groups in product(levels, groupings):
@@ -32,7 +32,7 @@ def refuse_totals(history: History) -> None:
         halves = np.flatnonzero(
             np.abs(np.bincount(parts, sizes) - whole[owners] / 2) < whole[owners] / 10
         )
-        own = Level((), history.labels, parts).matrix[halves] @ y
+        own = membership(parts)[halves] @ y
         rest = level.matrix[owners[halves]] @ y - own
         for part in halves[_agree(own, rest, _CLOSE * np.abs(own) + 0.5 * (np.abs(own) > 20))]:
             inside = parts == part
@@ -43,6 +43,11 @@ def refuse_totals(history: History) -> None:
                     f"{listing(names[others], 3)}, so the hierarchy would count those twice. "
                     "Remove the rows of totals."
                 )
+
+
+def _labels(history: History) -> list[list[str]]:
+    """The ids, then each column of the hierarchy, as text."""
+    return [history.names, *(as_text(history.labels[name]) for name in history.covariates.groups)]
 
 
 def _agree(one: Rows, other: Rows, tolerance: Rows | float) -> Bool[np.ndarray, " series"]:
@@ -66,7 +71,7 @@ def _is_total(own: Rows, others: Rows) -> bool:
 
 def named_totals(history: History) -> tuple[str, ...]:
     """A warning about labels that say they are totals, though their values do not add up so."""
-    texts = [history.names, *(as_text(history.labels[name]) for name in history.covariates.groups)]
+    texts = _labels(history)
     if not (found := sorted({x for text in texts for x in text if _WORD.fullmatch(x.lower())})):
         return ()
     return (

@@ -124,12 +124,14 @@ class Backtest:
         if (chosen := root._history.covariates.level(columns)) is None:
             return root
         windows, actuals, naive = [], [], []
-        for forecast, y, points in zip(root._counted, root.actuals, root._naive_knots, strict=True):
+        points = root._scores[1].marginals.knots[..., _MEDIAN]
+        spans = ragged.spans(np.array([len(y) for y in root.actuals]))
+        for forecast, y, rows in zip(root._counted, root.actuals, spans, strict=True):
             windows.append(forecast.by(chosen))
             matrix, seen = Level.of(forecast._history, chosen).matrix, ~np.isnan(y)
             actuals.append(np.where(matrix @ seen > 0, matrix @ np.nan_to_num(y), np.nan))
             knots = seasonal_naive(windows[-1]._history, self._season, forecast.horizon)
-            middle = matrix @ (points[..., _MEDIAN] * seen) - knots[..., _MEDIAN]
+            middle = matrix @ (points[rows] * seen) - knots[..., _MEDIAN]
             naive.append(knots + middle[..., None])
         history = root._tree.history_of(Level.of(root._history, chosen))
         return Backtest(windows, actuals, self._fitted, history, self._quantiles, naive, root)
@@ -224,12 +226,6 @@ class Backtest:
         return {**{level_name(level): root.by(level) for level in levels}, SERIES: root}
 
     @cached_property
-    def _naive_knots(self) -> list[Float[np.ndarray, "series horizon knots"]]:
-        return self._naive or [
-            seasonal_naive(w._history, self._season, w.horizon) for w in self.windows
-        ]
-
-    @cached_property
     def _scores(self) -> tuple[Scores, Scores]:
         season, first = self._season, self.windows[0]
         pasts, own = (
@@ -240,7 +236,8 @@ class Backtest:
         )
         floor, y = np.concatenate([m.floor for m in own]), np.concatenate(self.actuals)
         model = replace(own[0], knots=np.concatenate([m.knots for m in own]), floor=floor)
-        naive = Marginals(np.concatenate(self._naive_knots), floor)
+        knots = self._naive or [seasonal_naive(h, season, first.horizon) for h in pasts]
+        naive = Marginals(np.concatenate(knots), floor)
         return Scores(first.name, model, y, scales), Scores(NAIVE, naive, y, scales)
 
     def _report_data(self, others: Sequence["Backtest"]) -> ReportData:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from tcnjax import metrics
 from tcnjax.data.history import History
-from tcnjax.nn.levels import DECILES
+from tcnjax.nn.levels import DECILES, decile_loss
 from tcnjax.prediction.marginals import Marginals
 
 
@@ -53,7 +53,7 @@ class Scores:
         error = self.y[..., None] - self.deciles
         cells = {
             "group": np.broadcast_to(groups, self.y.shape),
-            "loss": (np.abs(error) + (2 * np.array(DECILES) - 1) * error).mean(-1),
+            "loss": decile_loss(error),
             "size": np.abs(self.y),
             "coverage80": self.inside,
         }

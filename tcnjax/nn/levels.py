@@ -25,6 +25,11 @@ def normal_scores(levels: Sequence[float]) -> Float[np.ndarray, " levels"]:
 SCORES = normal_scores(LEVELS)
 
 
+def decile_loss(errors: Float[np.ndarray, "*cells deciles"]) -> Float[np.ndarray, "*cells"]:
+    """Twice the pinball loss, as the mean over ``DECILES``. An error is the value less a decile."""
+    return (np.abs(errors) + (2 * np.array(DECILES) - 1) * errors).mean(-1)
+
+
 def values_at(
     knots: Float[Any, "*cells knots"], scores: Float[Any, "*#cells n"], grid: np.ndarray = SCORES
 ) -> Float[Any, "*cells n"]:

@@ -227,7 +227,7 @@ class Forecast:
         for rows, sums in self._sums(span, paths):
             values[rows] = np.quantile(sums, levels, axis=1, method="inverted_cdf").T
         columns = {"mean": self._mean[:, span].sum(1), **quantile_columns(levels, values)}
-        return self._kind.convert(self._labels().assign(**columns))
+        return self._kind.convert(self._history.keys.assign(**columns))
 
     def exceedance(
         self,
@@ -259,7 +259,7 @@ class Forecast:
         chance = np.empty(len(bars))
         for rows, sums in self._sums(span, paths):
             chance[rows] = np.mean(sums > bars[rows, None], axis=1)
-        return self._kind.convert(self._labels().assign(threshold=bars, probability=chance))
+        return self._kind.convert(self._history.keys.assign(threshold=bars, probability=chance))
 
     def plot(
         self, ids: Sequence[Any] | None = None, *, actuals: Any = None, history: int | None = None
@@ -300,12 +300,9 @@ class Forecast:
             return self._level.matrix @ self._levels.mean
         return self._marginals.mean().astype(float)
 
-    def _labels(self) -> pd.DataFrame:
-        return self._history.keys
-
     def _keys(self) -> pd.DataFrame:
         series, step = ragged.ranges(np.full(len(self._history), self.horizon))
-        keys = self._labels().take(series).reset_index(drop=True)
+        keys = self._history.keys.take(series).reset_index(drop=True)
         return keys.assign(ds=self._history.times(series, self._history.lengths[series] + step))
 
     def _frame(self, quantiles: Sequence[float]) -> pd.DataFrame:

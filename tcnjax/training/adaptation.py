@@ -175,11 +175,11 @@ class Adaptation:
     def _blend_of(self, prior: Knots, own: Knots, hints: Cues, alone: bool) -> Variables:
         """The network's share, then a width that moves the 80% interval toward its coverage."""
         before, width = (float(self.start["blend"][name]) for name in ("share", "width"))
-        tried = [blend(prior, own, hints, np.float32(share), 1) for share in _SHARES]
-        usual = max(before, USUAL_SHARE * self.trust)
-        share = (
-            0 if alone else self._posterior_mean(_SHARES, tried, usual, 0.09 + 0.13 * self.trust)
-        )
+        share = 0.0
+        if not alone:
+            tried = [blend(prior, own, hints, np.float32(each), 1) for each in _SHARES]
+            usual = max(before, USUAL_SHARE * self.trust)
+            share = self._posterior_mean(_SHARES, tried, usual, 0.09 + 0.13 * self.trust)
         width += 0.2 * (share - before)  # a trained network is too sure of itself
         forecast = self.windows.marginals(blend(prior, own, hints, np.float32(share), 1))
         upper = LEVELS.index(0.9)

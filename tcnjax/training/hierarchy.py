@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from tcnjax.data.hierarchy import levels_of
 from tcnjax.data.history import History
 from tcnjax.data.origins import common_cut, values_after
-from tcnjax.nn.levels import DECILES, normal_scores, values_at
+from tcnjax.nn.levels import DECILES, decile_loss, normal_scores, values_at
 from tcnjax.prediction.fitted import FittedModel
 from tcnjax.prediction.hierarchy import Tree
 from tcnjax.prediction.marginals import Marginals
@@ -30,7 +30,7 @@ _MOST_WINDOWS, _FORECASTS, _FARTHEST = 12, 3000, 0.003
 _MOST_SERIES, _MANY_SUMS = 4000, 200
 _PER_WINDOW, _FOR_WIDTH = 8, 100  # in independent values
 _IN_SAMPLE = 1.05  # the copula has seen these windows' errors, so it covers them too easily
-_DECILES, _SCORES = np.array(DECILES), normal_scores(DECILES)
+_SCORES = normal_scores(DECILES)
 
 
 class _Window(NamedTuple):
@@ -111,14 +111,10 @@ def _tried(window: _Window, comparison: Comparison) -> _Tried:
         shifts = comparison.shifts(pull)
         errors = (actual - sums.matrix @ (comparison.spreads * shifts))[..., None] - deciles
         own = (y[..., None] - shifted(forecast, shifts).at(_SCORES))[~unknown]
-        loss = np.sum(_pinball(errors) * scored / np.where(sizes > 0, sizes, np.inf))
-        losses.append(loss + _pinball(own).sum() / (np.abs(y[~unknown]).sum() or np.inf))
+        loss = np.sum(decile_loss(errors) * scored / np.where(sizes > 0, sizes, np.inf))
+        losses.append(loss + decile_loss(own).sum() / (np.abs(y[~unknown]).sum() or np.inf))
         inside.append(np.sum(weights * (errors[..., 0] >= 0) * (errors[..., -1] <= 0)))
     return _Tried(np.array(losses), np.array(inside), weights.sum())
-
-
-def _pinball(errors: Float[np.ndarray, "*cells deciles"]) -> Float[np.ndarray, "*cells"]:
-    return (np.abs(errors) + (2 * _DECILES - 1) * errors).mean(-1)
 
 
 def _chosen(learned: Reconciliation, tried: list[_Tried], times: float) -> Reconciliation:

@@ -11,7 +11,7 @@ from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data import ragged
 from tcnjax.data.panel import Panel
 from tcnjax.models.base import Variables
-from tcnjax.nn.levels import DECILES, LEVELS
+from tcnjax.nn.levels import DECILES, LEVELS, decile_loss
 from tcnjax.prediction.marginals import Marginals
 from tcnjax.runtime import hosts
 from tcnjax.runtime.runner import Rows, Runner, Seeds
@@ -85,7 +85,7 @@ class Validation:
         error = np.nan_to_num(preprocessor.restore(self.y))[..., None] - forecast
         share = ~np.isnan(self.y) / np.sum(~np.isnan(self.y), 1, keepdims=True)
         if metric == "wql":
-            pinball = (np.abs(error) + (2 * np.array(DECILES) - 1) * error).mean(-1)
+            pinball = decile_loss(error)
             return (share * pinball).sum(-1) / np.where(self.size > 0, self.size, np.inf)
         power = 2 if metric == "nrmse" else 1
         typical = (share * np.abs(error[..., len(DECILES) // 2]) ** power).sum(-1) ** (1 / power)
