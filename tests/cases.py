@@ -22,6 +22,8 @@ TINY = {
     "deeptcn": partial(tj.DeepTCN, dilations=(1, 2), hidden=8, embedding=2),
     "bitcn": partial(tj.BiTCN, hidden=4, layers=2, kernel=3, paths=40),
     "tcnforecaster": partial(tj.TCNForecaster, cells=2, channels=6),
+    "deepstate": partial(tj.DeepState, hidden=6, layers=1, paths=40),
+    "sqfrnn": partial(tj.SQFRNN, hidden=6, layers=1, paths=40),
     "lstm": partial(tj.LSTM, hidden=6),
     "mlp": partial(tj.MLP, hidden=8),
     "mqrnn": partial(tj.MQRNN, hidden=4),

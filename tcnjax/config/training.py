@@ -21,13 +21,14 @@ class Training:
         learning_rate: The peak learning rate.
         schedule: How the learning rate changes after its warm-up.
         warmup: The share of the steps over which the learning rate rises.
-        optimizer: adamw, or muon for the weight matrices.
+        optimizer: adamw, whose second moment decays by 0.99 a step; adam, with the usual 0.999; or
+            muon for the weight matrices.
         weight_decay: Decoupled weight decay.
         clip_norm: The largest gradient norm.
         average: Keep a moving average of the weights over about this share of the steps; 0 for
             none.
-        sampling: Draw series in proportion to their scale or to its square root, or all windows
-            alike.
+        sampling: Draw series in proportion to their scale or to its square root, within a cap; or
+            all windows alike; or as DeepAR's paper does, by the scale plus 1 and without a cap.
         recency: How much to favour recent windows; 0 for not at all.
         id_dropout: How often a window's id and static categories are hidden, so that the model
             learns to forecast unknown ones.
@@ -61,11 +62,11 @@ class Training:
     learning_rate: float | None = None
     schedule: Literal["cosine", "constant", "plateau", "restarts"] | None = None
     warmup: float | None = None
-    optimizer: Literal["adamw", "muon"] | None = None
+    optimizer: Literal["adamw", "adam", "muon"] | None = None
     weight_decay: float | None = None
     clip_norm: float | None = None
     average: float | None = None
-    sampling: Literal["scale", "sqrt", "uniform"] | None = None
+    sampling: Literal["scale", "sqrt", "uniform", "scale+1"] | None = None
     recency: float | None = None
     id_dropout: float | None = None
     validation: int | None = None
@@ -101,8 +102,8 @@ class Training:
             elif name in ("weight_decay", "recency") and value != 0:
                 check_positive(name, value)
         check_choice("schedule", self.schedule, (None, "cosine", "constant", "plateau", "restarts"))
-        check_choice("optimizer", self.optimizer, (None, "adamw", "muon"))
-        check_choice("sampling", self.sampling, (None, "scale", "sqrt", "uniform"))
+        check_choice("optimizer", self.optimizer, (None, "adamw", "adam", "muon"))
+        check_choice("sampling", self.sampling, (None, "scale", "sqrt", "uniform", "scale+1"))
         check_choice("metric", self.metric, (None, "wql", "nrmse", "nmae"))
         check_choice("precision", self.precision, ("float32", "bfloat16"))
         if self.checkpoint_every is not None and self.checkpoint_dir is None:

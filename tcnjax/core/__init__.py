@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from tcnjax.core.optimizer import make_optimizer
 from tcnjax.core.sampling import Sampler, draw_batch, make_sampler
+from tcnjax.core.statistics import batch_statistics
 from tcnjax.core.step import (
     StepInfo,
     TrainState,
@@ -42,6 +43,7 @@ __all__ = [
     "StepInfo",
     "Summary",
     "TrainState",
+    "batch_statistics",
     "draw_batch",
     "forecast",
     "init",

@@ -28,7 +28,7 @@ def make_optimizer(
     Pass the real learning rate to ``train_step`` as ``rate``.
 
     Args:
-        name: ``"adamw"`` or ``"muon"``. Default: AdamW.
+        name: ``"adamw"``, ``"adam"`` or ``"muon"``, as in ``Training``. Default: AdamW.
         weight_decay: Decoupled weight decay. Default: 0.
         clip_norm: The largest gradient norm. Default: 1.
         member_axis: The axis that a model's members are split over. Default: none.
@@ -48,9 +48,8 @@ def make_optimizer(
         decays = {"weight_decay": weight_decay, "adam_weight_decay": weight_decay}
         muon = optax.contrib.muon(1.0, consistent_rms=0.2, beta=0.9, adam_b2=0.99, **decays)
         return optax.chain(on_packed(optax.stateless(clip)), muon)
-    return on_packed(
-        optax.chain(optax.stateless(clip), optax.adamw(1.0, b2=0.99, weight_decay=weight_decay))
-    )
+    adam = optax.adamw(1.0, b2=0.999 if name == "adam" else 0.99, weight_decay=weight_decay)
+    return on_packed(optax.chain(optax.stateless(clip), adam))
 
 
 def schedule_at(name: str, warmup: float, progress: Float[Array, ""]) -> Float[Array, ""]:

@@ -48,7 +48,11 @@ def scale_shares(sizes: Float[np.ndarray, " series"]) -> Float[np.ndarray, " ser
 
 
 def make_sampler(
-    panel: Panel, ends: Int[np.ndarray, " series"] | None = None, *, power: float = 1.0
+    panel: Panel,
+    ends: Int[np.ndarray, " series"] | None = None,
+    *,
+    power: float = 1.0,
+    capped: bool = True,
 ) -> Sampler:
     """Decide how often each series is drawn. Call it once, outside ``jit``.
 
@@ -57,6 +61,8 @@ def make_sampler(
         ends: For each series, the step from which values are hidden. Default: none are.
         power: A series is drawn in proportion to its length, and to its scale to this power.
             Default: 1.
+        capped: Give no series over 5% of the draws, and spread a tenth of them evenly. If not,
+            the scale is DeepAR's: 1 plus the mean absolute value. Default: yes.
 
     Returns:
         A ``Sampler``.
@@ -68,7 +74,8 @@ def make_sampler(
     ends = panel.lengths if ends is None else ends
     unit = series_units(panel, ends)
     values = np.minimum(ragged.sums(panel.scored[: panel.extents.sum()], panel.extents), ends)
-    total = np.cumsum(scale_shares(unit**power * values) if power else values)
+    shares = scale_shares(unit**power * values) if capped else (1.0 + unit) ** power * values
+    total = np.cumsum(shares if power else values, dtype=float)
     thresholds = total / max(total[-1], 1e-30) * (2**32 - 1)
     return Sampler(thresholds.astype(np.uint32), ends.astype(np.int32), unit)
 

@@ -13,7 +13,6 @@ from tcnjax.models.base import Model
 from tcnjax.models.composition import composition
 from tcnjax.models.settings import Summary
 from tcnjax.nn.batch import Spec
-from tcnjax.nn.heads import Quantiles
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,7 @@ class ConfiguredModel:
         check_whole("horizon", horizon, 1, limits.HORIZON)
         check_covariates(model, history.covariates)
         preparation = filled(preparation or Preparation(), model.preparation())
-        if model.head and (
-            model.head.domain or (isinstance(model.head, Quantiles) and model.head.counts)
-        ):
+        if model.head and (model.head.domain or model.head.whole):
             if preparation.log == "always":
                 raise InputError(
                     f"A log transform does not go with the {type(model.head).__name__} head."

@@ -40,7 +40,10 @@ class TrainState(NamedTuple):
 
     @property
     def variables(self) -> Variables:
-        """The variables to forecast with. They hold the averaged weights, if there are any."""
+        """The variables to forecast with. They hold the averaged weights, if there are any.
+
+        With batch norm, those need statistics of their own: see ``batch_statistics``.
+        """
         return {"params": self.params if self.average is None else self.average, **self.stats}
 
 

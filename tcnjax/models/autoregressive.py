@@ -4,21 +4,18 @@ from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import limits
 from tcnjax.errors import check_choice, check_whole
 from tcnjax.models.base import Model, masked_total, units
+from tcnjax.models.paths import draw, for_paths, knots_of_draws, rows_at_once
 from tcnjax.models.settings import Size, Sizes
 from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers import noise
 from tcnjax.nn.layers.scaling import Scale
-from tcnjax.nn.levels import LEVELS
 
 Lagged = Float[Array, "batch steps lagged"]
-_DRAWS_AT_ONCE = 3200  # their state then stays in a CPU's cache
 
 
 class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
@@ -32,7 +29,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
     Args:
         paths: Sample paths behind a forecast. Default: 200.
         feedback: Feed back each ``"sample"``, which gives joint paths, or the ``"mean"``.
-            Default: the sample.
+            Default: the sample; for a ``faithful`` BiTCN, the mean.
         lags: How many steps back each value lies that a step is given. Default: ``(1,)``.
 
     Raises:
@@ -44,12 +41,13 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
     """
 
     paths: Size = 200
-    feedback: Literal["sample", "mean"] = "sample"
+    feedback: Literal["sample", "mean"] | None = None
     lags: Sizes = (1,)
 
     uses: ClassVar[tuple[str, ...]] = ("static", "future")
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "feedback", "sample" if self.feedback is None else self.feedback)
         check_choice("feedback", self.feedback, ("sample", "mean"))
         check_whole("paths", self.paths, 2, limits.PATHS)
         super().__post_init__()
@@ -89,14 +87,13 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
 
     @property
     def rows(self) -> int:  # type: ignore[override]
-        return min(max(_DRAWS_AT_ONCE // max(self.draws, 1), 1), 128)
+        return rows_at_once(self.draws)
 
     @nn.nowrap
     def lagged(self, batch: Batch, scale: Scale) -> Lagged:
         """For each step, the scaled values ``lags`` before it; then, with hints, their flags."""
-        series = [scale.expand().as_input(batch.y, batch.observed), batch.observed][
-            : 1 + self.hints
-        ]
+        values = scale.expand().as_input(batch.y, batch.observed, compress=not self.faithful)
+        series = [values, batch.observed][: 1 + self.hints]
         steps = batch.y.shape[1]
         shifted = [jnp.pad(v, ((0, 0), (lag, 0)))[:, :steps] for v in series for lag in self.lags]
         return batch.cast(jnp.stack(shifted, -1))
@@ -117,12 +114,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
             theta = self._unroll(batch, 1, "mean")[:, :, 0].swapaxes(0, 1)
             return self.output.knots(theta, self.scale(batch).expand())
         draws = self._unroll(batch, self.paths, "sample").swapaxes(0, 1)
-        if self.output.whole:
-            draws += 0.999 * (noise.uniform(batch.seeds, "ties", draws.shape[1:]) - 0.5)
-        position = np.clip(np.array(LEVELS) * self.paths - 0.5, 0, self.paths - 1)
-        ordered = _sorted(draws)
-        low, high = (ordered[..., pick(position).astype(int)] for pick in (np.floor, np.ceil))
-        return jnp.minimum(low + (position % 1).astype(np.float32)[None, None] * (high - low), high)
+        return knots_of_draws(draws, batch, self.output.whole)
 
     def _unroll(
         self, batch: Batch, paths: int, feedback: str
@@ -134,7 +126,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
         lagged = self.lagged(batch.but(observed=batch.observed & early), scale)
         state, given = self.encode(lagged[:, :context], batch.without_targets(), scale, paths)
         model, variables = self.unbind()
-        each = Scale(*(jnp.broadcast_to(part[:, None], (len(part), paths)) for part in scale))
+        each = for_paths(scale, paths)
         depth = max((lag for lag in self.lags if lag < horizon), default=1)
 
         def advance(carried: tuple[Any, Array], now: tuple[Array, Array, Any]) -> tuple[Any, Array]:
@@ -148,23 +140,11 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
             if feedback == "mean":
                 value = head.distribution(theta, each).mean()
             else:
-                keys = noise.keys(batch.seeds ^ noise.mix(t.astype(jnp.uint32) + 1))
-                value = jax.vmap(lambda th, sc, key: head.distribution(th, sc).sample(seed=key))(
-                    theta, each, keys
-                )
-            drawn = jnp.concatenate([each.as_input(value)[None], drawn[:-1]])
+                value = draw(head, theta, each, batch, t)
+            fed = each.as_input(value, compress=not self.faithful)
+            drawn = jnp.concatenate([fed[None], drawn[:-1]])
             return (state, drawn), theta if feedback == "mean" else value
 
         drawn = jnp.broadcast_to(0 * each.loc[None], (depth, *each.loc.shape))
         steps = (jnp.arange(horizon), lagged[:, context:].swapaxes(0, 1), given)
         return jax.lax.scan(advance, (state, drawn), steps)[1]
-
-
-def _sorted(values: Float[Array, "*cells paths"]) -> Float[Array, "*cells paths"]:
-    """Sort as integers, which XLA compares several times faster than floats."""
-
-    def flipped(words: Array) -> Array:
-        return jnp.where(words < 0, words ^ 0x7FFFFFFF, words)
-
-    words = jnp.sort(flipped(jax.lax.bitcast_convert_type(values, jnp.int32)), stable=False)
-    return jax.lax.bitcast_convert_type(flipped(words), jnp.float32)

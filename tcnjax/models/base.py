@@ -18,7 +18,7 @@ class Model(ModelSettings):
     """The contract of a model: a Flax module with a ``loss`` and a ``forecast``.
 
     ``Direct`` and ``Autoregressive`` define those two, so subclass one of them. The other
-    methods are optional. Every model takes the four settings below, as keywords.
+    methods are optional. Every model takes the five settings below, as keywords.
 
     Args:
         head: The output distribution. Default: one that suits the model and the data.
@@ -27,6 +27,8 @@ class Model(ModelSettings):
         context: Steps of history that the network sees. Default: chosen from the data.
         hints: Also give the network a flag for missing values, and the size that scaling hides.
             Default: yes.
+        faithful: Turn off what tcnjax adds to the model's paper, in its inputs, its loss and its
+            training, ``hints`` included. docs/models.md lists all of it. Default: no.
 
     Attributes:
         uses: The kinds of covariate that the model reads. A Forecaster refuses the others.

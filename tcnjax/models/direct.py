@@ -61,7 +61,7 @@ class Direct(Model):
             ``[batch, context, channels]``: the scaled values and, with ``hints``, a flag for
             those that were observed.
         """
-        values = scale.expand().as_input(batch.y, batch.observed)
+        values = scale.expand().as_input(batch.y, batch.observed, compress=not self.faithful)
         return batch.cast(jnp.stack([values, batch.observed][: 1 + self.hints], -1))
 
 

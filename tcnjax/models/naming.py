@@ -12,6 +12,8 @@ from tcnjax.nn.heads import Head
 from tcnjax.nn.heads.base import HEADS
 from tcnjax.nn.registry import Registry, full_name
 
+_SINCE_FORMAT_1 = ("faithful", "ordered", "softplus", "units")
+
 
 def _make(registry: Registry, name: str, fields: dict[str, Any]) -> Any:
     cls = registry.find(name)
@@ -38,7 +40,8 @@ def make_model(model: Model | str | None, **settings: Any) -> Model:
         )
     if unknown := set(settings) - set(settings_of(model)):
         raise InputError(f"{type(model).__name__} has no setting {listing(unknown)}.")
-    return model.clone(**{key: from_json(value, key) for key, value in settings.items()})
+    changes = {key: from_json(value, key) for key, value in settings.items()}
+    return model.clone(**changes) if changes else model
 
 
 def to_json(value: Any) -> Any:
@@ -69,16 +72,22 @@ def from_json(value: Any, field: str = "") -> Any:
 
 
 def upgraded(value: Any, *, force: bool = False) -> Any:
-    """JSON from format 1, in which each model gets the settings that were added since, at the
-    values that keep it what it was. With ``force``, they also replace the values that are there."""
+    """JSON from format 1, in which each model and head gets the settings that were added since.
+
+    They take their defaults, unless a model's ``format_1_settings`` has the values that keep it
+    what it was. With ``force``, those also replace the values that are there.
+    """
     if isinstance(value, list):
         return [upgraded(item, force=force) for item in value]
     if not isinstance(value, dict):
         return value
     value = {key: upgraded(item, force=force) for key, item in value.items()}
-    if isinstance(value.get("model"), str) and "with" in value:
-        added = getattr(MODELS.find(value["model"]), "format_1_settings", {})
-        value["with"] = value["with"] | added if force else added | value["with"]
+    for key, registry in (("model", MODELS), ("head", HEADS)):
+        if isinstance(value.get(key), str) and "with" in value:
+            cls: Any = registry.find(value[key])
+            added = {n: getattr(cls, n) for n in _SINCE_FORMAT_1 if n in settings_of(cls)}
+            kept = getattr(cls, "format_1_settings", {})
+            value["with"] = added | (value["with"] | kept if force else kept | value["with"])
     return value
 
 

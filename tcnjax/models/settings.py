@@ -61,12 +61,13 @@ class Summary:
 
 
 class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
-    """The base of ``Model``: its four settings, and the helpers that apply them."""
+    """The base of ``Model``: its five settings, and the helpers that apply them."""
 
     head: Head | None = None
     scaling: Scaling | None = None
     context: OpenSize = None
     hints: bool = True
+    faithful: bool = False
 
     # These affect speed alone.
     traced_dropout: ClassVar[bool] = (
@@ -84,7 +85,8 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
             if full_name(base) in ("Model", "ModelSettings")
             for name in vars(base)
         }
-        if hiding := settings & taken - {"head", "scaling", "context", "hints", "parent", "name"}:
+        shared = {item.name for item in dataclasses.fields(ModelSettings)}
+        if hiding := settings & taken - shared:
             raise InputError(
                 f"{cls.__name__} cannot have a setting named {listing(hiding)}: every model has a "
                 "method of that name. Rename it."
@@ -102,6 +104,9 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
         if self.head is not None and not isinstance(self.head, Head):
             raise InputError(f"head must be a head such as tj.StudentT(), not {self.head!r}.")
         check_choice("scaling", self.scaling, (None, *SCALINGS))
+        check_choice("faithful", self.faithful, (True, False))
+        if self.faithful:
+            object.__setattr__(self, "hints", False)
         if self.context is not None:
             check_whole("context", self.context, 1, limits.CONTEXT)
         super().__post_init__()
@@ -111,7 +116,8 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
         """Fill in every open setting from the data, and return the new model."""
         chosen = {name: v for name, v in self.defaults(data).items() if getattr(self, name) is None}
         model = self.clone(**chosen)
-        head = model.output.configure(data.counts)
+        head = model.output.as_published() if self.faithful else model.output
+        head = head.configure(data.counts)
         scaling = "mean" if head.domain and head.whole else "standard"
         return model.clone(head=head, scaling=model.scaling or scaling)
 

@@ -6,7 +6,7 @@ from tcnjax.errors import InputError, listing
 
 _ABSTRACT = (
     "Autoregressive", "Composite", "Convolutional", "Count", "Direct", "ForkNetwork",
-    "LocationScale", "Model", "MultiHorizon", "Plain",
+    "LocationScale", "Model", "MultiHorizon", "Pinball", "Plain",
 )  # fmt: skip
 
 

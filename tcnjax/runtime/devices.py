@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from tcnjax.config import Training
 from tcnjax.core.sampling import make_sampler
+from tcnjax.core.statistics import STATISTICS
 from tcnjax.core.step import StepInfo, TrainState
 from tcnjax.data.panel import Panel, bucket, padded
 from tcnjax.models.base import Model, Variables
@@ -16,7 +17,8 @@ from tcnjax.nn.batch import Batch, Spec
 from tcnjax.runtime import hosts, programs
 from tcnjax.runtime.mesh import make_mesh, place, place_share, to_host
 
-_POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0}
+_POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0, "scale+1": 1.0}
+_MEASURED_BATCHES = 8
 
 
 class DeviceState:
@@ -58,7 +60,8 @@ class DeviceState:
 
     def draw_before(self, ends: Int[np.ndarray, " series"]) -> None:
         """Draw batches from the steps before ``ends``."""
-        sampler = make_sampler(self.panel, ends, power=_POWERS[self.training.sampling or "scale"])
+        kind = self.training.sampling or "scale"
+        sampler = make_sampler(self.panel, ends, power=_POWERS[kind], capped=kind != "scale+1")
         size, fills = max(hosts.pool([bucket(len(ends))])), (2**32 - 1, 0, 0)
         parts = [padded(part, size, fill) for part, fill in zip(sampler, fills, strict=True)]
         self.sampler = place_share(type(sampler)(*parts), self.layout.mesh)
@@ -94,6 +97,15 @@ class DeviceState:
         packed = self._each(np.stack(controls, -1).astype(np.float32))
         self.state, info = self.train(self.state, self.batch(number), packed)
         return info
+
+    def measure_statistics(self) -> None:
+        """Give averaged weights their own batch-norm statistics. No training step reads them."""
+        if self.state.average is None or STATISTICS not in self.state.stats:
+            return
+        move = programs.statistics_program(self.layout, self.model)
+        for number in range(_MEASURED_BATCHES):
+            stats = move(self.state.variables, self.batch(number), np.float32(1 / (number + 1)))
+            self.state = self.state._replace(stats={**self.state.stats, STATISTICS: stats})
 
     def keep(self, best: TrainState | None, better: Bool[np.ndarray, " copies"]) -> TrainState:
         """A host copy of the state for the ``better`` copies, and ``best`` for the others."""

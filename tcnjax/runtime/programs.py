@@ -19,6 +19,7 @@ from tcnjax.core import step as pure
 from tcnjax.core.optimizer import make_optimizer, schedule_at
 from tcnjax.core.packing import is_member
 from tcnjax.core.sampling import Sampler, draw_batch
+from tcnjax.core.statistics import STATISTICS, toward_batch
 from tcnjax.data.panel import Panel
 from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
@@ -186,6 +187,24 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Any:
         )
 
     return jit(train, plain_loops=model.plain_loops, donate_argnums=0)
+
+
+@functools.lru_cache(_KEPT)
+def statistics_program(layout: Layout, model: Model) -> Any:
+    """``move(variables, batch, share)``: ``toward_batch`` on the mesh."""
+
+    def local(variables: Variables, batch: Batch, share: Array) -> Variables:
+        return layout.over_copies(lambda v, b: toward_batch(model, v, layout.named(b), share))(
+            variables, batch
+        )
+
+    def move(variables: Variables, batch: Batch, share: Array) -> Variables:
+        specs = layout.specs(variables)
+        return layout.spread(local, (specs, layout.batches, P()), specs[STATISTICS])(
+            variables, batch, share
+        )
+
+    return jit(move, plain_loops=model.plain_loops, effort=1)
 
 
 @functools.lru_cache(_KEPT)

@@ -15,6 +15,11 @@ USUAL = Training(
     optimizer="adamw", weight_decay=0.1, clip_norm=1.0, average=0.1, sampling="scale",
     recency=1.0, id_dropout=0.1, metric="wql", checks=12, final_pass=0.25,
 )  # fmt: skip
+# For a faithful model: plain Adam on windows that are all alike. No gradient reaches this norm.
+PLAIN = replace(
+    USUAL, schedule="constant", warmup=0.0, optimizer="adam", weight_decay=0.0, clip_norm=1e30,
+    average=0.0, sampling="uniform", recency=0.0, id_dropout=0.0, final_pass=0.0,
+)  # fmt: skip
 
 
 def check_steps(model: Model, training: Training) -> None:
@@ -29,7 +34,8 @@ def check_steps(model: Model, training: Training) -> None:
 def settle(training: Training, configured: ConfiguredModel) -> Training:
     """``training`` with steps in place of epochs, and nothing that the loop reads left open."""
     data, spec = configured.summary, configured.spec
-    full = filled(training, filled(configured.model.training(data), USUAL))
+    usual = PLAIN if configured.model.faithful else USUAL
+    full = filled(training, filled(configured.model.training(data), usual))
     if full.epochs:
         cells = (full.batch_size or 1) * spec.horizon * spec.origins
         steps = full.epochs * math.ceil(data.steps / cells)

@@ -156,6 +156,7 @@ class Trainer:
         """Validate, and decide whether to go on, to begin the final pass, or to stop."""
         state, training = self.state, self.devices.training
         state.check_alive(state.step)
+        self.devices.measure_statistics()
         if not self.validated or state.final_from is not None:
             state.record(self.stage.name, None)
         else:

@@ -10,7 +10,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
-from tcnjax.errors import check_choice
+from tcnjax.errors import InputError, check_choice
 from tcnjax.models.base import Variables
 from tcnjax.models.composition import Composition, Stage
 from tcnjax.models.default.network import ForkNetwork
@@ -66,6 +66,8 @@ class ForkTCN(ForkNetwork, Composition):
 
     def __post_init__(self) -> None:
         check_choice("pretrained", self.pretrained, (True, False))
+        if self.faithful:
+            raise InputError("ForkTCN is tcnjax's own model, so it has no paper to be faithful to.")
         vars(self).update(has_prior=self.pretrained)
         super().__post_init__()
 

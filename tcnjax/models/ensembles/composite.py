@@ -17,14 +17,13 @@ from tcnjax.models.settings import Summary
 class Composite(Model, Composition):
     """Subclasses have the settings ``base`` and ``size``.
 
-    A head, scaling or context that is set here goes to the base.
+    A head, scaling, context or ``faithful`` that is set here goes to the base.
     """
 
     def __post_init__(self) -> None:
         check_whole("size", self.size, 1, limits.MEMBERS)
-        object.__setattr__(
-            self, "base", make_model(self.base) if not isinstance(self.base, Model) else self.base
-        )
+        base = make_model(self.base, **({"faithful": True} if self.faithful else {}))
+        vars(self).update(base=base, faithful=base.faithful)
         if composition(self.base).copies:
             raise InputError(f"The base of {type(self).__name__} cannot be an Ensemble.")
         rows = max(self.base.rows * 4 // max(self.size, 4), min(self.base.rows, 8))

@@ -70,15 +70,22 @@ class BiTCN(Autoregressive):
 
     traced_dropout = True
 
+    def __post_init__(self) -> None:
+        if self.faithful and self.feedback is None:
+            object.__setattr__(self, "feedback", "mean")
+        super().__post_init__()
+
     @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         context = self.context or super().defaults(data)["context"]
         reach = context / max(self.kernel - 1, 1)
+        published = {"head": StudentT(df=3, softplus=True), "scaling": "mean+1"}
         return {
             "head": NegativeBinomial() if data.counts else StudentT(df=3),
             "context": context,
             "layers": next((n for n in range(2, 10) if 2**n - 1 >= reach), 10),
             "lookahead": min(data.season, data.horizon),
+            **(published if self.faithful else {}),
         }
 
     @nn.nowrap

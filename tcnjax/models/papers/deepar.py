@@ -1,5 +1,6 @@
 """DeepAR (Salinas, Flunkert, Gasthaus and Januschowski, 2020)."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from tcnjax.config import Training
 from tcnjax.models.autoregressive import Autoregressive, Lagged
 from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
 from tcnjax.nn.batch import Batch
+from tcnjax.nn.heads import Gaussian, NegativeBinomial
 from tcnjax.nn.layers.inputs import Covariates, over_time
 from tcnjax.nn.layers.lstm import LSTMLayer, State
 from tcnjax.nn.layers.noise import Dropout
@@ -46,8 +48,16 @@ class DeepAR(Autoregressive):
     traced_dropout = True
 
     @nn.nowrap
+    def defaults(self, data: Summary) -> dict[str, Any]:
+        if not self.faithful:
+            return super().defaults(data)
+        head = NegativeBinomial() if data.counts else Gaussian()
+        return {**super().defaults(data), "head": head, "scaling": "mean+1"}
+
+    @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 64, 1500, 30), batch_size=64, learning_rate=5e-3)
+        usual = Training(steps=steps_for(data, 64, 1500, 30), batch_size=64, learning_rate=5e-3)
+        return replace(usual, sampling="scale+1") if self.faithful else usual
 
     @nn.nowrap
     def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:

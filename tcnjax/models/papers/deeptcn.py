@@ -99,7 +99,10 @@ class DeepTCN(Direct):
         dilations: list[int] = []
         while (room := (context - 2) // 2 - sum(dilations)) > 0:
             dilations.append(min(2 ** len(dilations), room))
-        return {"head": Quantiles(), "context": context, "dilations": tuple(sorted(dilations))}
+        chosen = {"head": Quantiles(), "context": context, "dilations": tuple(sorted(dilations))}
+        return chosen | (
+            {"head": Quantiles((0.5, 0.9)), "scaling": "none"} if self.faithful else {}
+        )
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
@@ -116,7 +119,12 @@ class DeepTCN(Direct):
         if self.hints:  # the decoder is shared by the steps, and would not know how far ahead it is
             lead = batch.cast(jnp.log1p(jnp.arange(horizon)))[None, :, None]
             ahead.append(jnp.broadcast_to(lead, (len(x), horizon, 1)))
-        y = ResnetV(self.hidden)(x.reshape(len(x), -1), jnp.concatenate(ahead, -1), batch)
+        return self._decode(x.reshape(len(x), -1), jnp.concatenate(ahead, -1), batch)
+
+    @nn.nowrap
+    def _decode(self, state: Float[Array, "batch n"], ahead: Sequence, batch: Batch) -> Sequence:
+        """The head's inputs, from the encoder's state and the covariates of the horizon."""
+        y = ResnetV(self.hidden)(state, ahead, batch)
         y = Dropout(self.dropout)(
             relu(BatchNorm(self.hidden)(nn.Dense(self.hidden)(y), batch)), batch
         )

@@ -1,6 +1,7 @@
 """Forchestra (Park et al., 2022): base predictors, mixed by a neural conductor."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -39,7 +40,9 @@ class _Pretraining(Model):
     conductor: Encoder
 
     def loss(self, batch: Batch) -> tuple[Array, Array]:
-        y, observed = standardised(batch, self.context or batch.spec.context)
+        y, observed = standardised(
+            batch, self.context or batch.spec.context, self.conductor.compress
+        )
         margin, real = y.shape[1] // 4, batch.unit > 0
         length = y.shape[1] - margin
         y, observed = (jnp.concatenate([v[:, :length], v[:, margin:]]) for v in (y, observed))
@@ -120,8 +123,8 @@ class Forchestra(Composite, Direct):
             The model.
 
         Example:
-            >>> tj.Forchestra.paper(size=5, hidden=16).base.head
-            Point(levels=(0.5,), counts=False, softplus=True)
+            >>> tj.Forchestra.paper(size=5, hidden=16).base.head == tj.Point(softplus=True)
+            True
         """
         base = LSTM(
             hidden,
@@ -167,7 +170,9 @@ class Forchestra(Composite, Direct):
 
     @nn.nowrap
     def configure(self, data: Summary) -> Self:
-        shared = self.with_base(data)
+        published = {"head": Point(softplus=True), "scaling": "clamped"} if self.faithful else {}
+        still_open = {name: v for name, v in published.items() if getattr(self.base, name) is None}
+        shared = self.clone(base=self.base.clone(**still_open)).with_base(data)
         seen = self.conductor_context or self.context or min(64, max(data.length // 2, 8))
         return self.clone(
             **{**shared, "context": max(shared["context"], seen)}, conductor_context=seen
@@ -175,7 +180,8 @@ class Forchestra(Composite, Direct):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        return Training(steps=steps_for(data, 128, 1000, 20), batch_size=128, learning_rate=2e-3)
+        usual = Training(steps=steps_for(data, 128, 1000, 20), batch_size=128, learning_rate=2e-3)
+        return replace(usual, schedule="restarts", warmup=0.02) if self.faithful else usual
 
     @nn.nowrap
     def stages(self) -> tuple[Stage, ...]:
@@ -200,4 +206,5 @@ class Forchestra(Composite, Direct):
 
     @nn.nowrap
     def _encoder(self, **options: Any) -> Encoder:
-        return Encoder(self.conductor_width, self.conductor_blocks, self.representation, **options)
+        sizes = (self.conductor_width, self.conductor_blocks, self.representation)
+        return Encoder(*sizes, compress=not self.faithful, **options)

@@ -1,5 +1,6 @@
 """TCNForecaster, as the documentation of Azure's AutoML describes it."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,7 +54,8 @@ class TCNForecaster(Direct):
         dropout: After each convolution. Default: 0.1.
         embedding: Width for the id and each static category, or 0 for none. Default: the fourth
             root of their number, and at least 3.
-        future: Let the covariates of the horizon reach the forecast. Default: yes.
+        future: Let the covariates of the horizon reach the forecast. Default: yes, unless the
+            model is ``faithful``.
 
     Raises:
         InputError: A setting is out of range.
@@ -68,9 +70,14 @@ class TCNForecaster(Direct):
     channels: Size = 32
     dropout: Rate = 0.1
     embedding: Width = None
-    future: bool = True
+    future: bool | None = None
 
     traced_dropout = True
+
+    def __post_init__(self) -> None:
+        if self.future is None:
+            object.__setattr__(self, "future", not self.faithful)
+        super().__post_init__()
 
     @property
     def receptive_field(self) -> int:
@@ -89,9 +96,11 @@ class TCNForecaster(Direct):
                 f"{limits.CONTEXT:,}."
             )
         return {
-            "head": Quantiles((0.1, 0.25, 0.5, 0.75, 0.9)),
+            "head": Quantiles(
+                (0.1, 0.25, 0.5, 0.75, 0.9), units="scaled" if self.faithful else None
+            ),
             # A short series' own z-score gives away much of each training window's future.
-            "scaling": "series" if data.length >= _LONG else "standard",
+            "scaling": "series" if self.faithful or data.length >= _LONG else "standard",
             "cells": cells,
             "context": field,
         }
@@ -102,14 +111,19 @@ class TCNForecaster(Direct):
 
     @nn.nowrap
     def training(self, data: Summary) -> Training:
-        """An epoch forecasts each value once, in 15 to 40 steps."""
+        """An epoch forecasts each value once; unless ``faithful``, in 15 to 40 steps."""
         examples = max(data.steps / data.horizon, 1)
         batch = int(np.clip(2 ** np.round(np.log2(examples) / 2), 32, _LARGEST_BATCH))
-        steps = _EPOCHS * int(np.clip(examples / batch, *_EPOCH_STEPS))
-        return Training(
-            steps=steps, checks=_EPOCHS, patience=_PATIENCE, batch_size=batch, learning_rate=3e-3,
-            schedule="plateau", warmup=0.01, average=0.03, metric="nrmse", final_pass=0.1,
+        published = Training(
+            epochs=_EPOCHS, checks=_EPOCHS, patience=_PATIENCE, batch_size=batch,
+            learning_rate=3e-3, schedule="plateau", metric="nrmse",
         )  # fmt: skip
+        if self.faithful:
+            return published
+        steps = _EPOCHS * int(np.clip(examples / batch, *_EPOCH_STEPS))
+        return replace(
+            published, epochs=None, steps=steps, warmup=0.01, average=0.03, final_pass=0.1
+        )
 
     @nn.nowrap
     def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:

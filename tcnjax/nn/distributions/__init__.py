@@ -4,6 +4,7 @@ from distrax import Bernoulli, Beta, Categorical, MixtureSameFamily, Normal
 
 from tcnjax.nn.distributions.counts import NegativeBinomial, Poisson
 from tcnjax.nn.distributions.quantiles import Quantiles
+from tcnjax.nn.distributions.spline import Spline
 from tcnjax.nn.distributions.student import StudentT
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "Normal",
     "Poisson",
     "Quantiles",
+    "Spline",
     "StudentT",
 ]

@@ -6,3 +6,4 @@ from tcnjax.nn.heads.continuous import Gaussian, StudentT
 from tcnjax.nn.heads.counts import NegativeBinomial, Poisson
 from tcnjax.nn.heads.mixture import Mixture
 from tcnjax.nn.heads.quantiles import Point, Quantiles
+from tcnjax.nn.heads.spline import Spline

@@ -64,6 +64,10 @@ class Head(ABC):
         """Settle what was left to the data."""
         return self
 
+    def as_published(self) -> Self:
+        """Settle what was left open as the papers have it, for a ``faithful`` model."""
+        return self
+
     def restrict(self, knots: Any) -> Any:
         """Another model's quantiles at ``LEVELS``, cut down to what this head would give."""
         return knots

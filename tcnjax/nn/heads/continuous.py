@@ -1,6 +1,6 @@
 """Location-scale heads for real values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +57,7 @@ class StudentT(LocationScale):
 
     Args:
         df: The degrees of freedom. Default: learned for each step, above 2.
+        softplus: Keep the location positive in scaled units, as BiTCN's paper does. Default: no.
 
     Raises:
         InputError: A setting is out of range.
@@ -67,6 +68,7 @@ class StudentT(LocationScale):
     """
 
     df: float | None = None
+    softplus: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.df is not None:
@@ -75,6 +77,10 @@ class StudentT(LocationScale):
     @property
     def size(self) -> int:
         return 3 if self.df is None else 2
+
+    def parameters(self, raw: Raw, scale: Scale) -> Raw:
+        theta = super().parameters(raw, scale)
+        return theta.at[..., 0].set(positive(raw[..., 0], 0)) if self.softplus else theta
 
     def distribution(self, theta: Raw, scale: Scale) -> Distribution:
         from tcnjax.nn import distributions

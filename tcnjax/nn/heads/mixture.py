@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from tcnjax.errors import InputError, check_whole
 from tcnjax.nn.heads.base import Cells, Distribution, Head, Knots, Raw, row
 from tcnjax.nn.heads.continuous import Gaussian
-from tcnjax.nn.heads.quantiles import Quantiles
+from tcnjax.nn.heads.quantiles import Pinball
 from tcnjax.nn.layers.scaling import Scale
 from tcnjax.nn.levels import LEVELS, scores_of
 
@@ -38,7 +38,7 @@ class Mixture(Head):
     components: int = 2
 
     def __post_init__(self) -> None:
-        if not isinstance(self.component, Head) or isinstance(self.component, Quantiles | Mixture):
+        if not isinstance(self.component, Head) or isinstance(self.component, Pinball | Mixture):
             raise InputError("A mixture's component must be a parametric head, such as Gaussian().")
         check_whole("components", self.components, 2, 100)
 

@@ -1,14 +1,14 @@
 """Heads that give quantiles directly and are trained on the pinball loss."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tcnjax.errors import InputError
+from tcnjax.errors import InputError, check_choice
 from tcnjax.nn.heads.base import Cells, Distribution, Head, Knots, Raw, row
 from tcnjax.nn.layers.scaling import Scale
 from tcnjax.nn.levels import DECILES, SCORES, normal_scores, values_at
@@ -17,7 +17,36 @@ _HEAVIEST = 5.0  # the most that a window weighs, against one of its series' usu
 
 
 @dataclass(frozen=True)
-class Quantiles(Head):
+class Pinball(Head):
+    """What the heads share whose loss has the units of the values. Each has a setting ``counts``."""
+
+    units: Literal["series", "data", "scaled"] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_choice("units", self.units, (None, "series", "data", "scaled"))
+
+    @property
+    def whole(self) -> bool:
+        return bool(vars(self)["counts"])
+
+    def configure(self, counts: bool) -> Self:
+        return self._settled(counts=counts)
+
+    def as_published(self) -> Self:
+        return self._settled(counts=False, units="data")
+
+    def weight(self, scale: Scale, unit: Cells) -> Cells:
+        """The factor that takes a loss from the window's scaled units to ``units``."""
+        if self.units in (None, "series"):
+            return jnp.minimum(scale.spread / unit, _HEAVIEST)
+        return scale.spread if self.units == "data" else jnp.ones_like(scale.spread)
+
+    def _settled(self, **values: Any) -> Self:
+        return replace(self, **{name: v for name, v in values.items() if vars(self)[name] is None})
+
+
+@dataclass(frozen=True)
+class Quantiles(Pinball):
     """Quantiles that cannot cross, trained on the pinball loss.
 
     The network gives a middle quantile, and positive steps outward from it.
@@ -26,6 +55,12 @@ class Quantiles(Head):
         levels: The levels to train. Default: 0.02, the nine deciles and 0.98.
         counts: Average the loss over uniform noise on (-0.5, 0.5) and round the forecasts, after
             Machado and Santos Silva (2005). Default: where the data are small counts.
+        units: What an error is measured in. ``"series"`` divides it by the series' mean absolute
+            value, but by no less than a fifth of the window's scale. ``"data"`` leaves it as it
+            is, and ``"scaled"`` divides it by the window's scale. Default: series; for a
+            ``faithful`` model, its paper's.
+        ordered: If not, the network gives each quantile freely, and forecasts are sorted.
+            Default: yes, unless the model is ``faithful``.
 
     Raises:
         InputError: A setting is out of range.
@@ -37,8 +72,10 @@ class Quantiles(Head):
 
     levels: Sequence[float] = (0.02, *DECILES, 0.98)
     counts: bool | None = None
+    ordered: bool | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "levels", tuple(sorted(set(map(float, self.levels)))))
         if not self.levels or not all(0 < level < 1 for level in self.levels):
             raise InputError(f"Quantile levels must lie between 0 and 1, not {self.levels}.")
@@ -51,12 +88,8 @@ class Quantiles(Head):
     def location(self) -> int:
         return int(np.argmin(np.abs(normal_scores(self.levels))))
 
-    @property
-    def whole(self) -> bool:
-        return bool(self.counts)
-
-    def configure(self, counts: bool) -> Self:
-        return replace(self, counts=counts) if self.counts is None else self
+    def as_published(self) -> Self:
+        return super().as_published()._settled(ordered=False)
 
     def restrict(self, knots: Any) -> Any:
         """With one level, every quantile is that one."""
@@ -67,6 +100,8 @@ class Quantiles(Head):
         )
 
     def parameters(self, raw: Raw, scale: Scale) -> Raw:
+        if self.ordered is False:
+            return raw
         scores = normal_scores(self.levels)
         index, middle = np.arange(self.size), self.location
         gap = np.abs(scores - scores[index - np.sign(index - middle)])
@@ -84,7 +119,7 @@ class Quantiles(Head):
             half = 0.5 / scale.spread[..., None]
             size = size + jnp.maximum(half - size, 0) ** 2 / (2 * half)
         pinball = size + (2 * row(self.levels, theta) - 1) * error
-        return pinball.mean(-1) * jnp.minimum(scale.spread / unit, _HEAVIEST)
+        return pinball.mean(-1) * self.weight(scale, unit)
 
     def distribution(self, theta: Raw, scale: Scale) -> Distribution:
         from tcnjax.nn import distributions
@@ -94,8 +129,8 @@ class Quantiles(Head):
     def knots(self, theta: Raw, scale: Scale) -> Knots:
         return values_at(self._values(theta, scale), SCORES, normal_scores(self.levels))
 
-    @staticmethod
-    def _values(theta: Raw, scale: Scale) -> Raw:
+    def _values(self, theta: Raw, scale: Scale) -> Raw:
+        theta = jnp.sort(theta) if self.ordered is False else theta
         return scale.loc[..., None] + scale.spread[..., None] * theta
 
 
@@ -107,6 +142,8 @@ class Point(Quantiles):
         levels: The one level. Default: 0.5.
         counts: As for ``Quantiles``. Default: no.
         softplus: Keep the forecast positive by a softplus in the data's units. Default: no.
+        units: As for ``Quantiles``.
+        ordered: Has no effect on one level.
 
     Raises:
         InputError: A setting is out of range.

@@ -37,16 +37,24 @@ class Scale(NamedTuple):
         return Scale(*(part[..., None] for part in self))
 
     def apply(self, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Return ``y`` in scaled units, ``(y - loc) / spread``."""
-        return jnp.clip((y - self.loc) / self.spread, -_FARTHEST, _FARTHEST)
+        """Return ``y`` in scaled units, ``(y - loc) / spread``.
 
-    def as_input(self, y: Float[Array, "*shape"], observed: Array | bool = True) -> Array:
+        An outlier is cut off at 10,000 units, unless nothing is scaled.
+        """
+        farthest = jnp.where((self.loc == 0) & (self.spread == 1), jnp.inf, _FARTHEST)
+        return jnp.clip((y - self.loc) / self.spread, -farthest, farthest)
+
+    def as_input(
+        self, y: Float[Array, "*shape"], observed: Array | bool = True, *, compress: bool = True
+    ) -> Array:
         """Return ``y`` scaled for a network, with 0 where it was not ``observed``.
 
-        Beyond six units the input grows only logarithmically, so a sample path that is fed its
-        own outliers cannot run away.
+        With ``compress``, the input grows only logarithmically beyond six units, so a sample path
+        that is fed its own outliers cannot run away.
         """
         x = jnp.where(observed, self.apply(y), 0)
+        if not compress:
+            return x
         inside = jnp.clip(x, -_LINEAR_RANGE, _LINEAR_RANGE)
         return inside + jnp.sign(x) * jnp.log(1 + jnp.abs(x - inside))
 

@@ -18,6 +18,7 @@ class Encoder(nn.Module):
     width: int
     blocks: int
     outputs: int
+    compress: bool = True  # as for `Scale.as_input`
 
     @nn.compact
     def __call__(
@@ -34,17 +35,19 @@ class Encoder(nn.Module):
     def at_origin(self, batch: Batch, context: int) -> Float[Array, "batch outputs"]:
         """The last step's representation. Steps beyond its reach are not computed."""
         reach = 2 * (2**self.blocks - 1) + 1
-        return self(*(part[:, -reach:] for part in standardised(batch, context)))[:, -1]
+        return self(*(part[:, -reach:] for part in standardised(batch, context, self.compress)))[
+            :, -1
+        ]
 
 
 def standardised(
-    batch: Batch, context: int
+    batch: Batch, context: int, compress: bool
 ) -> tuple[Float[Array, "batch context"], Bool[Array, "batch context"]]:
     """The last ``context`` values before the origin, by their own statistics, and their mask."""
     end = batch.spec.history
     y, observed = batch.y[:, end - context : end], batch.observed[:, end - context : end]
     scale = fit_scale("standard", y, observed, batch.level[:, end], batch)
-    return batch.cast(scale.expand().as_input(y, observed)), observed
+    return batch.cast(scale.expand().as_input(y, observed, compress=compress)), observed
 
 
 def contrastive_loss(

@@ -1,0 +1,61 @@
+"""What the models that draw their own sample paths share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from tcnjax.nn.batch import Batch
+from tcnjax.nn.heads import Head
+from tcnjax.nn.layers import noise
+from tcnjax.nn.layers.scaling import Scale
+from tcnjax.nn.levels import LEVELS
+
+_DRAWS_AT_ONCE = 3200  # their state then stays in a CPU's cache
+
+
+def rows_at_once(paths: int) -> int:
+    """How many series to forecast at once, each with ``paths`` paths."""
+    return min(max(_DRAWS_AT_ONCE // max(paths, 1), 1), 128)
+
+
+def for_paths(scale: Scale, paths: int) -> Scale:
+    """Each window's scale, as ``[batch, paths]``."""
+    return Scale(*(jnp.broadcast_to(part[:, None], (len(part), paths)) for part in scale))
+
+
+def draw(
+    head: Head,
+    theta: Float[Array, "batch paths size"],
+    each: Scale,
+    batch: Batch,
+    t: Int[Array, ""],
+) -> Float[Array, "batch paths"]:
+    """Step ``t`` of each path, from its window's own seed."""
+    keys = noise.keys(batch.seeds ^ noise.mix(t.astype(jnp.uint32) + 1))
+    return jax.vmap(lambda th, sc, key: head.distribution(th, sc).sample(seed=key))(
+        theta, each, keys
+    )
+
+
+def knots_of_draws(
+    draws: Float[Array, "batch horizon paths"], batch: Batch, whole: bool
+) -> Float[Array, "batch horizon knots"]:
+    """The quantiles of the draws. Ties between ``whole`` numbers are spread by uniform noise."""
+    paths = draws.shape[-1]
+    if whole:
+        draws += 0.999 * (noise.uniform(batch.seeds, "ties", draws.shape[1:]) - 0.5)
+    position = np.clip(np.array(LEVELS) * paths - 0.5, 0, paths - 1)
+    ordered = _sorted(draws)
+    low, high = (ordered[..., pick(position).astype(int)] for pick in (np.floor, np.ceil))
+    return jnp.minimum(low + (position % 1).astype(np.float32)[None, None] * (high - low), high)
+
+
+def _sorted(values: Float[Array, "*cells paths"]) -> Float[Array, "*cells paths"]:
+    """Sort as integers, which XLA compares several times faster than floats."""
+
+    def flipped(words: Array) -> Array:
+        return jnp.where(words < 0, words ^ 0x7FFFFFFF, words)
+
+    words = jnp.sort(flipped(jax.lax.bitcast_convert_type(values, jnp.int32)), stable=False)
+    return jax.lax.bitcast_convert_type(flipped(words), jnp.float32)
