@@ -3,144 +3,139 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
-from experiments.harness.reporting import Row
+from experiments.harness.evidence import Scores
 from experiments.harness.runner import Run
+from experiments.harness.scoring import Trial
+from experiments.harness.sizes import parameters, step_megabytes
+from experiments.networks.bitcn_code import PositiveGaussian
 
-ROWS = (
-    "SeasonalNaive",
-    "ETS",
-    "Theta",
-    "LightGBM",
-    "DeepAR",
-    "MQRNN",
-    "TCN",
-    "WaveNet",
-    "TransformerConv",
-    "BiTCN",
-    "BiTCN, no forward",
-    "BiTCN, Gaussian",
-)
-MEAN_QUANTILE_LOSS = {  # Table 2, then Tables 5 and 4
-    "electricity": (
-        0.078,
-        0.136,
-        0.164,
-        0.077,
-        0.057,
-        0.068,
-        0.056,
-        0.052,
-        0.052,
-        0.052,
-        0.053,
-        0.062,
-    ),
-    "traffic": (0.285, 0.348, 0.970, 0.114, 0.111, 0.102, 0.098, 0.091, 0.089, 0.091, 0.094, 0.115),
-    "favorita": (1.053, 0.842, 0.922, 0.396, 0.422, 0.362, 0.350, 0.405, 0.346, 0.347, 0.366),
-    "wiki": (0.414, 0.359, 0.476, 1.002, 0.244, 0.234, 0.231, 0.244, 0.273, 0.232, 0.232),
-}
-TABLE_6: dict[str, tuple[dict[str, Any], float]] = {  # the changes, and the mQ on electricity
-    "base": ({}, 0.052),
-    "half the batch": ({"batch": 0.5}, 0.054),
-    "a quarter of the batch": ({"batch": 0.25}, 0.053),
-    "d 24": ({"hidden": 24}, 0.051),
-    "d 6": ({"hidden": 6}, 0.054),
-    "k 3, N 7": ({"kernel": 3, "layers": 7}, 0.055),
-    "k 5, N 6": ({"kernel": 5, "layers": 6}, 0.053),
-    "k 7, N 6": ({"kernel": 7, "layers": 6}, 0.053),
-    "k 11": ({"kernel": 11}, 0.053),
-    "dropout 0": ({"dropout": 0.0}, 0.054),
-    "dropout 0.2": ({"dropout": 0.2}, 0.054),
-    "dropout 0.3": ({"dropout": 0.3}, 0.053),
+SETS = ("electricity", "traffic", "favorita", "wiki")
+WITH_COVARIATES = ("pasta", "rossmann")
+CLASSICAL = ("SeasonalNaive", "ETS", "Theta", "LightGBM", "LightGBM, direct")
+TABLE_6: dict[str, dict[str, Any]] = {
+    "base": {},
+    "dropout 0.3": {"dropout": 0.3},
+    "dropout 0.2": {"dropout": 0.2},
+    "dropout 0": {"dropout": 0.0},
+    "half the batch": {"batch": 0.5},
+    "a quarter of the batch": {"batch": 0.25},
+    "d 24": {"hidden": 24},
+    "d 6": {"hidden": 6},
+    "k 3, N 7": {"kernel": 3, "layers": 7},
+    "k 5, N 6": {"kernel": 5, "layers": 6},
+    "k 7, N 6": {"kernel": 7, "layers": 6},
+    "k 11": {"kernel": 11},
 }
 
 
 def load(run: Run, name: str) -> Data:
     """Favorita is forecast and scored in logs. A full run tests on the last tenth."""
-    data = run.load(name, 60)
+    data = run.load(name, None if name in WITH_COVARIATES else 60)
     if name == "favorita":
         data = replace(data, table=data.table.assign(y=np.log1p(data.table["y"].clip(lower=0))))
-    longest = data.table.groupby("unique_id").size().max()
-    return replace(data, windows=run.pick(1, data.windows, max(longest // (10 * data.horizon), 1)))
+    tenth = max(data.table.groupby("unique_id").size().max() // (10 * data.horizon), 1)
+    roles = {kind: names for kind, names in data.roles.items() if kind != "past"}
+    return replace(data, windows=run.pick(1, data.windows, tenth), roles=roles)
 
 
 def networks(run: Run, data: Data) -> dict[str, Any]:
     """Table 1. As in the authors' code, the mean is fed back."""
     context, reach = (168, 500) if data.season == 24 else (90, 150)
-    scaling = {"favorita": "none", "traffic": "mean"}.get(data.name, "mean+1")
+    scaling = {"favorita": "none", "traffic": run.pick("mean", "mean", "mean+1")}
     shared = {
-        "head": tj.StudentT(df=3),
-        "hints": False,
+        "faithful": True,
+        "head": tj.StudentT(df=3, softplus=True),
         "embedding": 20,
         "context": context,
-        "scaling": scaling,
+        "scaling": scaling.get(data.name, "mean+1"),
     }
-    stepping, lookahead = (
-        {**shared, "feedback": "mean"},
-        run.pick(24, 24, reach - context - data.horizon),
-    )
-    bitcn = partial(tj.BiTCN, layers=5, lookahead=lookahead, **stepping)
+    stepping = {**shared, "feedback": "mean"}
+    lookahead = run.pick(24, 24, reach - context - data.horizon)
     return {
         "DeepAR": tj.DeepAR(**stepping),
         "MQRNN": tj.MQRNN(lookahead=lookahead, **shared),
         "TCN": tj.TCN(**stepping),
         "WaveNet": tj.WaveNet(**stepping),
         "TransformerConv": tj.TransformerConv(positions=reach, **stepping),
-        "BiTCN": bitcn(),
-        "BiTCN, no forward": bitcn(forward_layers=0),
-        "BiTCN, Gaussian": bitcn(head=tj.Gaussian()),
+        "BiTCN": tj.BiTCN(layers=5, lookahead=lookahead, **stepping),
     }
 
 
 def schedule(run: Run, name: str = "BiTCN") -> tj.Training:
     """In full, 100 epochs of 500,000 windows with a patience of 5."""
+    steps, slow = run.steps(600, 100_000), name == "TransformerConv"
     if run.size == "full":
-        return tj.Training(
-            steps=run.steps(0, 100_000),
-            batch_size=512,
-            learning_rate=1e-3,
-            schedule="constant",
-            checks=100,
-            patience=5,
-            sampling="uniform",
-            recency=0,
-        )
-    slow = name == "TransformerConv"
+        return tj.Training(steps=steps, batch_size=512, learning_rate=1e-3, checks=100, patience=5)
     rate = 2e-3 if slow or name == "MQRNN" else 1e-2
-    return tj.Training(
-        steps=run.steps(400, 400), batch_size=8 if slow else 32, learning_rate=rate, validation=0
+    return run.short(
+        tj.Training(steps=steps, batch_size=8 if slow else 32, learning_rate=rate, validation=0)
     )
 
 
 def accuracy(run: Run) -> None:
-    """Tables 2, 4 and 5. wql is the paper's mQ."""
-    for name in list(MEAN_QUANTILE_LOSS)[: run.pick(1, 4, 4)]:
-        data, published = load(run, name), dict(zip(ROWS, MEAN_QUANTILE_LOSS[name], strict=False))
-        wanted = run.pick(["BiTCN", "BiTCN, no forward"], published, published)
-        rows = {label: run.classical(data, label) for label in ROWS[: run.pick(1, 4, 4)]}
-        rows |= {
-            label: run.neural(data, model, schedule(run, label))
-            for label, model in networks(run, data).items()
-            if label in wanted
-        }
-        training, slow = schedule(run), schedule(run, "TransformerConv")
-        caption = (
-            f"{data.size}; {training.steps} steps of {training.batch_size} (TransformerConv: of "
-            f"{slow.batch_size})."
-        )
-        run.table(
-            f"table-2-{name}",
-            caption,
-            rows,
-            ["wql", "smape", "nrmse", "ql50", "parameters"],
-            {k: [v] for k, v in published.items()},
-        )
+    """Table 2. wql is the paper's mQ."""
+    for name in SETS[: run.pick(1, 4, 4)]:
+        data = load(run, name)
+        rows = {label: run.classical(data, label) for label in CLASSICAL[: run.pick(1, 5, 5)]}
+        for label, model in networks(run, data).items():
+            if run.size != "quick" or label == "BiTCN":
+                rows[label] = run.neural(data, model, schedule(run, label))
+        slow = schedule(run, "TransformerConv").batch_size
+        caption = f"{run.caption(data, schedule(run))} TransformerConv: of {slow}."
+        columns = ["wql", "smape", "nrmse", "ql50", "parameters"]
+        found = run.table(f"table-2-{name}", caption, rows, columns)
+        for rival in CLASSICAL:
+            found.claim("BiTCN", "lower", rival, "wql")
+        for rival in ("TransformerConv", "WaveNet"):
+            found.claim("BiTCN", "no higher", rival, "wql")
+
+
+def likelihood(run: Run) -> None:
+    """Table 4, and the same with each sample fed back in place of the mean."""
+    for name in SETS[: run.pick(1, 2, 2)]:
+        data, training = load(run, name), schedule(run)
+        ours = networks(run, data)["BiTCN"]
+        models = {"Student-t": ours, "Gaussian": ours.clone(head=PositiveGaussian())}
+        if run.size != "quick":
+            models |= {f"{k}, samples": v.clone(feedback="sample") for k, v in models.items()}
+        rows = {label: run.neural(data, model, training) for label, model in models.items()}
+        found = run.table(f"table-4-{name}", run.caption(data, training), rows)
+        for fed in ("", ", samples"):
+            found.claim(f"Student-t{fed}", "lower", f"Gaussian{fed}", "wql")
+
+
+def forward(run: Run) -> None:
+    """Table 5, and the same on two tables whose promotions and closures are known ahead."""
+    for name in run.pick(["pasta"], SETS + WITH_COVARIATES, SETS + WITH_COVARIATES):
+        data, training = load(run, name), schedule(run)
+        if name in WITH_COVARIATES:
+            training = replace(training, steps=run.steps(1500, 100_000))
+        ours = networks(run, data)["BiTCN"]
+        models = {"BiTCN": ours, "no forward branch": ours.clone(forward_layers=0)}
+        rows = {label: run.neural(data, model, training) for label, model in models.items()}
+        columns = ["wql", "smape", "nrmse", "ql50"]
+        found = run.table(f"table-5-{name}", run.caption(data, training), rows, columns)
+        found.claim("BiTCN", "lower", "no forward branch", "wql")
+
+
+def memory(run: Run) -> None:
+    """Table 3: TransformerConv's memory over BiTCN's, as the compiler plans it."""
+    rows = {}
+    for name in SETS[: run.pick(1, 4, 4)]:
+        data = load(run, name)
+        pair = [networks(run, data)[label] for label in ("BiTCN", "TransformerConv")]
+        for size in (128, 256, 512)[: run.pick(1, 3, 3)]:
+            ours, theirs = (step_megabytes(data, model, size) for model in pair)
+            found = {"ratio": theirs / ours, "BiTCN MB": ours, "TransformerConv MB": theirs}
+            rows[f"{name}, {size}"] = Scores([[found]], random=False)
+    run.table("table-3", "A training step, by the size of its batch.", rows, list(found))
 
 
 def joules(work: Callable[[], object]) -> float:
@@ -160,51 +155,50 @@ def joules(work: Callable[[], object]) -> float:
 
 
 def cost(run: Run) -> None:
-    """Table 3 and Figure 4: a training step's time and memory, and a fit's energy."""
-    data, size = load(run, "electricity"), run.pick(4, 32, 128)
-    training, models = (
-        tj.Training(batch_size=size, steps=run.steps(200, 1000), validation=0),
-        networks(run, data),
-    )
+    """Figure 4: a training step's time, and a fit's energy. Run it on an idle machine."""
+    data, size, rows = load(run, "electricity"), run.pick(4, 32, 128), {}
+    training = tj.Training(batch_size=size, steps=run.steps(200, 1000), validation=0)
 
-    def measure(model: Any) -> Row:
-        step = tj.profile(model, horizon=24, training=training, eager=False).loc["train"]
-        fit = partial(
-            tj.Forecaster(model, horizon=24, training=training, **data.roles).fit, data.table
-        )
-        return {"step_ms": step["step_ms"], "memory_mb": step["memory_mb"], "joules": joules(fit)}
+    def measure(model: Any) -> list[Trial]:
+        fresh = tj.Forecaster(model, horizon=24, training=training, **data.roles)
+        timed = partial(tj.profile, model, horizon=24, training=training, eager=False)
+        count = {"parameters": parameters(data, model)}
+        return [
+            [count | {"step_ms": timed().loc["train", "step_ms"], "joules": joules(fit)}]
+            for fit in [partial(fresh.fit, data.table)] * run.seeds
+        ]
 
-    rows = {
-        name: run.cached(data, ("cost", models[name], size), partial(measure, models[name]))
-        for name in ("BiTCN", "TransformerConv")
-    }
-    run.table(
-        "table-3",
-        f"A batch of {size} windows of 192 steps.",
-        rows,
-        ["memory_mb", "step_ms", "joules"],
-    )
+    for name in ("BiTCN", "TransformerConv")[: run.pick(1, 2, 2)]:
+        model = networks(run, data)[name]
+        key = ("cost", model, training, run.seeds)
+        rows[name] = Scores(run.cache.result(data, key, partial(measure, model), Path(__file__)))
+    caption = f"{run.seeds} timings on batches of {size} windows of 192 steps."
+    found = run.table("figure-4", caption, rows, ["step_ms", "parameters", "joules"])
+    for metric in ("step_ms", "parameters", "joules"):
+        if np.isfinite(rows["BiTCN"].mean(metric)):
+            found.claim("BiTCN", "lower", "TransformerConv", metric)
 
 
 def sensitivity(run: Run) -> None:
-    """Table 6, on electricity."""
-    data, base, rows = load(run, "electricity"), schedule(run), {}
-    for name in run.pick(["base", "dropout 0.3"], list(TABLE_6), list(TABLE_6)):
-        changes = dict(TABLE_6[name][0])
-        training = replace(base, batch_size=int((base.batch_size or 1) * changes.pop("batch", 1)))
-        rows[name] = run.neural(data, networks(run, data)["BiTCN"].clone(**changes), training)
-    published = {name: [figure] for name, (_, figure) in TABLE_6.items()}
-    run.table(
-        "table-6",
-        f"{data.size}; {base.steps} steps of {base.batch_size}.",
-        rows,
-        ["wql", "smape", "parameters"],
-        published,
-    )
+    """Table 6. The paper's own changes reach 10%, but for no dropout on traffic."""
+    for name in SETS[: run.pick(1, 2, 2)]:
+        data, base, rows = load(run, name), schedule(run), {}
+        for label in list(TABLE_6)[: run.pick(2, None, None)]:
+            changes = dict(TABLE_6[label])
+            training = replace(base, batch_size=int(base.batch_size * changes.pop("batch", 1)))
+            rows[label] = run.neural(data, networks(run, data)["BiTCN"].clone(**changes), training)
+        columns = ["wql", "smape", "parameters"]
+        found = run.table(f"table-6-{name}", run.caption(data, base), rows, columns)
+        for label in list(rows)[1:]:
+            if (name, label) == ("traffic", "dropout 0"):
+                found.claim("base", "lower", label, "wql")
+            else:
+                found.claim(label, "alike", "base", "wql", 0.1)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    every = {"accuracy": accuracy, "cost": cost, "sensitivity": sensitivity}
+    parts = (accuracy, likelihood, forward, memory, cost, sensitivity)
+    every = {part.__name__: part for part in parts}
     Run("bitcn", __doc__, list(every), arguments).each(every)
 
 

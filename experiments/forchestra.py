@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,223 +10,193 @@ import numpy as np
 import tcnjax as tj
 from experiments.datasets.protocols import Data
 from experiments.harness import orchestras
-from experiments.harness.runner import Run, measured
+from experiments.harness.evidence import Scores
+from experiments.harness.reporting import Rows
+from experiments.harness.runner import Run
+from experiments.networks.divided import DnC, ForchDnC, converted
+from experiments.networks.mapped import MappedForchestra
+from experiments.networks.ts2vec import LeastSquares, TS2Vec
 
-COLUMNS = ["series_mase", "series_mae", "series_rmse"]
-TABLE_1 = {
-    "MovingAverage": (1.084, 1.099, 1.420),
-    "DeepAR": (0.943, 1.056, 1.550),
-    "MQCNN": (0.907, 0.977, 1.403),
-    "MLP": (0.906, 0.987, 1.456),
-    "LSTM": (0.894, 0.968, 1.447),
-    "Transformer": (0.909, 0.999, 1.482),
-    "Deep Ensembles": (0.893, 0.963, 1.417),
-    "NBEATS": (0.890, 0.959, 1.419),
-    "Forchestra": (0.880, 0.947, 1.400),
+MASE = "series_mase"
+COLUMNS = [MASE, "series_mae", "series_rmse"]
+SINGLE = ("DeepAR", "MQCNN", "MLP", "LSTM", "Transformer")
+TABLE_3: dict[str, dict[str, Any]] = {
+    "Forchestra": {},
+    "frozen conductor": {"freeze": "conductor"},
+    "frozen conductor, fresh predictors": {"freeze": "conductor", "pretrain_predictor": False},
+    "nothing pretrained": {"pretrain_predictor": False, "pretrain_conductor": False},
+    "fresh conductor": {"pretrain_conductor": False},
+    "fresh predictors": {"pretrain_predictor": False},
 }
-TABLE_2 = {
-    "DeepAR": 0.990,
-    "MQCNN": 0.957,
-    "MLP": 0.954,
-    "LSTM": 0.946,
-    "Transformer": 0.958,
-    "Deep Ensembles": 0.945,
-    "NBEATS": 0.946,
-    "Forchestra": 0.893,
-    "LSTM, trained on them": 0.948,
-}
-TABLE_3: dict[str, tuple[dict[str, Any], float]] = {
-    "Forchestra": ({}, 0.880),
-    "frozen conductor": ({"freeze": "conductor"}, 0.882),
-    "frozen conductor, fresh predictors": (
-        {"freeze": "conductor", "pretrain_predictor": False},
-        0.886,
-    ),
-    "nothing pre-trained": ({"pretrain_predictor": False, "pretrain_conductor": False}, 0.889),
-    "fresh conductor": ({"pretrain_conductor": False}, 0.886),
-    "fresh predictors": ({"pretrain_predictor": False}, 0.895),
-}
-TABLE_4 = {
-    "Forchestra": 0.880,
-    "DnC": 0.889,
-    "mean": 0.890,
-    "top-1": 0.894,
-    "top-2": 0.893,
-    "w-inv": 0.890,
-    "w-sqr": 0.889,
-    "w-exp": 0.890,
-    "top-1, each series": 0.949,
-    "top-2, each series": 0.929,
-    "w-inv, each series": 0.889,
-    "w-sqr, each series": 0.889,
-    "w-exp, each series": 0.889,
-}
-TABLE_5 = {
-    "conductor": (0.0183, 0.0390, 0.1058),
-    "validation": (0.0112, 0.0352, 0.1121),
-    "validation, each series": (0.0511, 0.1030, 0.2249),
+PLAIN: dict[str, Any] = {
+    "faithful": True,
+    "head": tj.Point(softplus=True),
+    "scaling": "clamped",
+    "context": 84,
 }
 
 
+@cache
 def seen_and_unseen(run: Run) -> tuple[Data, Data]:
     """One item in twenty is held out of training."""
-    data = run.load("m5")
+    data = run.load("m5", 3000)
     ids = np.random.default_rng(0).permutation(np.array(data.table["unique_id"].unique()))
-    return data.only(ids[max(len(ids) // 20, 1) :]), data.only(ids[: max(len(ids) // 20, 1)])
+    held = max(len(ids) // 20, 1)
+    return data.only(ids[held:]), data.only(ids[:held])
 
 
 def orchestra(run: Run, **changes: Any) -> tj.Forchestra:
-    sizes = run.pick((3, 8, 1), (5, 16, 1), (100, 512, 4))
-    settings = dict(zip(("size", "hidden", "layers"), sizes, strict=True))
-    return tj.Forchestra.paper(**{**settings, "conductor_width": run.pick(8, 16, 64), **changes})
+    """On a CPU the predictors are small MLPs: a hundred of them cost less than five LSTMs."""
+    if run.size != "full":
+        base = tj.MLP(run.pick(8, 64, 0), 1, 0.0, covariates=False, **PLAIN)
+        changes = {"base": base, "size": run.pick(3, 100, 0), "conductor_width": 16} | changes
+    return MappedForchestra.paper(faithful=True, **changes)
 
 
 def schedule(run: Run) -> tj.Training:
     """The predictors never see the validation span, because the combiners are fitted on it."""
-    shared = tj.Training(
-        steps=run.steps(600, 50_000),
-        sampling="uniform",
-        validation=28,
-        final_pass=0.0,
-        metric="nmae",
-    )
+    shared = tj.Training(steps=run.steps(1200, 50_000), validation=28, metric="nmae", warmup=0.02)
     if run.size == "full":
         return replace(
-            shared,
-            batch_size=512,
-            learning_rate=1e-4,
-            warmup=0.02,
-            schedule="restarts",
-            checks=50,
-            remat=True,
+            shared, batch_size=512, learning_rate=1e-4, schedule="restarts", checks=50, remat=True
         )
-    return replace(shared, batch_size=64, learning_rate=2e-3, checks=2)
+    return run.short(replace(shared, batch_size=128, learning_rate=5e-3, checks=2))
+
+
+def rivals(run: Run) -> dict[str, Any]:
+    """Appendix A's networks. Deep Ensembles averages Forchestra's own kind of predictor."""
+    ours, layers = orchestra(run), run.pick(1, 1, 4)
+    narrow, plain = run.pick(8, 16, 512), {"covariates": False, "layers": layers, **PLAIN}
+    least_squares = {**PLAIN, "head": LeastSquares(), "scaling": "standard", "context": 200}
+    return {
+        "DeepAR": tj.DeepAR(narrow, layers, embedding=0, context=84, paths=100, faithful=True),
+        "MQCNN": tj.MQCNN(**PLAIN, covariates=False, hidden=min(narrow, 30)),
+        "MLP": tj.MLP(512, **plain) if run.size == "full" else ours.base,
+        "LSTM": tj.LSTM(narrow, **plain),
+        "Transformer": tj.Transformer(narrow, **plain),
+        "TS2Vec": TS2Vec(ours.conductor_width, **least_squares),
+        "Deep Ensembles": tj.Ensemble(ours.base, run.pick(2, 10, 100)),
+        "NBEATS": tj.Ensemble(tj.NBEATS(**PLAIN, hidden=ours.base.hidden), run.pick(2, 5, 100)),
+    }
+
+
+def scored(run: Run, data: Data, on: Data) -> dict[str, Scores]:
+    """The rivals, fitted to ``data``."""
+    models, training = rivals(run), schedule(run)
+    if run.size == "quick":
+        models = {name: models[name] for name in ("MLP", "TS2Vec")}
+    rows = {name: run.neural(data, model, training, on=on) for name, model in models.items()}
+    single = [model for name, model in models.items() if name in SINGLE]
+    best = run.studied(data, single, training, orchestras.best_ensemble, on)
+    return rows | {"Ensemble (Best)": Scores(best)}
 
 
 def caption(run: Run, data: Data) -> str:
-    model, training = orchestra(run), schedule(run)
-    return (
-        f"{data.size}; K {model.size} of {model.base.layers} x {model.base.hidden}; "
-        f"{training.steps} steps of {training.batch_size}."
-    )
+    model = orchestra(run)
+    kind = f"{type(model.base).__name__}s of width {model.base.hidden}"
+    return f"{run.caption(data, schedule(run))} K is {model.size} {kind}."
+
+
+def against_all(run: Run, name: str, data: Data, rows: Rows) -> None:
+    """A table in which the paper has Forchestra ahead of every other row."""
+    found = run.table(name, caption(run, data), rows, COLUMNS)
+    for rival in rows:
+        if rival != "Forchestra":
+            found.claim("Forchestra", "lower", rival, MASE)
 
 
 def accuracy(run: Run) -> None:
-    """Tables I and II."""
-    (data, unseen), training, ours = seen_and_unseen(run), schedule(run), orchestra(run)
-    lstm, shared = (
-        ours.base,
-        {"head": ours.base.head, "scaling": "clamped", "context": 84, "hints": False},
-    )
-    plain = {**shared, "covariates": False, "hidden": lstm.hidden}
-    models = {"LSTM": lstm, "Forchestra": ours}
+    """Table I."""
+    data = seen_and_unseen(run)[0]
+    rows = {name: run.classical(data, name) for name in ("Zero", "MovingAverage")}
+    rows |= scored(run, data, data)
+    rows["Forchestra"] = run.neural(data, orchestra(run), schedule(run))
+    against_all(run, "table-1", data, rows)
+
+
+def transfer(run: Run) -> None:
+    """Table II: items that the models have not seen, and the rivals trained on those items."""
+    data, unseen = seen_and_unseen(run)
+    local = ("MovingAverage", "ARIMA", "Prophet")[: run.pick(1, 3, 3)]
+    rows = {name: run.classical(unseen, name) for name in local}
     if run.size != "quick":
-        models |= {
-            "DeepAR": tj.DeepAR(lstm.hidden, lstm.layers, embedding=0, context=84, paths=100),
-            "MQCNN": tj.MQCNN(**shared, covariates=False, hidden=min(lstm.hidden, 30)),
-            "MLP": tj.MLP(**plain, layers=lstm.layers),
-            "Transformer": tj.Transformer(**plain, layers=lstm.layers),
-            "NBEATS": tj.Ensemble(tj.NBEATS(**shared, hidden=lstm.hidden), ours.size),
-            "Deep Ensembles": tj.Ensemble(lstm, ours.size),
-        }
-    rows = {name: run.neural(data, model, training) for name, model in models.items()}
-    rows |= {name: run.classical(data, name) for name in ("MovingAverage", "Zero")}
-    run.table("table-1", caption(run, data), rows, COLUMNS, TABLE_1)
-
-    def zero_shot(model: Any) -> dict[str, float]:
-        return measured(unseen, run.seeded(data, model, training, run.seeds())[0])
-
-    rows = {
-        name: run.cached(data, ("unseen", model, training), partial(zero_shot, model))
-        for name, model in models.items()
-    }
-    rows["LSTM, trained on them"] = run.neural(unseen, lstm, training)
-    run.table(
-        "table-2",
-        f"Unseen items. {caption(run, unseen)}",
-        rows,
-        COLUMNS,
-        {k: [v] for k, v in TABLE_2.items()},
-    )
+        rows |= {f"{k}, trained on them": v for k, v in scored(run, unseen, unseen).items()}
+    rows |= scored(run, data, unseen)
+    rows["Forchestra"] = run.neural(data, orchestra(run), schedule(run), on=unseen)
+    against_all(run, "table-2", unseen, rows)
 
 
 def growth(run: Run) -> None:
-    """Figure 4."""
-    data = seen_and_unseen(run)[0]
-    sizes = run.pick([3], [2, 5, 10], [2, 5, 10, 50, 100])
-    rows = {
-        f"K {size}": run.neural(data, orchestra(run, size=size), schedule(run)) for size in sizes
-    }
-    run.table("figure-4", caption(run, data), rows, [*COLUMNS, "parameters"])
+    """Figures 3 and 4. One predictor also gets Forchestra's steps in all, and then its weights."""
+    data, training, ours = seen_and_unseen(run)[0], schedule(run), orchestra(run)
+    sizes = run.pick([3], [2, 5, 10, 50, 100], [2, 5, 10, 50, 100])
+    rows = {f"K {size}": run.neural(data, orchestra(run, size=size), training) for size in sizes}
+    if run.size != "quick":
+        longer = replace(training, steps=2 * training.steps)
+        wide = ours.base.clone(hidden=run.pick(0, 1024, 5120))
+        rows["one predictor"] = run.neural(data, ours.base, longer)
+        rows["one wide predictor"] = run.neural(data, wide, longer)
+    found = run.table("figures-3-4", caption(run, data), rows, [*COLUMNS, "parameters"])
+    for rival in ("K 2", "K 10", "one predictor", "one wide predictor"):
+        found.claim("K 100", "lower", rival, MASE)
 
 
 def initialisation(run: Run) -> None:
     """Table III."""
-    data, names = seen_and_unseen(run)[0], run.pick(["Forchestra"], list(TABLE_3), list(TABLE_3))
-    rows = {
-        name: run.neural(data, orchestra(run, **TABLE_3[name][0]), schedule(run)) for name in names
-    }
-    run.table(
-        "table-3",
-        caption(run, data),
-        rows,
-        COLUMNS,
-        {name: [v] for name, (_, v) in TABLE_3.items()},
-    )
+    data = seen_and_unseen(run)[0]
+    names = list(TABLE_3)[: run.pick(1, None, None)]
+    rows = {n: run.neural(data, orchestra(run, **TABLE_3[n]), schedule(run)) for n in names}
+    against_all(run, "table-3", data, rows)
+
+
+def over_seeds(seeds: Sequence[dict[str, Any]]) -> dict[str, Scores]:
+    return {name: Scores([each[name] for each in seeds]) for name in seeds[0]}
 
 
 def conductor(run: Run) -> None:
-    """Tables IV and V and Figures 2 and 5, from the first seed."""
-    data, training = seen_and_unseen(run)[0], schedule(run)
-    fitted, single = (
-        run.seeded(data, model, training, run.seeds())[0]
-        for model in (orchestra(run), orchestra(run).base)
-    )
-    frozen = (
-        fitted
-        if run.size == "quick"
-        else run.seeded(data, orchestra(run, freeze="conductor"), training, run.seeds())[0]
-    )
-    rows, overlaps = run.cached(
-        data, ("members", fitted.model, training), partial(orchestras.compare_members, data, fitted)
-    )
-    tuning = replace(
-        training,
-        steps=max((training.steps or 1) // 3, 1),
-        learning_rate=(training.learning_rate or 1) / 10,
-    )
-    rows["DnC"] = run.cached(
-        data,
-        ("DnC", frozen.model, tuning),
-        partial(orchestras.divide_and_conquer, data, frozen, single, tuning),
-    )
-    rows = {
-        "Forchestra": measured(data, fitted),
-        "the predictor alone": measured(data, single),
-        **rows,
+    """Tables IV and V. The first seed's TS2Vec makes the clusters for all seeds."""
+    data, training, ours = seen_and_unseen(run)[0], schedule(run), orchestra(run)
+    seeds = run.studied(data, [ours], training, orchestras.inside)
+    inside = {part: over_seeds([each[part] for each in seeds]) for part in seeds[0]}
+    frozen = ours if run.size == "quick" else orchestra(run, freeze="conductor")
+    own = {"clusters": orchestras.clusters(run.seeded(data, frozen, training)[0], ours.size)}
+    models = {
+        "Forchestra": ours,
+        "Forch-DnC": converted(ours, ForchDnC, freeze="predictors", **own),
+        "Forch-DnC+": converted(ours, ForchDnC, **own),
+        "DnC": converted(ours, DnC, pretrain_conductor=False, **own),
     }
-    run.table(
-        "table-4", caption(run, data), rows, COLUMNS, {name: [v] for name, v in TABLE_4.items()}
-    )
-    run.table(
-        "table-5",
-        f"Overlap with the true ranking. {caption(run, data)}",
-        overlaps,
-        ["RBO@2", "RBO@5", "RBO@10", "RBO@50"],
-        {name: [np.nan, *figures] for name, figures in TABLE_5.items()},
-    )
-    figure, axes = run.axes("The conductor's representations, on their first two principal axes", 2)
-    orchestras.draw_map(data, fitted, axes)
+    names = list(models)[: run.pick(2, None, None)]
+    rows = {name: run.neural(data, models[name], training) for name in names}
+    found = run.table("table-4", caption(run, data), rows | inside["combiners"], COLUMNS)
+    for rival in ("DnC", "Forch-DnC", *inside["combiners"]):
+        found.claim("Forchestra", "lower", rival, MASE)
+    found.claim("Forchestra", "no higher", "Forch-DnC+", MASE, 0.005)  # the paper's gap is 0.1%
+    depths = list(seeds[0]["overlaps"]["conductor"][0])
+    found = run.table("table-5", caption(run, data), inside["overlaps"], depths)
+    for depth in depths:
+        for rival in ("validation", "validation, each series"):
+            found.claim("conductor", "lower", rival, depth)
+    columns = list(seeds[0]["diversity"]["Forchestra"][0])
+    run.table("diversity", caption(run, data), inside["diversity"], columns)
+
+
+def representations(run: Run) -> None:
+    """Figure 2, from the first seed, and a measure of what it shows, from all."""
+    data, training, ours = seen_and_unseen(run)[0], schedule(run), orchestra(run)
+    figure, axes = run.axes("t-SNE of the conductor's max-pooled representations", 2)
+    orchestras.draw_map(data, run.seeded(data, ours, training)[0], axes)
     run.draw("figure-2", figure)
+    rows = over_seeds(run.studied(data, [ours], training, orchestras.neighbours))
+    about = f"The gap in percentile rank to other series. {caption(run, data)}"
+    found = run.table("neighbours", about, rows, ["mean", "variation"])
+    for trait in ("mean", "variation"):
+        found.claim("neighbours", "lower", "any series", trait)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    every = {
-        "accuracy": accuracy,
-        "growth": growth,
-        "initialisation": initialisation,
-        "conductor": conductor,
-    }
+    parts = (accuracy, transfer, growth, initialisation, conductor, representations)
+    every = {part.__name__: part for part in parts}
     Run("forchestra", __doc__, list(every), arguments).each(every)
 
 

@@ -1,56 +1,54 @@
 """TCNForecaster with its defaults against the searched model. Azure publishes no figures."""
 
-import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
-from experiments.harness.reporting import Row
-from experiments.harness.runner import Run, measured, over_seeds
+from experiments.harness.evidence import Scores
+from experiments.harness.runner import Run
+from experiments.harness.scoring import Trial, measured
+
+MODEL = tj.TCNForecaster(faithful=True)
 
 
-def searched(run: Run, data: Data, training: tj.Training, limit: float) -> Row:
+def searched(run: Run, data: Data, training: tj.Training, trials: int) -> Trial:
     """Search on the data before the test windows, then score the best model on them."""
-    began = time.perf_counter()
     result = tj.search(
         next(data.splits())[0],
+        MODEL,
         horizon=data.horizon,
-        time_limit=limit,
-        trials=run.pick(2, None, None),
+        trials=trials,
         training=training,
-        study=run.path("studies", data, training),
+        study=run.cache.path("studies", data, training),
         **data.roles,
     )
-    seconds = time.perf_counter() - began
-    result.leaderboard.to_csv(
-        run.folder / f"leaderboard-{data.name}-{training.seed}.csv", index=False
-    )
-    return {**measured(data, result.best), "seconds": seconds, "trials": len(result.leaderboard)}
+    name = f"leaderboard-{data.name}-{training.seed}.csv"
+    result.leaderboard.to_csv(run.folder / name, index=False)
+    return measured(data, result.best)
 
 
 def compare(name: str, run: Run) -> None:
-    data, limit = run.load(name), run.pick(60, 300, 3600)
-    steps = run.pick(run.steps(40, 40), run.options.steps, run.options.steps)
-    usual = {"steps": steps, "checks": 4 if steps else None}
-    searches = [
-        run.cached(
-            data,
-            ("search", usual, seed),
-            partial(searched, run, data, tj.Training(**usual, seed=seed), limit),
+    """The first twelve trials are the landmarks. A full run has the model's own 100 epochs."""
+    data, trials, searches = run.load(name), run.pick(2, 12, 100), []
+    training = tj.Training(steps=run.steps(400, 400), batch_size=64, checks=run.pick(2, 8, 8))
+    training = tj.Training(steps=run.options.steps) if run.size == "full" else training
+    for seed in range(run.seeds):
+        own = replace(training, seed=seed)
+        compute = partial(searched, run, data, own, trials)
+        searches.append(run.cache.result(data, (own, trials), compute, Path(__file__)))
+    rows = {"default": run.neural(data, MODEL, training), "searched": Scores(searches)}
+    if run.size != "quick":
+        rows["default, with the horizon's covariates"] = run.neural(
+            data, MODEL.clone(future=True), training
         )
-        for seed in range(run.seeds())
-    ]
-    rows = {
-        "default": run.neural(data, tj.TCNForecaster(), tj.Training(**usual)),
-        "searched": over_seeds(searches),
-    }
-    run.table(
-        f"search-{name}",
-        f"{data.size}; a search of {limit} s.",
-        rows,
-        ["wql", "nrmse", "seconds", "trials"],
-    )
+    length = f" of {training.steps} steps" if training.steps else ""
+    caption = f"{data.size}; {run.seeds} seeds of {trials} trials{length}."
+    found = run.table(f"search-{name}", caption, rows, ["nrmse", "wql", "parameters"])
+    for metric in ("nrmse", "wql"):
+        found.claim("searched", "lower", "default", metric)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -17,7 +17,7 @@ PROTOCOLS = {
     "traffic": ("traffic", "traffic_20", 24, 24, 7),
     "favorita": ("favorita", "favorita_1000", 7, 30, 1),
     "wiki": ("wiki", "wiki_1000", 7, 30, 1),
-    "m5": ("m5", "m5_foods3_tx3", 7, 28, 1),
+    "m5": ("m5", "m5_all_447d", 7, 28, 1),
     "pasta": ("pasta", None, 7, 14, 4),
     "rossmann": ("rossmann_2014", None, 7, 28, 1),
 }

@@ -1,50 +1,96 @@
-"""Tables beside the published figures, and plots."""
+"""Tables beside the published figures, the verdicts on claims, and plots."""
 
+import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-Row = dict[str, Any]
+from experiments.harness.evidence import MARGIN, Kind, Scores, interval, verdict
+
+PUBLISHED = Path(__file__).parent.parent / "published"
+Rows = Mapping[str, Scores | str]  # a text is the reason that a row has no figure
+
+
+def published_tables(paper: str) -> dict[str, pd.DataFrame]:
+    """The public tables of a paper, by name."""
+    path = PUBLISHED / f"{paper}.toml"
+    tables = tomllib.loads(path.read_text()) if path.exists() else {}
+    return {
+        name: pd.DataFrame.from_dict(table["rows"], orient="index", columns=table["columns"])
+        for name, table in tables.items()
+    }
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table that has been written, and on whose rows claims are tested."""
+
+    name: str
+    rows: Rows
+    published: pd.DataFrame
+    claims: list[dict[str, Any]]
+
+    def claim(
+        self, row: str, kind: Kind, rival: str | None, metric: str, margin: float = MARGIN
+    ) -> None:
+        """Test ``row`` against ``rival``, or with None against its own published figure."""
+        theirs = self.published.reindex(index=[row, rival], columns=[metric])[metric].to_numpy()
+        ours, other = self.rows.get(row), theirs[0] if rival is None else self.rows.get(rival)
+        if not isinstance(ours, Scores) or not isinstance(other, Scores | float):
+            return
+        found = interval(ours, other, metric)
+        self.claims.append(
+            {"table": self.name, "row": row, "is": kind, "rival": rival or "the published figure"}
+            | {"metric": metric, **found._asdict(), "paper": theirs[0] / theirs[1]}
+            | {"verdict": verdict(found, kind, margin)}
+        )
 
 
 class Report:
-    """Writes into one folder."""
+    """Writes into one folder. Each text ends with the ``version`` of the code."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, paper: str, version: str, complete: bool) -> None:
+        """If ``complete``, each published row must get a figure or a reason."""
+        self.folder, self.version, self.complete = folder, version, complete
+        self.published, self.claims = published_tables(paper), list[dict[str, Any]]()
 
-    def table(
-        self,
-        name: str,
-        caption: str,
-        rows: Mapping[str, Row],
-        columns: Sequence[str],
-        published: Mapping[str, Sequence[float]] | None = None,
-    ) -> pd.DataFrame:
-        """Print and write a table. ``published`` has the paper's figures for its first columns."""
-        ours = pd.DataFrame.from_dict({k: row for k, row in rows.items() if row}, orient="index")
-        ours = ours.reindex(list(dict.fromkeys([*ours.index, *(published or {})])))
-        shown = ours.reindex(
-            columns=[c for name in columns for c in (name, f"{name}_sd") if c in ours]
-        )
-        for row, figures in (published or {}).items():
-            for column, figure in zip(columns, figures, strict=False):
-                shown.loc[row, f"paper {column}"] = figure
-        shown = shown.dropna(axis=1, how="all")
-        text = f"{name}. {caption}\n{shown.to_string(float_format='{:.4g}'.format, na_rep='')}\n"
-        print(text, flush=True)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / f"{name}.txt").write_text(text)
-        shown.to_csv(self.folder / f"{name}.csv")
-        if len(first := shown.filter([columns[0], f"paper {columns[0]}"]).columns):
-            figure, axis = self.axes(name, height=1.5 + 0.3 * len(shown))
-            shown[first][::-1].plot.barh(ax=axis, legend=False)
-            figure.legend(loc="outside lower center", ncols=2, frameon=False)
-            self.draw(name, figure)
-        return shown
+    def table(self, name: str, caption: str, rows: Rows, columns: Sequence[str] = ()) -> Table:
+        """Print and write a table. By default it has the published table's columns."""
+        published = self.published.get(name, pd.DataFrame())
+        absent = [row for row in published.index if row not in rows]
+        if absent and self.complete:
+            raise ValueError(f"{name} has neither a figure nor a reason for {absent}.")
+        rows, columns = {**rows, **dict.fromkeys(absent, "Not in a quick run")}, [*columns]
+        scored = {row: scores for row, scores in rows.items() if isinstance(scores, Scores)}
+        shown = pd.DataFrame(index=list(rows))
+        for column in columns or published.columns:
+            shown[column] = pd.Series({row: each.mean(column) for row, each in scored.items()})
+            shown[f"± {column}"] = pd.Series(
+                {r: each.half_width(column) for r, each in scored.items()}
+            )
+        first = shown.columns[0]
+        reasons = pd.Series({row: text for row, text in rows.items() if row not in scored})
+        shown = shown.join(published.add_prefix("paper ")).assign(reason=reasons)
+        self._write(name, caption, shown.dropna(axis=1, how="all"))
+        figure, axis = self.axes(name, height=1.5 + 0.3 * len(shown))
+        bars = shown.filter([first, f"paper {first}"]).astype(float)[::-1]
+        widths = {first: np.nan_to_num(shown[f"± {first}"].astype(float))[::-1]}
+        bars.plot.barh(ax=axis, legend=False, xerr=widths)
+        figure.legend(loc="outside lower center", ncols=2, frameon=False)
+        self.draw(name, figure)
+        return Table(name, rows, published, self.claims)
+
+    def verdicts(self, part: str) -> None:
+        """Print and write the claims that were tested since the last call."""
+        if self.claims:
+            caption = "The row over its rival, with a 95% interval over seeds and series."
+            self._write(f"claims-{part}", caption, pd.DataFrame(self.claims).set_index("table"))
+            self.claims.clear()
 
     def axes(self, title: str, count: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
         """A figure with ``count`` axes in a row."""
@@ -56,3 +102,11 @@ class Report:
         """Write a figure."""
         self.folder.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.folder / f"{name}.png", dpi=120)
+
+    def _write(self, name: str, caption: str, frame: pd.DataFrame) -> None:
+        body = frame.to_string(float_format="{:.4g}".format, na_rep="")
+        text = f"{name}. {caption}\n{body}\nCode: {self.version}\n"
+        print(text, flush=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        (self.folder / f"{name}.txt").write_text(text, encoding="utf-8")
+        frame.to_csv(self.folder / f"{name}.csv")

@@ -1,32 +1,31 @@
 """What the paper scripts share: options, sizes, seeds, and resuming."""
 
 import argparse
-import hashlib
-import json
+import inspect
 import logging
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-import pandas as pd
 
 import tcnjax as tj
-from experiments.baselines.classical import baseline
+from experiments.baselines.registry import RANDOM, baseline
 from experiments.datasets import protocols
 from experiments.datasets.protocols import Data
-from experiments.harness.reporting import Report, Row
-from experiments.harness.scoring import predictor, rolling
+from experiments.harness.cache import EXPERIMENTS, Cache, version
+from experiments.harness.evidence import LEAST_SEEDS, Scores
+from experiments.harness.reporting import Report
+from experiments.harness.scoring import Trial, measured, rolling
 
 T = TypeVar("T")
+BASELINES = EXPERIMENTS / "baselines"
 
 
 class Run(Report):
-    """Results, fitted models and checkpoints stay in the output folder, under a hash of their
-    data and settings, so the same command goes on from where it stopped."""
+    """Fits, checkpoints and results stay in the output folder, so that the same command, on the
+    same code, goes on from where it stopped."""
 
     def __init__(
         self,
@@ -44,7 +43,7 @@ class Run(Report):
         )
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
         parser.add_argument(
-            "--seeds", type=int, help="how many, in place of each table's own number"
+            "--seeds", type=int, help=f"how many; a verdict needs at least {LEAST_SEEDS}"
         )
         parser.add_argument("--steps", type=int, help="the most steps of any fit")
         parser.add_argument(
@@ -55,7 +54,10 @@ class Run(Report):
         parser.add_argument("--output", type=Path, default=Path("results"))
         self.options = parser.parse_args(arguments)
         self.size = "quick" if self.options.quick else "full" if self.options.full else "small"
-        super().__init__(self.options.output / f"{paper}-{self.size}")
+        folder = self.options.output / f"{paper}-{self.size}"
+        super().__init__(folder, paper, version(EXPERIMENTS), complete=self.size != "quick")
+        self.cache = Cache(folder / "cache")
+        self.seeds = self.options.seeds or self.pick(1, LEAST_SEEDS, 5)
         logging.getLogger("tcnjax").setLevel(logging.ERROR)
 
     def pick(self, quick: T, small: T, full: T) -> T:
@@ -66,120 +68,94 @@ class Run(Report):
         """Run the parts that were asked for."""
         for name in self.options.only:
             parts[name](self)
+            self.verdicts(name)
 
     def load(self, name: str, series: int | None = None) -> Data:
         """A data set; a quick run takes few of its series."""
         return protocols.load(name, self.options.data, self.pick(40, series, None))
 
-    def seeds(self, small: int = 1) -> int:
-        """How many seeds to run."""
-        return self.options.seeds or self.pick(1, small, 5)
-
     def steps(self, small: int, full: int) -> int:
         """How many steps to train for."""
         return min(self.pick(40, small, full), self.options.steps or full)
 
-    def path(self, kind: str, data: Data, *key: object) -> Path:
-        """Where something made from ``data`` and ``key`` is kept."""
-        content = int(pd.util.hash_pandas_object(data.table, index=False).sum())
-        digest = hashlib.sha256(
-            repr((content, data.horizon, data.windows, data.roles, key)).encode()
+    def short(self, training: tj.Training) -> tj.Training:
+        """A fit far shorter than a paper's needs a decaying rate and clipping to settle."""
+        changes: dict[str, Any] = {"schedule": "cosine", "warmup": 0.05, "clip_norm": 1.0}
+        return training if self.size == "full" else replace(training, **changes)
+
+    def caption(self, data: Data, training: tj.Training) -> str:
+        """The size of a study."""
+        return (
+            f"{data.size}; {self.seeds} seeds of {training.steps} steps of {training.batch_size}."
         )
-        (self.folder / kind).mkdir(parents=True, exist_ok=True)
-        return self.folder / kind / digest.hexdigest()[:16]
 
-    def cached(self, data: Data, key: object, compute: Callable[[], T]) -> T:
-        """``compute()``, which must be JSON, unless it was computed before."""
-        path = self.path("cache", data, key).with_suffix(".json")
-        if not path.exists():
-            path.with_suffix(".part").write_text(json.dumps(compute()))
-            path.with_suffix(".part").replace(path)
-        return json.loads(path.read_text())
-
-    def fit(self, data: Data, model: Any, training: tj.Training, **options: Any) -> tj.Forecaster:
+    def fit(self, data: Data, model: Any, training: tj.Training) -> tj.Forecaster:
         """A model fitted on what precedes the test windows."""
-        key = (model, training, options)
-        saved = self.path("models", data, *key)
+        saved = self.cache.path("models", data, (model, training))
         if not saved.exists():
-            resumable = replace(
-                training,
-                checkpoint_dir=None
-                if self.size == "quick"
-                else self.path("checkpoints", data, *key),
-            )
-            forecaster = tj.Forecaster(
-                model, horizon=data.horizon, training=resumable, **{**data.roles, **options}
-            )
+            if self.size != "quick":
+                folder = self.cache.path("checkpoints", data, (model, training))
+                training = replace(training, checkpoint_dir=folder)
+            forecaster = tj.Forecaster(model, horizon=data.horizon, training=training, **data.roles)
             forecaster.fit(next(data.splits())[0]).save(saved)
         return tj.Forecaster.load(saved)
 
-    def seeded(
-        self, data: Data, model: Any, training: tj.Training, seeds: int, **options: Any
-    ) -> list[tj.Forecaster]:
+    def seeded(self, data: Data, model: Any, training: tj.Training) -> list[tj.Forecaster]:
         """A fitted model for each seed. Under vmap they are the same, within rounding."""
         vmap = jax.default_backend() != "cpu" if self.options.vmap is None else self.options.vmap
-        if vmap and seeds > 1 and not isinstance(model, tj.Ensemble):
-            return self.fit(data, tj.Ensemble(model, seeds), training, **options).members()
-        return [
-            self.fit(
-                data,
-                model,
-                replace(training, seed=1000 * isinstance(model, tj.Ensemble) * n + n),
-                **options,
-            )
-            for n in range(seeds)
-        ]
+        if vmap and self.seeds > 1 and not isinstance(model, tj.Ensemble):
+            return self.fit(data, tj.Ensemble(model, self.seeds), training).members()
+        apart = (
+            model.size if isinstance(model, tj.Ensemble) else 1
+        )  # its members take the next ones
+        return [self.fit(data, model, replace(training, seed=apart * n)) for n in range(self.seeds)]
+
+    def studied(
+        self,
+        data: Data,
+        models: Sequence[Any],
+        training: tj.Training,
+        study: Callable[..., T],
+        on: Data | None = None,
+    ) -> list[T]:
+        """``study(on, *fits)`` for each seed's fits to ``data``. By default, ``on`` is the same."""
+
+        def compute() -> list[T]:
+            fits = zip(*(self.seeded(data, model, training) for model in models), strict=True)
+            return [study(on or data, *each) for each in fits]
+
+        fitted_to = self.cache.path("models", data, (models, training, self.seeds)).name
+        code = Path(inspect.getfile(study))
+        return self.cache.result(on or data, (fitted_to, study.__name__), compute, code)
 
     def neural(
         self,
         data: Data,
         model: Any,
         training: tj.Training,
-        seeds: int | None = None,
-        **options: Any,
-    ) -> Row:
-        """The metrics, as means over the seeds; ``*_sd`` are their deviations."""
-        count = seeds or self.seeds()
+        score: Callable[[Data, tj.Forecaster], Trial] = measured,
+        on: Data | None = None,
+    ) -> Scores:
+        """A model's metrics for each seed."""
+        return Scores(self.studied(data, [model], training, score, on))
 
-        def compute() -> list[Row]:
-            return [
-                measured(data, fitted)
-                for fitted in self.seeded(data, model, training, count, **options)
-            ]
+    def classical(self, data: Data, name: str, on: Data | None = None) -> Scores | str:
+        """The same for one of the ``baselines``."""
 
-        return over_seeds(self.cached(data, (model, training, count, options), compute))
+        def score(seed: int) -> Trial:
+            return rolling(on or data, baseline(name, data, seed)).trial()
 
-    def classical(self, data: Data, name: str, on: Data | None = None) -> Row:
-        """The same for a classical baseline, scored ``on`` some of the series or on all.
-        Nothing if its library is not installed."""
+        return self.repeated(on or data, name, score, self.cache.path("models", data, name).name)
 
-        def compute() -> Row:
-            began = time.perf_counter()
-            return {
-                **rolling(on or data, baseline(name, data)).metrics(),
-                "seconds": time.perf_counter() - began,
-            }
-
+    def repeated(
+        self, data: Data, name: str, score: Callable[[int], Trial], key: object, *code: Path
+    ) -> Scores | str:
+        """``score(seed)`` of a baseline: once, or for each seed if it is random."""
         try:
-            return self.cached(on or data, name, compute)
+            trials = [
+                self.cache.result(data, (name, key, n), lambda n=n: score(n), BASELINES, *code)
+                for n in range(self.seeds if name in RANDOM else 1)
+            ]
         except ModuleNotFoundError as error:
-            print(f"Left out {name}: {error.name} is in the experiments group (make experiments).")
-            return {}
-
-
-def measured(data: Data, fitted: tj.Forecaster) -> Row:
-    """A fitted model's metrics, size and training time, compilation included."""
-    count = sum(leaf.size for leaf in jax.tree.leaves(fitted.variables["params"]))
-    seconds = fitted.training_log["seconds"].iloc[-1]
-    return {**rolling(data, predictor(fitted)).metrics(), "parameters": count, "seconds": seconds}
-
-
-def over_seeds(rows: Sequence[Row]) -> Row:
-    """The mean of each figure and, if there are several seeds, its deviation."""
-    frame = pd.DataFrame(rows).select_dtypes(np.number)
-    spread = (
-        frame.drop(columns="parameters", errors="ignore").std().add_suffix("_sd")
-        if len(rows) > 1
-        else {}
-    )
-    return {**frame.mean(), **spread}
+            return f"Needs {error.name}: make experiments"
+        return Scores(trials, name in RANDOM)

@@ -1,0 +1,1 @@
+"""Variants of the papers' networks that only their studies need."""
