@@ -22,7 +22,7 @@ lint: install
 docs: install
 	$(VENV)/bin/sphinx-build -q -E -W docs build/docs
 
-# StatsForecast needs pandas 2, and the peers need torch, so each has an environment of its own.
+# The papers' baselines and the peers bring many packages, so each has an environment of its own.
 experiments: .venv-experiments/installed
 peers: .venv-peers/installed
 

@@ -1,6 +1,7 @@
 """DeepTCN's Tables 4 and 5, its Gaussian form, its depth, and a festival on simulated data."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -90,8 +91,11 @@ def rounded(data: Data, fitted: tj.Forecaster) -> Trial:
 def gaussian(run: Run) -> None:
     """What the authors' code does differently for the Gaussian on parts, on months 28 to 39.
 
-    The test months then show the same variants. No choice rests on them.
+    The test months then show the same variants. No choice rests on them. These fits vary much,
+    so they get ten seeds.
     """
+    run = copy(run)
+    run.seeds = run.options.seeds or run.pick(1, 10, 10)
     test, training = run.load("parts"), on_parts(run)
     ours = tj.DeepTCN(head=tj.Gaussian(), **ON_PARTS)
     coded = partial(CodedDeepTCN, head=tj.Gaussian(), **ON_PARTS)

@@ -3,6 +3,7 @@
 JAX_NUM_CPU_DEVICES=8 python -m experiments.fullsize
 """
 
+import argparse
 from typing import Any
 
 import jax
@@ -30,6 +31,7 @@ def lowered_step(model: core.Model, devices: int, batch_size: int = 512) -> tupl
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     count, step = lowered_step(tj.Forchestra.paper(), jax.local_device_count())
     memory = step.compile().memory_analysis()
     print(f"{count:,} parameters on a mesh of {dict(make_mesh(100).shape)}. On each device:")

@@ -52,12 +52,13 @@ class Table:
 
 
 class Report:
-    """Writes into one folder. Each text ends with the ``version`` of the code."""
+    """Writes a CSV file and a plot for each table, and a Markdown page for each part."""
 
     def __init__(self, folder: Path, paper: str, version: str, complete: bool) -> None:
         """If ``complete``, each published row must get a figure or a reason."""
         self.folder, self.version, self.complete = folder, version, complete
         self.published, self.claims = published_tables(paper), list[dict[str, Any]]()
+        self.sections: list[str] = []
 
     def table(self, name: str, caption: str, rows: Rows, columns: Sequence[str] = ()) -> Table:
         """Print and write a table. By default it has the published table's columns."""
@@ -73,10 +74,14 @@ class Report:
             shown[f"± {column}"] = pd.Series(
                 {r: each.half_width(column) for r, each in scored.items()}
             )
+        cells = pd.DataFrame(
+            {column: _cells(shown, published, column) for column in shown.columns[::2]}
+        )
         first = shown.columns[0]
         reasons = pd.Series({row: text for row, text in rows.items() if row not in scored})
         shown = shown.join(published.add_prefix("paper ")).assign(reason=reasons)
-        self._write(name, caption, shown.dropna(axis=1, how="all"))
+        cells = cells.join(reasons.rename("reason")) if len(reasons) else cells
+        self._write(name, caption, shown.dropna(axis=1, how="all"), cells)
         figure, axis = self.axes(name, height=1.5 + 0.3 * len(shown))
         bars = shown.filter([first, f"paper {first}"]).astype(float)[::-1]
         widths = {first: np.nan_to_num(shown[f"± {first}"].astype(float))[::-1]}
@@ -86,11 +91,15 @@ class Report:
         return Table(name, rows, published, self.claims)
 
     def verdicts(self, part: str) -> None:
-        """Print and write the claims that were tested since the last call."""
+        """End a part's page with the claims that it tested, and with the version of the code."""
         if self.claims:
+            claims = pd.DataFrame(self.claims).set_index("table")
             caption = "The row over its rival, with a 95% interval over seeds and series."
-            self._write(f"claims-{part}", caption, pd.DataFrame(self.claims).set_index("table"))
-            self.claims.clear()
+            self._write(f"claims-{part}", caption, claims, claims)
+        text = "\n".join([f"## {part}\n\nMade by version {self.version}.\n", *self.sections])
+        (self.folder / f"{part}.md").write_text(text, encoding="utf-8")
+        self.claims.clear()
+        self.sections.clear()
 
     def axes(self, title: str, count: int = 1, height: float = 3.6) -> tuple[Figure, Any]:
         """A figure with ``count`` axes in a row."""
@@ -103,10 +112,24 @@ class Report:
         self.folder.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.folder / f"{name}.png", dpi=120)
 
-    def _write(self, name: str, caption: str, frame: pd.DataFrame) -> None:
-        body = frame.to_string(float_format="{:.4g}".format, na_rep="")
-        text = f"{name}. {caption}\n{body}\nCode: {self.version}\n"
-        print(text, flush=True)
+    def _write(self, name: str, caption: str, figures: pd.DataFrame, cells: pd.DataFrame) -> None:
+        lines = [["", *cells.columns], ["---"] * (1 + cells.shape[1]), *cells.itertuples()]
+        body = "".join(f"| {' | '.join(map(_text, line))} |\n" for line in lines)
+        self.sections.append(f"**{name}.** {caption}\n\n{body}")
+        print(self.sections[-1], flush=True)
         self.folder.mkdir(parents=True, exist_ok=True)
-        (self.folder / f"{name}.txt").write_text(text, encoding="utf-8")
-        frame.to_csv(self.folder / f"{name}.csv")
+        figures.to_csv(self.folder / f"{name}.csv")
+
+
+def _text(value: str | float, digits: int = 4) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if np.isnan(value) else f"{value:,.0f}" if value > 999 else f"{value:.{digits}g}"
+
+
+def _cells(shown: pd.DataFrame, published: pd.DataFrame, column: str) -> pd.Series:
+    """Our mean, the half-width of its interval, and the published figure in brackets."""
+    paper = published.reindex(index=shown.index, columns=[column])[column].astype(float)
+    halves = shown[f"± {column}"].map(lambda value: _text(value, 2) and f" ± {_text(value, 2)}")
+    printed = paper.map(lambda value: _text(value) and f" ({_text(value)})")
+    return (shown[column].map(_text) + halves + printed).str.strip()

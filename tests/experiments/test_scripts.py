@@ -1,7 +1,7 @@
 """The publishers' formats on small files written here, and every paper script on tiny data."""
 
 import importlib
-import inspect
+import runpy
 import zipfile
 
 import numpy as np
@@ -11,7 +11,6 @@ import pytest
 import tcnjax as tj
 from experiments.datasets import protocols, publishers
 from experiments.datasets.prepare import prepare
-from experiments.harness.orchestras import rank_biased_overlap
 from experiments.harness.runner import Run
 from tests.cases import tiny
 
@@ -100,10 +99,6 @@ def test_a_missing_file_says_how_to_get_it(tmp_path):
         prepare("m5", tmp_path, tmp_path)
 
 
-def test_rank_biased_overlap():
-    assert rank_biased_overlap([0, 1, 2], [1, 0, 3], 3) == pytest.approx((0 + 1 + 2 / 3) / 3)
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder, retail = tmp_path_factory.mktemp("data"), tj.simulated_retail(8, 400, new_items=0)
@@ -158,22 +153,23 @@ def test_a_script_runs_and_a_second_run_trains_nothing(paper, table, folder, tmp
 
 
 @pytest.mark.scripts
-def test_vmapped_seeds_equal_seeds_in_a_row_and_classical_baselines_beat_zero(folder, tmp_path):
+def test_vmapped_seeds_equal_seeds_in_a_row(folder, tmp_path):
+    shared = ["--data", str(folder), "--seeds", "2", "--output"]
     runs = [
-        Run("seeds", None, ["all"], ["--data", str(folder), flag, "--output", str(tmp_path / flag)])
+        Run("seeds", None, ["all"], [*shared, str(tmp_path / flag), flag])
         for flag in ("--vmap", "--no-vmap")
     ]
-    data = runs[0].load("m5")
-    one, other = (run.neural(data, tiny("mlp"), tj.Training(steps=10), 2) for run in runs)
-    assert one["wql"] == pytest.approx(other["wql"], rel=1e-3)
-    for name in ("SeasonalNaive", "MovingAverage", "Croston", "ETS", "Theta", "ARIMA", "LightGBM"):
-        assert runs[0].classical(data, name)["wql"] < 0.8 * runs[0].classical(data, "Zero")["wql"]
+    data, training = runs[0].load("m5"), tj.Training(steps=10)
+    one, other = (run.neural(data, tiny("mlp"), training).values("wql")[:, 0] for run in runs)
+    np.testing.assert_allclose(one, other, rtol=1e-3)
+    assert one[0] != one[1]
 
 
 @pytest.mark.parametrize(
     "name", ["accuracy", "compiling", "fullsize", "hierarchies", "prepare", "scale", "speed"]
 )
-def test_a_benchmark_runs_by_its_short_name(name):
-    assert '__name__ == "__main__"' in inspect.getsource(
-        importlib.import_module(f"experiments.{name}")
-    )
+def test_a_benchmark_runs_by_its_short_name(name, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", [name, "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module(f"experiments.{name}", run_name="__main__")
+    assert capsys.readouterr().out.startswith("usage:")

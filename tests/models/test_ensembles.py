@@ -1,7 +1,14 @@
 """Ensembles and Forchestra."""
 
+from functools import partial
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 import tcnjax as tj
@@ -78,6 +85,74 @@ def test_forchestra_sums_its_predictors_by_the_conductors_weights():
         rtol=1e-3,
         atol=1e-2,
     )
+
+
+class Echo(core.Direct):
+    """Repeats the last value or, with a sign of -1, flips it at each step."""
+
+    @nn.compact
+    def __call__(self, batch, scale):
+        signs = jnp.full(batch.spec.horizon, self.param("sign", nn.initializers.ones, ())).cumprod()
+        return self.history(batch, scale)[:, -1:, :1] * signs[None, :, None]
+
+
+class TwoEchoes(tj.Forchestra):
+    @nn.nowrap
+    def adopt(self, variables, finished):
+        return {"params": {**variables["params"], "members": {"sign": jnp.float32([1, -1])}}}
+
+
+def table_of(y):
+    names, dates = [f"s{n:03}" for n in range(len(y))], pd.date_range("2024", periods=y.shape[1])
+    return (
+        pd.DataFrame(y, names, dates).stack().rename_axis(["unique_id", "ds"]).reset_index(name="y")
+    )
+
+
+def waves(periods, seed, noise, days=120):
+    rng = np.random.default_rng(seed)
+    phases = np.arange(days) / np.array(periods)[:, None] + rng.random((len(periods), 1))
+    return table_of(np.sin(2 * np.pi * phases) + rng.normal(0, noise, phases.shape))
+
+
+def test_the_conductor_learns_which_predictor_suits_a_series_that_it_has_not_seen():
+    periods = [60, 1 / (1 / 2 + 1 / 60)] * 20  # a slow wave, and one that flips at each step
+    model = TwoEchoes(
+        Echo(head=tj.Point(), scaling="none", context=14), 2, 14, 8, 2, 4,
+        pretrain_predictor=False, pretrain_conductor=False, freeze="predictors",
+    )  # fmt: skip
+    training = tj.Training(steps=300, batch_size=32, learning_rate=0.02, checks=1)
+    fitted = tj.Forecaster(model, horizon=3, training=training).fit(waves(periods, 0, 0.02))
+    weights = fitted.member_weights(waves(periods, 1, 0.02)).iloc[:, 1:].to_numpy()
+    assert weights[::2, 0].mean() > 0.9
+    assert weights[1::2, 1].mean() > 0.9
+
+
+def test_ts2vec_separates_classes_that_a_random_encoder_confuses():
+    periods, optimizer = np.tile([3, 5, 9, 20], 50), core.make_optimizer()
+    model, spec, panel = core.prepare(
+        waves(periods, 0, 0.5), tj.Forchestra("mlp", 2, 48, 16, 3, 8, False), horizon=1
+    )
+    model, sampler = model.stages()[0].model, core.make_sampler(panel)
+    draw = core.jit(
+        lambda n: core.draw_batch(panel, sampler, spec, jax.random.key(n), 16), effort=0
+    )
+    step = core.jit(partial(core.train_step, model, optimizer, rate=3e-3), effort=0)
+    unseen = jnp.float32(waves(periods, 1, 0.5, days=48)["y"].to_numpy().reshape(-1, 48))
+    encode = core.jit(lambda p: model.conductor.apply({"params": p}, unseen, unseen < 9), effort=0)
+
+    def accuracy(state):
+        """Of taking the class of the nearest other series."""
+        vectors = np.asarray(encode(state.params["conductor"]))[:, -1]
+        return (periods[KDTree(vectors).query(vectors, 2)[1][:, 1]] == periods).mean()
+
+    start = core.jit(lambda batch: core.init(model, batch, jax.random.key(0)), effort=0)
+    state = core.init_state(start(draw(0)), optimizer)
+    before = accuracy(state)
+    for n in range(500):
+        state = step(state, draw(n))[0]
+    assert before < 0.5
+    assert accuracy(state) > 0.65
 
 
 def test_frozen_predictors_stay_the_pretrained_one_and_stages_can_be_skipped():

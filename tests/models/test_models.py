@@ -151,13 +151,21 @@ def test_steps_lower_for_accelerators_without_callbacks_or_float64(name):
     ids=repr,
 )
 @pytest.mark.parametrize("name", ["forktcn", "deepar"])
-def test_any_head_goes_on_either_kind_of_model(name, head, table):
-    model, batch, variables = prepared(tiny(name, head=head), table.assign(y=table["y"].round()))
-    loss, knots = run(
-        lambda *given: (core.loss(*given)[0], core.forecast(*given)), model, variables, batch
-    )
-    assert np.isfinite(loss)
-    assert np.isfinite(knots).all()
+def test_with_any_head_the_loss_is_least_within_the_forecast(name, head, table):
+    model = tiny(name, head=head, **({"origins": 1} if name == "forktcn" else {}))
+    model, batch, variables = prepared(model, table.assign(y=table["y"].round()))
+    first, values = np.arange(batch.y.shape[1]) == batch.spec.history, np.arange(0.0, 400)
+    batch = batch.but(scored=first[None] & (np.arange(4) == 3)[:, None])
+
+    def both(model, variables, batch):
+        def loss(y):
+            return core.loss(model, variables, batch.but(y=jnp.where(batch.scored, y, batch.y)))[0]
+
+        return jax.vmap(loss)(values), core.forecast(model, variables, batch)[3, 0]
+
+    losses, knots = run(both, model, variables, batch)
+    low, high = (knots[core.LEVELS.index(level)] for level in (0.1, 0.7))
+    assert low - 1 <= values[losses.argmin()] <= high + 1 < 200
 
 
 @pytest.mark.parametrize(

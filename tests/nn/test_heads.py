@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import tcnjax as tj
 from tcnjax.core import LEVELS, Scale, jit
@@ -26,6 +26,11 @@ CASES = {
     "negbin": (tj.NegativeBinomial(), [1.5, 0.6], negative_binomial(6, 0.3)),
     "negbin sparse": (tj.NegativeBinomial(), [0.1, 6.0], negative_binomial(0.4, 3)),
     "negbin large": (tj.NegativeBinomial(), [500.0, 0.1], negative_binomial(2000, 0.05)),
+    "spline": (
+        tj.Spline(2, counts=False),
+        [0.5, 1, 4, 0.75, 0.25],
+        stats.rv_histogram(([0.75, 0.25], [4, 5.5, 7.5]), density=False),
+    ),
     "beta": (tj.Beta(), [0.25, 8.0], stats.beta(2, 6)),
     "bernoulli": (tj.Bernoulli(), [np.log(0.33 / 0.67)], stats.bernoulli(0.33)),
 }
@@ -71,6 +76,34 @@ def test_quantiles_never_cross_and_their_loss_is_the_pinball():
     assert (np.diff(head.knots(theta, SCALE)) >= 0).all()
     loss = head.loss(jnp.float32([[-1, 0, 2]]), SCALE, jnp.float32([5]), jnp.ones(1))
     assert loss[0] == pytest.approx(2 * (0.1 * 4 + 0.5 * 2 + 0.1 * 2) / 3)  # quantiles 1, 3 and 7
+
+
+@pytest.mark.parametrize("y", [-40.0, 1.0, 3.3, 6.0, 40.0])
+def test_a_splines_crps_and_its_gradient_equal_the_integral(y):
+    head, raw = tj.Spline(4, False, units="data"), np.random.default_rng(0).normal(size=(1, 9))
+
+    def integral(raw):
+        theta = np.float64(head.parameters(jnp.float32(raw), SCALE)[0])
+        levels = np.r_[0, theta[5:].cumsum()]
+        values = LOC + SPREAD * (theta[0] + np.r_[0, (theta[1:5] * theta[5:]).cumsum()])
+        grid = np.linspace(0, 1, 100_001)
+        error = y - np.interp(grid, levels, values)
+        return integrate.trapezoid(2 * error * (grid - (error < 0)), grid)
+
+    def closed(raw):
+        return head.loss(head.parameters(raw, SCALE), SCALE, jnp.float32([y]), jnp.ones(1))[0]
+
+    loss, gradient = jit(jax.value_and_grad(closed), effort=0)(np.float32(raw))
+    assert loss == pytest.approx(integral(raw), rel=1e-4)
+    slopes = [(integral(raw + step) - integral(raw - step)) / 0.02 for step in np.eye(9) / 100]
+    np.testing.assert_allclose(gradient[0], slopes, atol=2e-3)
+
+
+@pytest.mark.parametrize(("units", "loss"), [(None, 0.5), ("data", 4), ("scaled", 4 / SPREAD)])
+def test_the_units_of_an_error(units, loss):
+    """The forecast is 3 and the value 7, in a series whose mean size is 8."""
+    found = tj.Point(units=units).loss(jnp.zeros((1, 1)), SCALE, jnp.float32([7]), jnp.float32([8]))
+    assert found[0] == pytest.approx(loss)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from tcnjax.nn.layers import noise
 from tcnjax.nn.layers.conv import convolve, tracing_for
 from tcnjax.nn.layers.inputs import embedding_width
 from tcnjax.nn.layers.lstm import LSTMLayer
-from tcnjax.nn.layers.ts2vec import contrastive_loss
+from tcnjax.nn.layers.ts2vec import Encoder, contrastive_loss
 from tests.cases import assert_same
 
 
@@ -64,6 +64,16 @@ def test_hashed_noise_is_uniform_and_its_streams_are_independent():
 
 def test_embedding_widths_are_the_fourth_root_within_3_and_100():
     assert [embedding_width(n) for n in (1, 81, 82, 10_000, 10**9)] == [3, 3, 4, 10, 100]
+
+
+@pytest.mark.parametrize("steps", [1, 6, 15, 22])
+def test_the_conductors_last_step_alone_equals_that_of_all_steps(steps):
+    def both(y):
+        encoder, shown = Encoder(4, 3, 2), y < 1
+        whole, variables = encoder.init_with_output(jax.random.key(0), y, shown)
+        return whole[:, -1:], encoder.apply(variables, y, shown, last=True)
+
+    assert_same(*jax.jit(both)(normal(2, steps)), 1e-5)
 
 
 def test_the_contrastive_loss_equals_the_equations_term_by_term():

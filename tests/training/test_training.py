@@ -2,11 +2,13 @@
 
 import logging
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import tcnjax as tj
+from tcnjax import core
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.runtime.tables import read_history
@@ -14,12 +16,14 @@ from tcnjax.training.state import LoopState
 from tcnjax.training.validation import Validation
 from tests.cases import (
     HORIZON,
+    ROLES,
     TRAINING,
     assert_same,
     fit,
     forecaster,
     plan,
     quantiles,
+    run,
     sales,
     tiny,
 )
@@ -145,6 +149,19 @@ def test_muon_and_epochs_train():
     log = fit(MODEL, steps=None, epochs=20, final_pass=0.0, patience=20, **options).training_log
     assert log["step"].tolist() == list(range(6, 121, 6))  # 420 values, 16 x 5 in a step
     assert log["validation"].min() < 0.7 * log["validation"][0]
+
+
+def test_averaged_weights_get_batch_norm_statistics_of_their_own(table):
+    """At a high constant rate, the average of the weights is far from the last of them."""
+    training = {"schedule": "constant", "learning_rate": 0.1, "average": 0.9, "validation": 0}
+    even = {"sampling": "uniform", "recency": 0.0, "id_dropout": 0.0, "batch_size": 64}
+    fitted = fit(tiny("deeptcn", dropout=0.0), steps=60, **training, **even)
+    model, spec, panel = core.prepare(table, fitted.model, horizon=HORIZON, **ROLES)
+    batch = core.draw_batch(panel, core.make_sampler(panel, power=0), spec, jax.random.key(0), 512)
+    with_kept, with_own = (
+        run(core.loss, model, fitted.variables, batch.but(training=own))[0] for own in (False, True)
+    )
+    assert with_kept == pytest.approx(with_own, rel=0.03)
 
 
 def test_bfloat16_keeps_float32_weights_and_about_the_same_forecast():

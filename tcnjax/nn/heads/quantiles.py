@@ -18,7 +18,7 @@ _HEAVIEST = 5.0  # the most that a window weighs, against one of its series' usu
 
 @dataclass(frozen=True)
 class Pinball(Head):
-    """What the heads share whose loss has the units of the values. Each has a setting ``counts``."""
+    """Heads whose loss has the units of the values. Each has a setting ``counts``."""
 
     units: Literal["series", "data", "scaled"] | None = field(default=None, kw_only=True)
 

@@ -98,10 +98,10 @@ class Conv(nn.Module):
         x = jnp.pad(x[:, -needed:], ((0, 0), (max(needed - steps, 0), 0), (0, 0)))
         return convolve(x, self.weights[-taps:], self.dilation) + self.bias[None, None]
 
-    def centred(self, x: Sequence) -> Sequence:
-        """As many outputs as inputs, each looking both ways."""
+    def centred(self, x: Sequence, steps: slice = slice(None)) -> Sequence:
+        """An output for each input, looking both ways. ``steps`` gives a start and a stride."""
         half = (self.taps - 1) * self.dilation // 2
-        return self(jnp.pad(x, ((0, 0), (half, half), (0, 0))))
+        return self(jnp.pad(x, ((0, 0), (half, half), (0, 0)))[:, steps.start :], steps.step or 1)
 
     def pointwise(self, x: Float[Array, "*cells inputs"]) -> Float[Array, "*cells outputs"]:
         """A one-tap convolution, on any leading axes."""

@@ -22,22 +22,28 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(
-        self, y: Float[Array, "batch steps"], shown: Bool[Array, "batch steps"]
+        self, y: Float[Array, "batch steps"], shown: Bool[Array, "batch steps"], last: bool = False
     ) -> Sequence:
+        """Each step's representation or, at a third of the cost, the ``last`` one's alone.
+
+        A block with the dilation 2**n reaches the last step from every 2**n-th step only. So each
+        block passes on every other step, and the next one needs no dilation.
+        """
         x = jnp.where(shown[..., None], nn.Dense(self.width)(y[..., None]), 0)
         for depth in range(self.blocks):
-            shortcut = Conv(self.width, self.width).pointwise(x) if depth == self.blocks - 1 else x
-            for _ in range(2):
-                x = Conv(self.width, self.width, 3, 2**depth).centred(gelu(x))
-            x += shortcut
-        return nn.Dense(self.outputs)(x)
+            own = slice((x.shape[1] - 1) % 2, None, 2) if last else slice(None)
+            shortcut, sizes = x[:, own], (self.width, self.width)
+            shortcut = Conv(*sizes).pointwise(shortcut) if depth == self.blocks - 1 else shortcut
+            first, second = (Conv(*sizes, 3, 1 if last else 2**depth) for _ in range(2))
+            x = gelu(first.centred(gelu(x)))
+            x = second.centred(x, own) + shortcut
+        return nn.Dense(self.outputs)(x[:, -1:] if last else x)
 
     def at_origin(self, batch: Batch, context: int) -> Float[Array, "batch outputs"]:
         """The last step's representation. Steps beyond its reach are not computed."""
         reach = 2 * (2**self.blocks - 1) + 1
-        return self(*(part[:, -reach:] for part in standardised(batch, context, self.compress)))[
-            :, -1
-        ]
+        y, observed = standardised(batch, context, self.compress)
+        return self(y[:, -reach:], observed[:, -reach:], last=True)[:, 0]
 
 
 def standardised(
