@@ -63,10 +63,14 @@ def test_paths_agree_with_quantiles_totals_and_exceedance(name, calibrate, table
 
 @pytest.fixture(scope="module")
 def retail():
+    """Six of the 800 days are festivals, so nothing here holds the network back from rare days."""
     table = tj.simulated_retail(90, 800, new_items=15)
+    training = tj.Training(
+        steps=1000, batch_size=48, validation=14, recency=0.0, weight_decay=0.0, id_dropout=0.0
+    )
     model = tj.Forecaster(
-        horizon=14, future=["promotion", "festival"], static="category", available="available",
-        training=tj.Training(steps=800, batch_size=48),
+        tj.ForkTCN(dropout=0.0, embedding=8), horizon=14, training=training,
+        future=["promotion", "festival"], static="category", available="available",
     )  # fmt: skip
     past = table["ds"] <= "2025-11-06"
     return model.fit(table[past]), table[~past].reset_index(drop=True)
@@ -89,6 +93,4 @@ def test_a_new_item_gets_its_categorys_festival_spike(retail):
         .groupby("category")[["mean", "true_mean"]]
         .sum()
     )
-    ratios = sums["mean"] / sums["true_mean"]
-    np.testing.assert_allclose(ratios[["food", "gifts"]], 1, rtol=0.3)
-    assert 0.7 < ratios["drinks"] < 1.5  # no spike; this small fit lends it some of the others
+    np.testing.assert_allclose(sums["mean"] / sums["true_mean"], [1, 1, 1], rtol=0.3)
