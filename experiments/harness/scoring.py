@@ -22,7 +22,8 @@ GROUPS = 20
 
 def trial(series: Int[np.ndarray, " rows"], metrics: Callable[[Rows], dict[str, float]]) -> Trial:
     """``metrics`` of all rows, then without each group of series, for a jackknife."""
-    groups = range(-1, min(GROUPS, series.max() + 1))
+    count = min(GROUPS, series.max() + 1)
+    groups = range(-1, count if count > 1 else 0)  # without its only group, nothing is left
     return [{k: float(v) for k, v in metrics(series % GROUPS != n).items()} for n in groups]
 
 
