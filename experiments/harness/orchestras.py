@@ -88,7 +88,11 @@ def overlaps(truth: Errors, scores: Errors) -> Trial:
 
 
 def diversity(points: Points, weights: Errors) -> dict[str, float]:
-    """How far the predictors differ, and how many of them the conductor uses."""
+    """How far the predictors differ, and how many of them the conductor uses.
+
+    That is the inverse Simpson index of its weights. Over the forecasts it is a harmonic mean, so
+    it reaches the index of the mean weights only if all series have the same weights.
+    """
     pairs = np.triu_indices(len(points), 1)
     within = points - points.mean(2, keepdims=True)
 
@@ -96,7 +100,7 @@ def diversity(points: Points, weights: Errors) -> dict[str, float]:
         return float(np.nanmean(np.corrcoef(values.reshape(len(values), -1))[pairs]))
 
     def used(shares: np.ndarray) -> float:
-        return float(np.mean(1 / (shares**2).sum(-1)))
+        return float(1 / np.mean((shares**2).sum(-1)))
 
     return {
         "correlation": correlation(points),

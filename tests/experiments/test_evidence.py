@@ -86,3 +86,15 @@ def test_rank_biased_overlap():
     errors = np.random.default_rng(0).random((2000, 10))
     same, tied = (orchestras.overlaps(errors, each)[0]["RBO@5"] for each in (errors, 0 * errors))
     assert (same, tied) == pytest.approx((1, 0.3), abs=0.02)
+
+
+def test_a_forecast_uses_no_more_predictors_than_all_forecasts_do():
+    points = np.random.default_rng(0).random((4, 2, 5))
+
+    def used(weights):
+        found = orchestras.diversity(points, np.array(weights))
+        return found["predictors in a forecast"], found["predictors in all"]
+
+    assert used([[1, 0, 0, 0], [0, 1, 0, 0]]) == (1, 2)
+    assert used([[0.25] * 4] * 2) == (4, 4)
+    assert used([[0.25] * 4, [1, 0, 0, 0]]) == pytest.approx((8 / 5, 16 / 7))
