@@ -14,27 +14,32 @@ _ROWS, _TREES, _SEASONS = 30_000, 100, 7
 Recent = Float[np.ndarray, "rows context"]
 
 
+def _scale(recent: Recent) -> Float[np.ndarray, " rows"]:
+    return np.abs(recent).mean(1) + 1e-3
+
+
 def _features(
     recent: Recent,
+    scale: Float[np.ndarray, " rows"],
     origin: Int[np.ndarray, " rows"],
     lead: Int[np.ndarray, " rows"],
     known: Float[np.ndarray, "rows covariates"],
-) -> tuple[Float[np.ndarray, "rows features"], Float[np.ndarray, " rows"]]:
-    """What a tree sees of the step ``lead`` after ``origin``, and the scale of its target."""
-    scale = np.abs(recent).mean(1) + 1e-3
+) -> Float[np.ndarray, "rows features"]:
+    """What a tree sees of the step ``lead`` after ``origin``."""
     seasons = (recent / scale[:, None]).reshape(len(recent), _SEASONS, -1)
     season = seasons.shape[-1]
     alike = seasons[np.arange(len(recent)), :, lead % season]
     clock = [lead, (origin + lead) % season, (origin + lead) % (_SEASONS * season)]
     lags = [alike, seasons[:, -1, -3:], seasons.mean(2)]
-    return np.column_stack([*clock, *lags, np.log(scale), known]), scale
+    return np.column_stack([*clock, *lags, np.log(scale), known])
 
 
 def lightgbm(data: Data, seed: int, recursive: bool) -> Predictor:
     """Trees on scaled lags and the known and static covariates.
 
     A ``recursive`` model forecasts one step and is fed its own forecast, as in BiTCN's paper. A
-    direct one is told how far ahead the step is.
+    direct one is told how far ahead the step is. The scale comes from observed values alone, as
+    a network's does: the top decile would otherwise raise its own scale at each step, without end.
     """
     import lightgbm
 
@@ -57,8 +62,9 @@ def lightgbm(data: Data, seed: int, recursive: bool) -> Predictor:
         (y, given), lead = series[pick], 0 if recursive else rng.integers(horizon)
         origin = rng.integers(min(context, len(y) - horizon), len(y) - lead)
         examples.append((last(y[:origin]), origin, lead, given[origin + lead], y[origin + lead]))
-    *inputs, targets = map(np.array, zip(*examples, strict=True))
-    x, scale = _features(*inputs)
+    recent, *inputs, targets = map(np.array, zip(*examples, strict=True))
+    scale = _scale(recent)
+    x = _features(recent, scale, *inputs)
     table = lightgbm.Dataset(x, targets / scale, params={"verbose": -1})
     shared: dict[str, Any] = {
         "objective": "quantile",
@@ -71,11 +77,13 @@ def lightgbm(data: Data, seed: int, recursive: bool) -> Predictor:
     def predict(past: pd.DataFrame, plan: pd.DataFrame) -> Deciles:
         values, ahead = each_series(past), np.array(known(plan))
         ends, found = np.array([len(y) for y in values]), np.zeros((len(values), horizon, 9))
+        observed = np.array([last(y) for y in values])
+        scale = _scale(observed)
         for level, booster in enumerate(boosters):
-            recent = np.array([last(y) for y in values])
+            recent = observed
             for step in range(horizon):
                 lead = np.full(len(ends), 0 if recursive else step)
-                x, scale = _features(recent, ends + step - lead, lead, ahead[:, step])
+                x = _features(recent, scale, ends + step - lead, lead, ahead[:, step])
                 found[:, step, level] = np.maximum(booster.predict(x, num_threads=1) * scale, 0)
                 if recursive:
                     recent = np.column_stack([recent[:, 1:], found[:, step, level]])

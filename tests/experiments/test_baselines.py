@@ -64,3 +64,14 @@ def test_forch_dnc_freezes_the_predictors_that_each_learned_one_cluster():
     assert tuple(divided.member_weights(sales())["member_1"]) == shared["clusters"]
     conducted = fit(ForchDnC(**shared, freeze="predictors"), final_pass=0.0)
     assert_same(*(m.variables["params"]["members"] for m in (divided, conducted)), 1e-6)
+
+
+def test_a_recursive_forecast_does_not_feed_its_own_scale():
+    """A random walk's top decile always lies above its last value, so fed back it compounds."""
+    y = np.exp(np.random.default_rng(0).normal(0, 0.3, (30, 150)).cumsum(1))
+    dates = np.tile(pd.date_range("2024", periods=150), 30)
+    table = pd.DataFrame({"unique_id": np.repeat(range(30), 150), "ds": dates, "y": y.ravel()})
+    data = Data("walks", table, 7, 30)
+    highest = rolling(data, baseline("LightGBM", data)).deciles.max((1, 2))
+    scales = pd.DataFrame(y.T).rolling(49).mean().shift().to_numpy().T
+    assert (highest / scales[:, 120]).max() < 2 * np.nanmax((y / scales)[:, :120])
