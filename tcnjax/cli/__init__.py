@@ -21,7 +21,7 @@ app = App(
 )
 for _order, _command in enumerate((
     demo.demo, tools.inspect, commands.forecast, commands.fit, commands.predict, commands.backtest,
-    commands.search, tools.export, tools.profile,
+    commands.search, tools.export, tools.profile, tools.check,
 )):  # fmt: skip
     app.command(_command, sort_key=_order)  # type: ignore[call-overload]
 

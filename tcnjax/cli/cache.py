@@ -1,13 +1,10 @@
-"""JAX's persistent compilation cache, in a private folder of bounded size."""
+"""The commands' cache of compiled programs, in a private folder of bounded size."""
 
 import hashlib
 import os
 import platform
-import re
 import sys
-import warnings
 from pathlib import Path
-from typing import Any
 
 _MEGABYTES = 512
 
@@ -16,10 +13,10 @@ def use_cache() -> None:
     """Keep every compiled program, unless the user has set up a cache of their own."""
     import jax
 
-    if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
-        _forget_damaged(folder)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    from tcnjax.runtime.store import keep_in
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        keep_in(cache_folder())
 
 
 def cache_folder() -> Path | None:
@@ -47,23 +44,6 @@ def cache_folder() -> Path | None:
     except (OSError, RuntimeError, ValueError):
         return None
     return folder
-
-
-def _forget_damaged(folder: Path) -> None:
-    """JAX warns of an entry that fails its checksum and compiles anew, but never replaces it."""
-    show = warnings.showwarning
-
-    def handle(message: Warning | str, *details: Any, **more: Any) -> None:
-        found = re.match(
-            r"Error (reading|writing) persistent compilation cache entry for '(\w+)'", str(message)
-        )
-        if not found:
-            show(message, *details, **more)
-        elif found[1] == "reading":
-            for entry in folder.glob(f"{found[2]}-*"):
-                entry.unlink(missing_ok=True)
-
-    warnings.showwarning = handle
 
 
 def _cpu() -> str:

@@ -16,7 +16,7 @@ def start(*, cache: bool = True, shared: Path | None = None) -> None:
 
     ``shared`` is a folder that the hosts will write together.
     """
-    if "jax" not in sys.modules:  # so the process is the command's own
+    if own := "jax" not in sys.modules:  # the process is the command's, with no code of the user's
         gc.disable()
         importlib.import_module("tcnjax.forecaster")
         gc.freeze()
@@ -30,7 +30,7 @@ def start(*, cache: bool = True, shared: Path | None = None) -> None:
         jax.distributed.initialize(
             num_processes=int(count) if count else None, process_id=int(index) if index else None
         )
-    elif cache:
+    elif cache and own:
         use_cache()
     from tcnjax.runtime.hosts import check_shared
 

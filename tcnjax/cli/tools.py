@@ -1,6 +1,7 @@
-"""The commands that look at a table or a model."""
+"""The commands that look at a table, a model or the machine."""
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -19,7 +20,10 @@ from tcnjax.cli.flags import (
     reading_of,
 )
 from tcnjax.config import Reading, Training
+from tcnjax.errors import TrainingError, listing
 from tcnjax.persistence.destination import check_export_folder
+
+_CHECKED = ("forktcn", "deepar", "deeptcn", "bitcn", "tcnforecaster", "forchestra")
 
 
 def inspect(
@@ -87,4 +91,49 @@ def profile(
         choice.one(), horizon=horizon, series=series, length=length, training=training, eager=eager
     )
     rows = table.T.dropna(how="all")
-    print(rows.to_string(float_format=lambda x: f"{x:,.0f}" if x >= 100 else f"{x:.3g}"))
+    print(rows.to_string(float_format=_number))
+
+
+def check(
+    *,
+    models: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = _CHECKED,
+    batch_size: int | None = None,
+) -> None:
+    """Time the train steps on this machine's devices, and check their values against the CPU's.
+
+    Parameters
+    ----------
+    models
+        The models to run, on simulated sales.
+    batch_size
+        Windows in a step. Default: each model's own.
+    """
+    startup.start(cache=False)
+    from tcnjax.evaluation.device_check import check_model, machine
+    from tcnjax.models.naming import make_model
+
+    chosen = [make_model(name) for name in models]
+    rows: list[dict[str, object]] = []
+    print(machine(), end="\n\n")
+    for row in (row for model in chosen for row in check_model(model, batch_size)):
+        if not rows:
+            print(_line(row), _line(["---"] * len(row)), sep="\n")
+        rows.append(row)
+        print(_line(row.values()), flush=True)
+    if wrong := {row["model"] for row in rows if not row["agrees"]}:
+        raise TrainingError(f"The steps of {listing(wrong)} do not give the reference's values.")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _line(cells: Iterable[object]) -> str:
+    """A row of a Markdown table."""
+
+    def text(cell: object) -> str:
+        if isinstance(cell, bool):
+            return "yes" if cell else "NO"
+        return _number(cell) if isinstance(cell, float) else str(cell)
+
+    return f"| {' | '.join(map(text, cells))} |"

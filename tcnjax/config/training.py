@@ -44,6 +44,7 @@ class Training:
         checkpoint_every: Steps between checkpoints. Default: 500.
         devices: How many of the local devices to use. Default: all.
         precision: The type that the network computes in; weights and losses stay in float32.
+            bfloat16-products rounds only the factors of matrix products, and only in training.
             Default: float32, whose products an accelerator may round; see docs/training.md.
         remat: Recompute activations in the backward pass, to save memory. Default: no.
         progress: Show a progress bar on standard error. Default: in a terminal or a notebook.
@@ -79,7 +80,7 @@ class Training:
     checkpoint_dir: str | Path | None = None
     checkpoint_every: int | None = None
     devices: int | None = None
-    precision: Literal["float32", "bfloat16"] = "float32"
+    precision: Literal["float32", "bfloat16", "bfloat16-products"] = "float32"
     remat: bool = False
     progress: bool | None = None
 
@@ -105,7 +106,7 @@ class Training:
         check_choice("optimizer", self.optimizer, (None, "adamw", "adam", "muon"))
         check_choice("sampling", self.sampling, (None, "scale", "sqrt", "uniform", "scale+1"))
         check_choice("metric", self.metric, (None, "wql", "nrmse", "nmae"))
-        check_choice("precision", self.precision, ("float32", "bfloat16"))
+        check_choice("precision", self.precision, ("float32", "bfloat16", "bfloat16-products"))
         if self.checkpoint_every is not None and self.checkpoint_dir is None:
             raise InputError("checkpoint_every needs a checkpoint_dir to write to.")
         if self.steps is not None and self.epochs is not None:

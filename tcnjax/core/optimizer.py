@@ -52,7 +52,7 @@ def make_optimizer(
     return on_packed(optax.chain(optax.stateless(clip), adam))
 
 
-def schedule_at(name: str, warmup: float, progress: Float[Array, ""]) -> Float[Array, ""]:
+def schedule_at(name: str, warmup: float, progress: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The share of the peak rate at ``progress`` from 0 to 1."""
     rise = int(warmup * _TICKS)
     if name in ("cosine", "restarts"):

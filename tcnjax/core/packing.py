@@ -31,14 +31,14 @@ def pack(tree: Any) -> dict[str, Any]:
 
 def unpack(packed: dict[str, Any], like: Any) -> Any:
     """The inverse of ``pack``."""
-    leaves, first = [], 1
+    leaves, first, small = [], 1, jax.lax.optimization_barrier(packed["small"])
     for x, kept in zip(
         jax.tree.leaves(like), jax.tree.leaves(packed["rest"], is_leaf=_is_none), strict=True
     ):
-        leaves.append(
-            packed["small"][first : first + x.size].reshape(x.shape) if kept is None else kept
-        )
-        first += x.size * (kept is None)
+        if kept is None:
+            kept = jax.lax.slice(small, [first], [first + x.size]).reshape(x.shape).astype(x.dtype)
+            first += x.size
+        leaves.append(kept)
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
@@ -47,7 +47,7 @@ def on_packed(inner: optax.GradientTransformation) -> optax.GradientTransformati
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         updates, state = inner.update(pack(grads), state, pack(params))
-        return unpack(jax.lax.optimization_barrier(updates), grads), state
+        return unpack(updates, grads), state
 
     return optax.GradientTransformation(lambda params: inner.init(pack(params)), update)
 

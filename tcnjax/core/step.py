@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from tcnjax.core.packing import global_norm, is_member, pack
+from tcnjax.core.packing import global_norm, is_member, pack, unpack
 from tcnjax.errors import InputError
 from tcnjax.models.base import Model, Variables, overlaid
 from tcnjax.models.composition import composition
@@ -175,15 +175,20 @@ def train_step(
     grads = _across_devices(grads, batch)
     finite = jnp.isfinite(value + global_norm(pack(grads), batch.member_axis))
     updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
-    params = jax.tree.map(lambda p, u: p + rate * u, state.params, updates)
-    params = {**params, **{name: state.params[name] for name in frozen}}
-    average = state.average
-    if average is not None:
+    updates = {**updates, **{name: optax.tree.zeros_like(updates[name]) for name in frozen}}
+    before = state._replace(
+        params=pack(state.params), average=state.average and pack(state.average)
+    )
+    params = jax.tree.map(lambda p, u: p + rate * u, before.params, pack(updates))
+    if average := before.average:
         pull = jnp.maximum(pull, 1 / (state.step + 1))
         average = jax.tree.map(lambda a, p: a + pull * (p - a), average, params)
     stepped = TrainState(state.step, params, stats, opt_state, average)
-    kept = jax.tree.map(lambda new, old: jnp.where(finite, new, old), stepped, state)
-    return kept._replace(step=state.step + 1), StepInfo(value, finite)
+    # With a select, XLA would fuse the whole update into the copy of each array.
+    kept = jax.lax.cond(finite, lambda: stepped, lambda: before)
+    params, average = (x and unpack(x, state.params) for x in (kept.params, kept.average))
+    after = kept._replace(step=state.step + 1, params=params, average=average)
+    return after, StepInfo(value, finite)
 
 
 def forecast(

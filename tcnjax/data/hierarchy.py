@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Int
-from scipy import sparse
 
 from tcnjax.data import ragged
 from tcnjax.data.history import History
@@ -15,6 +16,7 @@ from tcnjax.data.io.raw import as_text
 from tcnjax.data.parsing.columns import joined_id
 
 TOTAL, SERIES, EMPTY = "total", "series", "(empty)"
+Sparse: TypeAlias = "scipy.sparse.csr_array"  # SciPy imports its parts on first use; they are slow
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,15 @@ class Level:
         return cls(tuple(columns), labels, owners)
 
     @cached_property
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self) -> Sparse:
         """Sums by series: 1 where the series is in the sum."""
         return membership(self.owners)
 
 
-def membership(owners: Int[np.ndarray, " series"]) -> sparse.csr_array:
+def membership(owners: Int[np.ndarray, " series"]) -> Sparse:
     """Groups by series: 1 in the row of each series' owner."""
     series = np.arange(len(owners))
-    return sparse.csr_array((np.ones(len(series), np.float32), (owners, series)))
+    return scipy.sparse.csr_array((np.ones(len(series), np.float32), (owners, series)))
 
 
 def level_name(columns: Sequence[str]) -> str:
@@ -70,8 +72,8 @@ class Sums:
     """
 
     names: list[str]
-    blocks: list[sparse.csr_array]
-    matrix: sparse.csr_array  # all the blocks, one below the other
+    blocks: list[Sparse]
+    matrix: Sparse  # all the blocks, one below the other
 
     @classmethod
     def of(cls, history: History) -> "Sums":
@@ -87,13 +89,13 @@ class Sums:
                 for name in level.labels["unique_id"].iloc[fresh]
             ]
             blocks += [level.matrix[fresh]] * bool(len(fresh))
-        none = sparse.csr_array((0, len(history)), dtype=np.float32)
-        return cls(names, blocks, sparse.vstack([none, *blocks], "csr"))
+        none = scipy.sparse.csr_array((0, len(history)), dtype=np.float32)
+        return cls(names, blocks, scipy.sparse.vstack([none, *blocks], "csr"))
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def with_rows(self) -> Iterator[tuple[sparse.csr_array, slice]]:
+    def with_rows(self) -> Iterator[tuple[Sparse, slice]]:
         """Each block, and its rows in ``matrix``."""
         return zip(self.blocks, ragged.spans(self._sizes), strict=True)
 
@@ -107,7 +109,7 @@ class Sums:
         return np.array([block.shape[0] for block in self.blocks], int)
 
 
-def added(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+def added(matrix: Sparse, values: np.ndarray) -> np.ndarray:
     """``matrix @ values``, over the first axis of an array of any shape."""
     return (matrix @ values.reshape(len(values), -1)).reshape(matrix.shape[0], *values.shape[1:])
 

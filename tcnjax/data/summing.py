@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy import sparse
 
 from tcnjax.config import CovariateRoles
 from tcnjax.data import ragged
+from tcnjax.data.hierarchy import Sparse
 from tcnjax.data.history import Column, History
 from tcnjax.data.io.raw import as_text
 
@@ -67,7 +67,7 @@ class Aligned:
 
     def summed(
         self,
-        matrix: sparse.csr_array,
+        matrix: Sparse,
         labels: pd.DataFrame,
         left_out: Bool[np.ndarray, " series"],
         drivers: Drivers | None = None,
@@ -129,7 +129,7 @@ class Aligned:
 
     def _driver(
         self,
-        weights: sparse.csr_array,
+        weights: Sparse,
         name: str,
         category: str | None,
         kept: Bool[np.ndarray, "sums steps"],

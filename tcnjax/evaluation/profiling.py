@@ -1,9 +1,10 @@
 """What a model's programs cost to build and to run."""
 
+import itertools
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 from tcnjax.config import CovariateRoles, Reading, Training
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
+from tcnjax.data.panel import Panel
 from tcnjax.data.simulated import simulated_retail
 from tcnjax.errors import check_whole
 from tcnjax.models import Model
@@ -25,7 +27,9 @@ from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import place, to_host
 from tcnjax.runtime.runner import Runner
 from tcnjax.runtime.tables import read_history
-from tcnjax.training.settings import settle
+from tcnjax.training.clock import Clock
+from tcnjax.training.settings import at_precision, settle
+from tcnjax.training.state import LoopState
 
 
 def profile(
@@ -72,20 +76,8 @@ def profile(
     history = read_history(table, Reading(), CovariateRoles())
     configured = ConfiguredModel.of(history, chosen, horizon)
     settings, panel = settle(training or Training(), configured), configured.encode(history)
-    model, spec = configured.model, replace(configured.spec, dtype=settings.precision)
-    devices = DeviceState(
-        composition(model).stages()[-1].model,
-        replace(configured.training_spec, dtype=spec.dtype),
-        panel,
-        settings,
-        composition(model).copies,
-    )
-    devices.draw_before(panel.lengths)
-    devices.start({}, None)
-    batch, controls = (
-        devices.batch(0),
-        np.tile(np.array([1e-3, 0.5, 0.1], np.float32), (*devices.shape, 1)),
-    )
+    model, spec = configured.model, at_precision(configured, settings).spec
+    devices = fresh_state(configured, panel, settings)
     runner, first = Runner.of(model, spec, settings.devices), np.zeros(1, np.int32)
     trained = composition(model).assemble(to_host(devices.state.variables), None)
     weights = overlaid(model.starting_weights() or {}, trained)
@@ -94,27 +86,30 @@ def profile(
     run = programs.apply_program(runner.layout, runner.model, step.forecast)
     jax.clear_caches()
     rows = {
-        "train": _build(devices.train, devices.state, batch, controls),
-        "forecast": _build(run, variables, windows),
+        "train": _build(devices.train.jitted, devices.state, devices.block(0), *devices.no_steps()),
+        "forecast": _build(run.jitted, variables, windows),
     }
-
-    def train(program: Any) -> None:
-        devices.state = jax.block_until_ready(program(devices.state, batch, controls))[0]
-
-    rows["train"]["step_ms"] = _milliseconds(lambda: train(rows["train"]["program"]))
+    devices.train = rows["train"]["program"]
+    rows["train"]["step_ms"] = 1e3 * seconds_per_step(devices)
     rows["forecast"]["step_ms"] = _milliseconds(
         lambda: rows["forecast"]["program"](variables, windows)
     )
     frame = pd.DataFrame.from_dict(rows, orient="index").drop(columns="program").rename_axis("step")
     frame["eager_ms"] = math.nan
     if eager:
-        state, batch, variables = jax.device_put(to_host((devices.state, batch, variables)))
+        state, block, variables = jax.device_put(
+            to_host((devices.state, devices.block(0), variables))
+        )
         optimizer = devices.options.optimizer_on(replace(devices.layout, stacked=True))
         plain = devices.layout.over_copies(
-            lambda *given: step.train_step(devices.model, optimizer, *given, rate=1e-3)
+            lambda state, block: step.train_step(
+                devices.model, optimizer, state, programs.batch_at(block, 0), rate=1e-3
+            )
         )
+        if devices.layout.same_batches:
+            block = jax.tree.map(lambda x: x[None].repeat(len(devices.rates), 0), block)
         calls = (
-            lambda: plain(state, batch),
+            lambda: plain(state, block),
             lambda: step.forecast(runner.model, variables, jax.device_put(windows)),
         )
         with jax.disable_jit():
@@ -123,6 +118,38 @@ def profile(
     return frame.assign(
         break_even=np.ceil(frame[["trace_s", "lower_s", "compile_s"]].sum(axis=1) / saving)
     )
+
+
+def fresh_state(configured: ConfiguredModel, panel: Panel, settings: Training) -> DeviceState:
+    """What a fit holds on the devices before the first step of its last stage."""
+    parts, spec = composition(configured.model), at_precision(configured, settings).training_spec
+    devices = DeviceState(
+        parts.stages()[-1].model, spec, panel, settings, parts.copies, parts.same_batches
+    )
+    devices.draw_before(panel.lengths)
+    devices.start({}, None)
+    return devices
+
+
+def step_timings(devices: DeviceState) -> Iterator[float]:
+    """The seconds of a step in each of the rounds that a fit takes, drawing the batches included.
+
+    The first two rounds, which a fit keeps short, only warm up.
+    """
+    clock, state = Clock(1, math.inf, []), LoopState.start(len(devices.rates))
+    for number in itertools.count():
+        clock.tick(state, 0)
+        count, before = clock.round, state.seconds
+        devices.advance(state.step, [0.5] * count, 1.0, state.stopping.cuts)
+        state.step += count
+        clock.tick(state, count)
+        if number > 1:
+            yield (state.seconds - before) / count
+
+
+def seconds_per_step(devices: DeviceState) -> float:
+    """The median of three rounds."""
+    return statistics.median(itertools.islice(step_timings(devices), 3))
 
 
 def _build(program: Any, *arguments: Any) -> dict[str, Any]:

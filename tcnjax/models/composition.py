@@ -28,6 +28,7 @@ class Composition:
     """A model inherits this beside ``Model``, and overrides what it needs."""
 
     copies: tuple[float | None, ...] = ()  # members that train apart: each one's rate, or None
+    same_batches = False  # whether they train on the same windows
     weighs_copies = False  # whether `assemble` needs their validation errors
     member_count = 1  # members that the mesh may spread over devices
     frozen: tuple[str, ...] = ()  # top-level parameters that training leaves alone
@@ -39,7 +40,7 @@ class Composition:
         raise NotImplementedError
 
     def adopt(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
-        """A stage's fresh ``variables``, with what the ``finished`` stages learned put in."""
+        """A stage's fresh ``variables``, on one device, with what the ``finished`` stages learned."""
         return variables
 
     def assemble(self, trained: Variables, errors: Float[Any, "ids copies"] | None) -> Variables:

@@ -12,7 +12,7 @@ from tcnjax.nn.heads import Head
 from tcnjax.nn.heads.base import HEADS
 from tcnjax.nn.registry import Registry, full_name
 
-_SINCE_FORMAT_1 = ("faithful", "ordered", "softplus", "units")
+_SINCE_FORMAT_1 = ("faithful", "ordered", "same_batches", "softplus", "units")
 
 
 def _make(registry: Registry, name: str, fields: dict[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -176,7 +176,7 @@ class FittedModel:
             raise InputError(
                 f"{type(model).__name__} has no {method.replace('_', ' ')}; {listing(able)} has."
             )
-        return self._runner(history, 0)(_calling(method))
+        return self._runner(history, 0)(_Calling(method))
 
     def _runner(self, history: History, seed: int) -> Run:
         configured = self.configured
@@ -204,9 +204,9 @@ def check_forecast_size(series: int, horizon: int) -> None:
         )
 
 
-@cache
-def _calling(method: str) -> Function:
-    def call(model: Model, variables: Variables, batch: Batch) -> Any:
-        return model.apply(variables, batch, method=method)
+@dataclass(frozen=True)
+class _Calling:
+    method: str
 
-    return call
+    def __call__(self, model: Model, variables: Variables, batch: Batch) -> Any:
+        return model.apply(variables, batch, method=self.method)

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float
-from scipy import sparse
 
 from tcnjax.data import ragged
 from tcnjax.data.closures import closed_ahead
@@ -144,7 +144,7 @@ class Levels:
     @cached_property
     def _all(self) -> Marginals:
         """All levels at once, since drawing the series' values is most of the work."""
-        matrix = sparse.vstack([level.matrix for level in self._levels], "csr")
+        matrix = scipy.sparse.vstack([level.matrix for level in self._levels], "csr")
         return self.joint.summed(matrix, self.counted)
 
 

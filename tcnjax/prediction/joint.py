@@ -10,10 +10,9 @@ from functools import cache
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
 
 from tcnjax.config import limits
-from tcnjax.data.hierarchy import added
+from tcnjax.data.hierarchy import Sparse, added
 from tcnjax.errors import InputError
 from tcnjax.nn.levels import LEVELS, SCORES
 from tcnjax.prediction.marginals import Marginals, chunks
@@ -55,7 +54,7 @@ class Joint:
         return self.marginals[series].at(scores.astype(np.float32).swapaxes(0, 1)).swapaxes(1, 2)
 
     def summed_paths(
-        self, matrix: sparse.csr_array, count: int, counted: Cells | None = None
+        self, matrix: Sparse, count: int, counted: Cells | None = None
     ) -> Float[np.ndarray, "sums paths horizon"]:
         """The paths of each row of ``matrix``, or of its cells that are ``counted``."""
         members, horizon = np.unique(matrix.indices), self.loadings.shape[1]
@@ -66,7 +65,7 @@ class Joint:
             total += added(matrix[:, series].astype(float), paths)
         return total.astype(np.float32)
 
-    def summed(self, matrix: sparse.csr_array, counted: Cells | None = None) -> Marginals:
+    def summed(self, matrix: Sparse, counted: Cells | None = None) -> Marginals:
         """The distribution of each row of ``matrix``, or of its cells that are ``counted``."""
         own = self.marginals
         draws = int(np.clip(_VALUES // own.knots[..., 0].size, _FEWEST_DRAWS, _MOST_DRAWS))
@@ -98,7 +97,7 @@ class Joint:
 def quantiles_of_sums(
     marginals: Marginals,
     loadings: Loadings,
-    matrix: sparse.csr_array,
+    matrix: Sparse,
     levels: tuple[float, ...],
     draws: int,
     counted: Cells | None = None,

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import ndtr
 
 from tcnjax.nn.levels import normal_scores, scores_of, values_at
 
 _CHUNK = 2_000_000  # values worked on at once
 _EDGES = np.linspace(-3.6, 3.6, 145)
-_MASS = np.diff(ndtr(np.concatenate([[-np.inf], _EDGES[1:-1], [np.inf]]))).astype(np.float32)
+_MASS = np.diff([0, *map(NormalDist().cdf, _EDGES[1:-1]), 1]).astype(np.float32)
 
 
 def chunks(series: int, values_each: int) -> Iterator[slice]:
@@ -73,5 +74,5 @@ class Marginals:
         self, y: Float[np.ndarray, "series horizon"], levels: Sequence[float]
     ) -> Float[np.ndarray, "series horizon levels"]:
         """The chance that ``y`` falls below each quantile, if ties are broken at random."""
-        low, high = np.split(ndtr(self.bounds(y)), 2, -1)
+        low, high = np.split(scipy.special.ndtr(self.bounds(y)), 2, -1)
         return np.clip((np.asarray(levels) - low) / np.maximum(high - low, 1e-12), 0, 1)

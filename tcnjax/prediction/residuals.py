@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
 
 from tcnjax.nn.levels import LEVELS, SCORES
 from tcnjax.prediction.marginals import Marginals
@@ -61,8 +61,10 @@ def _conformal_scores(
     The median stays, since a validation span shares its shocks and would bias it. Levels too far
     out for the sample are stretched as much as the last that it supports.
     """
-    low, high = ndtr(bounds[~np.isnan(bounds[..., 0])]).T
-    sizes = np.abs(ndtri(low + (high - low) * np.random.default_rng(0).random(len(low))))
+    low, high = scipy.special.ndtr(bounds[~np.isnan(bounds[..., 0])]).T
+    sizes = np.abs(
+        scipy.special.ndtri(low + (high - low) * np.random.default_rng(0).random(len(low)))
+    )
     inside = 2 * np.array(LEVELS) - 1
     supported = (inside > 0) & ((1 - inside) * (len(sizes) + 1) >= 5)
     if not supported.any():
@@ -78,7 +80,7 @@ def _correlation(bounds: Float[np.ndarray, "windows horizon 2"]) -> Float[np.nda
     for the score, and the product of two is divided by the variances that their means explain.
     """
     low, high = np.moveaxis(bounds, -1, 0)
-    mass = ndtr(high) - ndtr(low)
+    mass = scipy.special.ndtr(high) - scipy.special.ndtr(low)
     tied, mass = mass > 1e-6, np.maximum(mass, 1e-6)
     at_low, at_high = (np.exp(-z * z / 2) / np.sqrt(2 * np.pi) for z in (low, high))
     mean = np.where(tied, (at_low - at_high) / mass, (low + high) / 2)

@@ -1,5 +1,6 @@
 """A training state on the devices, and the compiled programs that work on it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,16 +16,20 @@ from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.runtime import hosts, programs
-from tcnjax.runtime.mesh import make_mesh, place, place_share, to_host
+from tcnjax.runtime.building import builds_ahead
+from tcnjax.runtime.mesh import as_placed, make_mesh, place, place_share, to_host
 
 _POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0, "scale+1": 1.0}
 _MEASURED_BATCHES = 8
+_HEAVY = 8000  # time steps in a batch, from which splitting it over the cores pays
+_BLOCK_STEPS, _BLOCK_VALUES = 16, 2**24
 
 
 class DeviceState:
     """Holds one stage's weights and data on the mesh, and runs its steps.
 
-    With ``copies``, member ``i`` trains exactly as a lone model would with the seed ``seed + i``.
+    With ``copies``, member ``i`` trains exactly as a lone model would with the seed ``seed + i``,
+    unless they all train on the ``same_batches``.
     """
 
     def __init__(
@@ -34,9 +39,13 @@ class DeviceState:
         panel: Panel,
         training: Training,
         copies: tuple[float | None, ...],
+        same_batches: bool = False,
     ) -> None:
-        mesh = make_mesh(len(copies) or composition(model).member_count, training.devices)
-        self.layout = programs.Layout(mesh, bool(copies))
+        members = len(copies) or composition(model).member_count
+        windows = training.batch_size or 1
+        heavy = windows * (spec.context + spec.horizon) >= _HEAVY * spec.origins
+        mesh = make_mesh(members, training.devices, heavy=heavy)
+        self.layout = programs.Layout(mesh, bool(copies), same_batches)
         self.shape = (len(copies),) * bool(copies)
         self.model, dropout = programs.with_traced_dropout(model)
         self.options, self.training, self.panel = programs.StepOptions.of(training), training, panel
@@ -44,6 +53,7 @@ class DeviceState:
         self.seeds = self._each(training.seed + np.arange(len(self.rates), dtype=np.uint32))
         self.dropout = np.float32(dropout)
         self.placed = place_share(_bucketed(panel), mesh)
+        self.block_steps = _block_steps(spec, panel, windows * len(self.rates))
         self.draw = programs.draw_program(
             self.layout, spec, training.batch_size, training.id_dropout, training.recency
         )
@@ -65,15 +75,33 @@ class DeviceState:
         size, fills = max(hosts.pool([bucket(len(ends))])), (2**32 - 1, 0, 0)
         parts = [padded(part, size, fill) for part, fill in zip(sampler, fills, strict=True)]
         self.sampler = place_share(type(sampler)(*parts), self.layout.mesh)
+        self.drawn: dict[int, Batch] = {}
 
-    def batch(self, number: int) -> Batch:
-        """The batch of this step number."""
-        return self.draw(self.placed, self.sampler, self.seeds, np.uint32(number), self.dropout)
+    def block(self, number: int) -> Batch:
+        """The block that holds the batch of this step number. The latest is kept."""
+        if (first := number - number % self.block_steps) not in self.drawn:
+            self.drawn = {first: self.draw(*self._to_draw(first))}
+        return self.drawn[first]
+
+    def _to_draw(self, first: int) -> tuple[Any, ...]:
+        steps = first + np.arange(self.block_steps, dtype=np.uint32)
+        return self.placed, self.sampler, self.seeds, steps, self.dropout
+
+    def compile_ahead(self, finished: dict[str, Variables]) -> None:
+        """Trace the programs of the first step, each while those before it compile."""
+        if not builds_ahead():
+            return
+        layout, start = self.layout, programs.init_program(self.layout, self.model, self.options)
+        block = as_placed(self.draw.ahead(*self._to_draw(0)), layout.mesh, layout.blocks)
+        state = start.ahead(block, self.seeds, self.put(finished))
+        self.train.ahead(
+            as_placed(state, layout.mesh, layout.specs(state)), block, *self.no_steps()
+        )
 
     def start(self, finished: dict[str, Variables], weights: Variables | None) -> None:
         """Initialise the state; with ``weights``, go on from those."""
         start = programs.init_program(self.layout, self.model, self.options)
-        self.state: TrainState = start(self.batch(0), self.seeds, self.put(finished))
+        self.state: TrainState = start(self.block(0), self.seeds, self.put(finished))
         if weights is not None:
             stats = {name: self.put(weights[name]) for name in self.state.stats}
             average = self.put(weights["params"]) if self.options.average else None
@@ -81,22 +109,38 @@ class DeviceState:
                 params=self.put(weights["params"]), stats=stats, average=average
             )
 
-    def trace(self) -> None:
-        """Trace and lower the train step now, so that the first step only has to compile it."""
-        controls = self._each(np.zeros((len(self.rates), 3), np.float32))
-        self.train.lower(self.state, self.batch(0), controls)
+    def no_steps(self) -> tuple[Any, Any]:
+        """The controls and the span with which the train program takes no step."""
+        controls = self._each(np.zeros((len(self.rates), self.block_steps, 3), np.float32))
+        return controls, np.zeros(2, np.int32)
 
     def advance(
-        self, number: int, progress: float, pace: float, cuts: Float[Any, " copies"]
-    ) -> StepInfo:
-        """Start one step, and do not wait. Under a time limit it stands for ``pace`` steps."""
-        span = (self.training.average or 1) * (self.training.steps or 1) / 2
-        controls = np.broadcast_arrays(
-            self.rates * 0.5 ** np.array(cuts), progress, min(pace / span, 1)
-        )
-        packed = self._each(np.stack(controls, -1).astype(np.float32))
-        self.state, info = self.train(self.state, self.batch(number), packed)
-        return info
+        self, number: int, progress: Sequence[float], pace: float, cuts: Float[Any, " copies"]
+    ) -> list[StepInfo]:
+        """Take a step for each ``progress``, from the batch of ``number`` on.
+
+        Under a time limit, each stands for ``pace`` steps.
+        """
+        pull = min(2 * pace / ((self.training.average or 1) * (self.training.steps or 1)), 1)
+        rates, calls = self.rates * 0.5 ** np.array(cuts), []
+        while progress:
+            first = number % self.block_steps
+            count = min(len(progress), self.block_steps - first)
+            controls = np.zeros((len(rates), self.block_steps, 3), np.float32)
+            controls[..., 0], controls[..., 2] = rates[:, None], pull
+            controls[:, first : first + count, 1] = progress[:count]
+            span = np.array([first, first + count], np.int32)
+            self.state, infos = self.train(
+                self.state, self.block(number), self._each(controls), span
+            )
+            calls.append((infos, span))
+            number, progress = number + count, progress[count:]
+        return [
+            StepInfo(loss[..., index], finite[..., index])
+            for infos, span in calls
+            for loss, finite in [to_host(infos)]
+            for index in range(*span)
+        ]
 
     def measure_statistics(self) -> None:
         """Give averaged weights their own batch-norm statistics. No training step reads them."""
@@ -104,7 +148,8 @@ class DeviceState:
             return
         move = programs.statistics_program(self.layout, self.model)
         for number in range(_MEASURED_BATCHES):
-            stats = move(self.state.variables, self.batch(number), np.float32(1 / (number + 1)))
+            index, share = np.int32(number % self.block_steps), np.float32(1 / (number + 1))
+            stats = move(self.state.variables, self.block(number), index, share)
             self.state = self.state._replace(stats={**self.state.stats, STATISTICS: stats})
 
     def keep(self, best: TrainState | None, better: Bool[np.ndarray, " copies"]) -> TrainState:
@@ -118,6 +163,14 @@ class DeviceState:
             return np.where(better.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
 
         return jax.tree.map(choose, to_host(self.state), best)
+
+
+def _block_steps(spec: Spec, panel: Panel, windows: int) -> int:
+    """How many batches of so many ``windows`` to draw at once; fewer where they are large."""
+    columns = (panel.past, panel.past_codes, panel.future, panel.future_codes, panel.calendar)
+    width = 4 + sum(each.shape[1] for each in columns)
+    values = windows * (spec.history + spec.horizon + spec.lookahead) * width
+    return int(np.clip(_BLOCK_VALUES // values, 1, _BLOCK_STEPS))
 
 
 def _bucketed(panel: Panel) -> Panel:

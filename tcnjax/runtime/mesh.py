@@ -10,20 +10,30 @@ from jax.sharding import PartitionSpec as P
 
 from tcnjax.core.packing import is_member
 from tcnjax.errors import check_whole
+from tcnjax.runtime import cores
 
 DATA, MEMBER = "data", "member"
+_ALIGNMENT = 64  # bytes
 
 
-def make_mesh(members: int = 1, devices: int | None = None, *, local: bool = False) -> Mesh:
+def make_mesh(
+    members: int = 1, devices: int | None = None, *, local: bool = False, heavy: bool = False
+) -> Mesh:
     """Spread ``members`` over as many of a host's devices as divide them; the rest split batches.
 
     The member axis stays within a host, so every host holds the whole model and needs only its
     own share of the data. ``local`` leaves the other hosts out.
+
+    Where JAX has just its CPU device and ``devices`` is open, cores stand in for devices. They
+    take members, and split only the batches that are ``heavy``.
     """
     if devices is not None:
         check_whole("devices", devices, 1, jax.local_device_count())
     hosts = [jax.process_index()] if local else range(jax.process_count())
     grid = np.array([jax.local_devices(host)[:devices] for host in hosts])
+    wanted = cores.count() if heavy else math.gcd(members, cores.count())
+    if devices is None and wanted > 1 and cores.as_devices():
+        grid = np.array([cores.as_devices()[:wanted]])
     return Mesh(grid.reshape(-1, math.gcd(members, grid.shape[1])), (DATA, MEMBER))
 
 
@@ -50,14 +60,32 @@ def place(tree: Any, mesh: Mesh, stacked: bool = False) -> Any:
     return jax.tree.map(put, tree, member_specs(tree, stacked))
 
 
+def as_placed(shapes: Any, mesh: Mesh, specs: Any) -> Any:
+    """The ``shapes`` of arrays that will be split by ``specs``: one for all, or one for each."""
+
+    def placed(shape: Any, spec: P) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=NamedSharding(mesh, spec))
+
+    return jax.tree.map(placed, shapes, jax.tree.broadcast(specs, shapes))
+
+
 def place_share(tree: Any, mesh: Mesh) -> Any:
     """Give each device its own host's arrays. Under ``P(DATA)``, it then sees them whole."""
 
     def put(array: np.ndarray) -> jax.Array:
-        shape = (len(array) * mesh.shape[DATA], *array.shape[1:])
+        array, shape = _aligned(array), (len(array) * mesh.shape[DATA], *array.shape[1:])
         return jax.make_array_from_callback(shape, NamedSharding(mesh, P(DATA)), lambda _: array)
 
     return jax.tree.map(put, tree)
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that CPU devices all use where it lies. Of other arrays, each makes its own."""
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def to_host(tree: Any) -> Any:

@@ -1,6 +1,8 @@
 """The pure steps, compiled for a mesh. Equal settings share their programs.
 
-Drawing a batch is a program of its own, so the train step does not depend on the data's size.
+Drawing is a program of its own, so the train step does not depend on the data's size. It gives a
+block: the batches of several steps in a row. The train program loops over any part of a block, so
+that XLA keeps its buffers from step to step, and an accelerator does not wait for the host.
 """
 
 import functools
@@ -9,15 +11,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from tcnjax.config import Training
 from tcnjax.core import step as pure
 from tcnjax.core.optimizer import make_optimizer, schedule_at
 from tcnjax.core.packing import is_member
+from tcnjax.core.rounding import with_bfloat16_products
 from tcnjax.core.sampling import Sampler, draw_batch
 from tcnjax.core.statistics import STATISTICS, toward_batch
 from tcnjax.data.panel import Panel
@@ -25,6 +29,7 @@ from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.layers import noise
+from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
 from tcnjax.runtime.mesh import DATA, MEMBER, axis_or_none, member_specs
 
@@ -45,10 +50,14 @@ def with_traced_dropout(model: Model) -> tuple[Model, float]:
 
 @dataclass(frozen=True)
 class Layout:
-    """A mesh, and whether every array is ``stacked``: one slice for each member of an ensemble."""
+    """A mesh, and whether every array is ``stacked``: one slice for each member of an ensemble.
+
+    With ``same_batches``, the training batches are not: the members share them.
+    """
 
     mesh: Mesh
     stacked: bool = False
+    same_batches: bool = False
 
     @property
     def each(self) -> P:
@@ -59,6 +68,11 @@ class Layout:
     def batches(self) -> P:
         """How to split a batch."""
         return P(MEMBER, DATA) if self.stacked else P(DATA)
+
+    @property
+    def blocks(self) -> P:
+        """How to split a block of batches."""
+        return P(MEMBER, None, DATA) if self.stacked and not self.same_batches else P(None, DATA)
 
     @property
     def member_axis(self) -> str | None:
@@ -72,6 +86,25 @@ class Layout:
     def over_copies(self, function: Function) -> Function:
         """Map ``function`` over the members of an ensemble, if there are any."""
         return jax.vmap(function) if self.stacked else function
+
+    def over_block(self, function: Function) -> Function:
+        """The same for ``function(block, *rest)``. On a shared block, each has its own dropout."""
+        if not self.same_batches:
+            return self.over_copies(function)
+
+        def one(number: Array, block: Batch, *rest: Any) -> Any:
+            return function(block.but(seeds=block.seeds ^ noise.mix(number)), *rest)
+
+        def each(block: Batch, *rest: Any) -> Any:
+            count = len(jax.tree.leaves(rest)[0])
+            numbers = (jax.lax.axis_index(MEMBER) * count + jnp.arange(count)).astype(jnp.uint32)
+            return jax.vmap(one, (0, None, *(0,) * len(rest)))(numbers, block, *rest)
+
+        return each
+
+    def program(self, jitted: Any, *settings: object) -> Program:
+        """``jitted``, whose code follows from this layout and the ``settings``."""
+        return Program(jitted, list(self.mesh.devices.flat), self, *settings)
 
     def spread(self, function: Function, inputs: Any, outputs: Any) -> Function:
         """Run ``function`` on each device's part of its inputs."""
@@ -95,13 +128,16 @@ class StepOptions:
     warmup: float
     average: bool
     remat: bool
+    rounded: bool = False  # whether the factors of products are rounded to bfloat16
 
     @classmethod
     def of(cls, training: Training) -> "StepOptions":
         """From settings of which none is open."""
         compiled = ("optimizer", "weight_decay", "clip_norm", "schedule", "warmup", "remat")
         return cls(
-            **{name: getattr(training, name) for name in compiled}, average=bool(training.average)
+            **{name: getattr(training, name) for name in compiled},
+            average=bool(training.average),
+            rounded=training.precision == "bfloat16-products",
         )
 
     def optimizer_on(self, layout: Layout) -> optax.GradientTransformation:
@@ -109,12 +145,23 @@ class StepOptions:
         return make_optimizer(self.optimizer, self.weight_decay, self.clip_norm, layout.member_axis)
 
 
-@functools.lru_cache(_KEPT)
-def draw_program(layout: Layout, spec: Spec, size: int, id_dropout: float, recency: float) -> Any:
-    """``draw(panel, sampler, seeds, step, dropout)``: the batch of a seed and a step number."""
+def batch_at(block: Batch, index: int | Int[Array, ""]) -> Batch:
+    """One of a block's batches."""
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False),
+        block,
+    )
 
-    def local(panel: Panel, sampler: Sampler, seeds: Array, step: Array, dropout: Array) -> Batch:
-        def one(seed: UInt32[Array, ""]) -> Batch:
+
+@functools.lru_cache(_KEPT)
+def draw_program(
+    layout: Layout, spec: Spec, size: int, id_dropout: float, recency: float
+) -> Program:
+    """``draw(panel, sampler, seeds, steps, dropout)``: the block of a seed and of step numbers."""
+    each = Layout(layout.mesh) if layout.same_batches else layout
+
+    def local(panel: Panel, sampler: Sampler, seeds: Array, steps: Array, dropout: Array) -> Batch:
+        def one(seed: UInt32[Array, ""], step: UInt32[Array, ""]) -> Batch:
             shard = (jax.lax.axis_index(DATA), layout.mesh.shape[DATA])
             batch = draw_batch(
                 panel, sampler, spec, jax.random.fold_in(noise.quick_key(seed), step), size,
@@ -122,37 +169,37 @@ def draw_program(layout: Layout, spec: Spec, size: int, id_dropout: float, recen
             )  # fmt: skip
             return batch.but(dropout=batch.dropout * dropout)
 
-        return layout.over_copies(one)(seeds)
+        return each.over_copies(lambda seed: jax.vmap(one, (None, 0))(seed, steps))(seeds)
 
-    def draw(*arguments: Any) -> Batch:
-        return layout.spread(local, (P(DATA), P(DATA), layout.each, P(), P()), layout.batches)(
-            *arguments
+    def draw(panel: Panel, sampler: Sampler, seeds: Array, *rest: Array) -> Batch:
+        return layout.spread(local, (P(DATA), P(DATA), each.each, P(), P()), layout.blocks)(
+            panel, sampler, seeds[0] if layout.same_batches else seeds, *rest
         )
 
-    return jit(draw, effort=1)
+    return layout.program(jit(draw, effort=1), spec, size, id_dropout, recency)
 
 
 @functools.lru_cache(_KEPT)
-def init_program(layout: Layout, model: Model, options: StepOptions) -> Any:
-    """``start(batch, seeds, finished)``: a fresh state, each member's made where it lives."""
+def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
+    """``start(block, seeds, finished)``: a fresh state, each member's made where it lives."""
 
-    def start(batch: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
-        def one(batch: Batch, seed: Array, finished: dict[str, Variables]) -> pure.TrainState:
+    def start(block: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
+        def one(block: Batch, seed: Array, finished: dict[str, Variables]) -> pure.TrainState:
             variables = composition(model).adopt(
-                pure.init(model, layout.named(batch), noise.quick_key(seed)), finished
+                pure.init(model, layout.named(batch_at(block, 0)), noise.quick_key(seed)), finished
             )
             state = pure.init_state(
                 variables, options.optimizer_on(layout), average=options.average
             )
             return _parted(state, layout.stacked)
 
-        inputs = (layout.batches, layout.each, layout.each)
-        parts = layout.spread(layout.over_copies(one), inputs, (P(MEMBER), P()))(
-            batch, seeds, finished
+        inputs = (layout.blocks, layout.each, layout.each)
+        parts = layout.spread(layout.over_block(one), inputs, (P(MEMBER), P()))(
+            block, seeds, finished
         )
         return jax.tree.map(lambda a, b: b if a is None else a, *parts, is_leaf=lambda x: x is None)
 
-    return jit(start, effort=0)
+    return layout.program(jit(start, effort=0), model, options)
 
 
 def _parted(tree: Any, stacked: bool) -> Any:
@@ -166,49 +213,72 @@ def _parted(tree: Any, stacked: bool) -> Any:
 
 
 @functools.lru_cache(_KEPT)
-def step_program(layout: Layout, model: Model, options: StepOptions) -> Any:
-    """``train(state, batch, controls)``, which donates the state.
+def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
+    """``train(state, block, controls, span)``, which donates the state.
 
-    ``controls`` holds the peak learning rate, the progress from 0 to 1 and the average's pull.
+    It takes the block's steps from ``span[0]`` up to ``span[1]``. One program serves every span, so
+    the weights do not depend on how the steps are grouped. For each step, ``controls`` holds the
+    peak learning rate, the progress from 0 to 1 and the average's pull.
     """
 
-    def one(state: pure.TrainState, batch: Batch, controls: Float[Array, " 3"]) -> Any:
-        rate = controls[0] * schedule_at(options.schedule, options.warmup, controls[1])
+    def exact(state: pure.TrainState, batch: Batch, rate: Array, pull: Array) -> Any:
         return pure.train_step(
             model, options.optimizer_on(layout), state, layout.named(batch),
-            rate=rate, pull=controls[2], remat=options.remat,
+            rate=rate, pull=pull, remat=options.remat,
         )  # fmt: skip
 
-    def train(state: pure.TrainState, batch: Batch, controls: Array) -> Any:
+    take = with_bfloat16_products(exact) if options.rounded else exact
+
+    def one(
+        span: Int[Array, " 2"], block: Batch, state: pure.TrainState, controls: Float[Array, "n 3"]
+    ) -> Any:
+        rates = controls[:, 0] * schedule_at(options.schedule, options.warmup, controls[:, 1])
+
+        def step(index: Array, carried: tuple[pure.TrainState, pure.StepInfo]) -> Any:
+            state, info = take(carried[0], batch_at(block, index), rates[index], controls[index, 2])
+            return state, jax.tree.map(
+                lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, index, 0),
+                carried[1],
+                info,
+            )
+
+        infos = pure.StepInfo(jnp.zeros(len(controls)), jnp.zeros(len(controls), bool))
+        return jax.lax.fori_loop(span[0], span[1], step, (state, infos))
+
+    def local(span: Array, *each: Any) -> Any:
+        return layout.over_block(functools.partial(one, span))(*each)
+
+    def train(state: pure.TrainState, block: Batch, controls: Array, span: Array) -> Any:
         specs = layout.specs(state)
-        inputs = (specs, layout.batches, layout.each)
-        return layout.spread(layout.over_copies(one), inputs, (specs, layout.each))(
-            state, batch, controls
-        )
+        inputs = (P(), layout.blocks, specs, layout.each)
+        return layout.spread(local, inputs, (specs, layout.each))(span, block, state, controls)
 
-    return jit(train, plain_loops=model.plain_loops, donate_argnums=0)
+    return layout.program(
+        jit(train, plain_loops=model.plain_loops, donate_argnums=0), model, options
+    )
 
 
 @functools.lru_cache(_KEPT)
-def statistics_program(layout: Layout, model: Model) -> Any:
-    """``move(variables, batch, share)``: ``toward_batch`` on the mesh."""
+def statistics_program(layout: Layout, model: Model) -> Program:
+    """``move(variables, block, index, share)``: ``toward_batch`` on the mesh."""
 
-    def local(variables: Variables, batch: Batch, share: Array) -> Variables:
-        return layout.over_copies(lambda v, b: toward_batch(model, v, layout.named(b), share))(
-            variables, batch
-        )
+    def local(variables: Variables, block: Batch, index: Array, share: Array) -> Variables:
+        def one(block: Batch, variables: Variables) -> Variables:
+            return toward_batch(model, variables, layout.named(batch_at(block, index)), share)
 
-    def move(variables: Variables, batch: Batch, share: Array) -> Variables:
+        return layout.over_block(one)(block, variables)
+
+    def move(variables: Variables, *arguments: Any) -> Variables:
         specs = layout.specs(variables)
-        return layout.spread(local, (specs, layout.batches, P()), specs[STATISTICS])(
-            variables, batch, share
+        return layout.spread(local, (specs, layout.blocks, P(), P()), specs[STATISTICS])(
+            variables, *arguments
         )
 
-    return jit(move, plain_loops=model.plain_loops, effort=1)
+    return layout.program(jit(move, plain_loops=model.plain_loops, effort=1), model)
 
 
 @functools.lru_cache(_KEPT)
-def apply_program(layout: Layout, model: Model, function: Function) -> Any:
+def apply_program(layout: Layout, model: Model, function: Function) -> Program:
     """``run(variables, batch)``, which calls ``function(model, variables, batch)`` on the mesh."""
 
     def local(variables: Variables, batch: Batch) -> Any:
@@ -220,4 +290,5 @@ def apply_program(layout: Layout, model: Model, function: Function) -> Any:
             variables, batch
         )
 
-    return jit(run, plain_loops=model.plain_loops)
+    name = (function.__module__, getattr(function, "__qualname__", function))
+    return layout.program(jit(run, plain_loops=model.plain_loops), model, name)

@@ -41,7 +41,8 @@ class Runner:
     @classmethod
     def of(cls, model: Model, spec: Spec, devices: int | None = None, copies: int = 0) -> "Runner":
         """With ``copies``, the variables and the results have a leading axis of that size."""
-        mesh = make_mesh(copies or composition(model).member_count, devices, local=True)
+        members = copies or composition(model).member_count
+        mesh = make_mesh(members, devices, local=True, heavy=model.draws > 0)
         return cls(with_traced_dropout(model)[0], spec, Layout(mesh, copies > 0))
 
     @property
@@ -63,7 +64,7 @@ class Runner:
         one = np.zeros(1, np.int32)
         batch = self.batch(variables, panel, one, one, one.astype(np.uint32))
         placed = place(variables, self.layout.mesh, self.layout.stacked)
-        apply_program(self.layout, self.model, function).lower(placed, batch).compile()
+        apply_program(self.layout, self.model, function).compiled(placed, batch)
 
     def forecast(
         self, variables: Variables, panel: Panel, series: Rows, origins: Rows, seeds: Seeds

@@ -5,7 +5,7 @@ move it, as far as the independent evidence in them allows. docs/pretrained.md h
 """
 
 from collections.abc import Callable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,12 +64,20 @@ class Adaptation:
             self.windows = Validation.of(validation.configured, panel, ends, 256)
         values = sum(hosts.pool([int(panel.scored.sum())]))
         self.trust = values / (values + _HALF_TRUSTED)
+        self.teaches, self.helper = trains and values >= _FEWEST_VALUES, helper
+        self.work: Future[_Study] | None = None
         if "peers.level" not in self.weights:
             self.weights |= fit_peers(panel, spec)
-        sample, grid = None, validation.configured.preprocessor.grid
-        if trains and values >= _FEWEST_VALUES:
-            sample = draw_sample(panel, spec, grid, self.windows.ends)
-        self.work = helper.submit(self._study, sample)
+
+    def begin(self) -> Future[_Study]:
+        """Begin the study, unless it has begun."""
+        if self.work is None:
+            windows, configured, sample = self.windows, self.windows.configured, None
+            if self.teaches:
+                grid = configured.preprocessor.grid
+                sample = draw_sample(windows.panel, configured.spec, grid, windows.ends)
+            self.work = self.helper.submit(self._study, sample)
+        return self.work
 
     def choose(self, own: Copies | None) -> tuple[list[Variables], Knots]:
         """Choose a ``prior`` and a ``blend`` for each copy of the table's network.
@@ -77,7 +85,7 @@ class Adaptation:
         ``own`` holds their forecasts of ``windows``; without it, the prior forecasts alone. Also
         returns the mean blended forecast.
         """
-        study = self.work.result()
+        study = self.begin().result()
         hints, prior = study.hints, study.without_shared(self.weights)
         if not self.trains or not self.windows.exists():
             chosen = {"prior": self.weights, "blend": self.start["blend"]}

@@ -1,8 +1,8 @@
 """Choosing a number on validation windows without overfitting them."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import softmax
 
 
 def posterior_mean(
@@ -19,4 +19,4 @@ def posterior_mean(
     """
     losses = np.nan_to_num(losses, nan=1e30) + 1e-30
     belief = np.log(np.gradient(grid)) - ((grid - usual) / doubt) ** 2 / 2
-    return float(softmax(belief - evidence * np.log(losses)) @ grid)
+    return float(scipy.special.softmax(belief - evidence * np.log(losses)) @ grid)

@@ -8,7 +8,8 @@ import numpy as np
 from tcnjax.runtime import hosts
 from tcnjax.training.state import LoopState
 
-_ROUND_SECONDS, _LONGEST_ROUND = 0.25, 20
+_ROUND_SECONDS, _LONGEST_ROUND = 2.0, 32
+_LEAST_ROUNDS = 4  # in the time that is left, so that a limit is not overrun
 
 
 class Clock:
@@ -30,9 +31,10 @@ class Clock:
             self.timed_seconds += elapsed if taken else 0
         self.timed_steps += taken
         each = self.timed_seconds / max(self.timed_steps - 1, 1)  # the first step compiled
-        if each:
-            self.round = int(np.clip(_ROUND_SECONDS / each, 1, _LONGEST_ROUND))
         left = self.deadline - state.seconds
+        if each:
+            seconds = min(_ROUND_SECONDS, left / _LEAST_ROUNDS)
+            self.round = int(np.clip(seconds / each, 1, _LONGEST_ROUND))
         if left <= 0:
             state.position = self.steps
         elif math.isfinite(left):

@@ -25,7 +25,7 @@ from tcnjax.runtime.runner import Runner
 from tcnjax.training.adaptation import Adaptation
 from tcnjax.training.checkpoint import checkpoint_format
 from tcnjax.training.hierarchy import learn_reconciliation
-from tcnjax.training.settings import settle
+from tcnjax.training.settings import at_precision, settle
 from tcnjax.training.trainer import Trainer, Watch
 from tcnjax.training.validation import Knots, Validation
 
@@ -105,7 +105,7 @@ def _fit_series(
             config = replace(config, model=as_in_format_1(config.model))
             past = replace(past, source=replace(past.source, stamps_end=False))
         configured = _configure(config, past, held)
-    configured = replace(configured, spec=replace(configured.spec, dtype=training.precision))
+    configured = at_precision(configured, training)
     training = settle(training, configured)
     if held is None:
         longest = past.lengths // (2 if config.training.validation else 3)
@@ -183,13 +183,13 @@ def _train_and_adapt(
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as helper:
         adaptation = Adaptation(validation, first, training.steps != 0, helper)
         if network and training.steps != 0:
-            trainer = Trainer(
-                validation, training, variables if "params" in variables else None, watch
-            )
+            weights = variables if "params" in variables else None
+            trainer = Trainer(validation, training, weights, watch, adaptation.begin)
             final, best = trainer.run()
             (variables, held_out), log = _assembled(trainer, final, best), trainer.state.log
             own = adaptation.windows.knots(trainer.runner, best or final)
             own = own if parts.copies else own[None]
+        adaptation.begin()
     chosen, knots = adaptation.choose(own)
     each = [chosen[n % len(chosen)] for n in range(len(parts.copies))]
     adapted = jax.tree.map(lambda *x: np.stack(x), *each) if each else chosen[0]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
 
 from tcnjax.data.hierarchy import levels_of
 from tcnjax.data.history import History
@@ -83,8 +83,10 @@ def _sample(history: History) -> History:
 
 def _scores(window: _Window) -> Float[np.ndarray, "series horizon"]:
     """Each value's normal score under its forecast. A tie gets the middle of its levels."""
-    levels = ndtr(window.forecast.bounds(window.y)).mean(-1)
-    return np.where(np.isnan(window.y), 0, ndtri(np.clip(levels, _FARTHEST, 1 - _FARTHEST)))
+    levels = scipy.special.ndtr(window.forecast.bounds(window.y)).mean(-1)
+    return np.where(
+        np.isnan(window.y), 0, scipy.special.ndtri(np.clip(levels, _FARTHEST, 1 - _FARTHEST))
+    )
 
 
 class _Tried(NamedTuple):
@@ -125,6 +127,6 @@ def _chosen(learned: Reconciliation, tried: list[_Tried], times: float) -> Recon
     if not weight:
         return replace(learned, pull=pull)
     coverage = np.clip(np.interp(pull, _PULLS, inside) / weight, 0.45, 0.97)
-    needed = _SCORES[-1] / ndtri(0.5 + coverage / 2)
+    needed = _SCORES[-1] / scipy.special.ndtri(0.5 + coverage / 2)
     width = _IN_SAMPLE * needed ** (evidence / (evidence + _FOR_WIDTH))
     return replace(learned, pull=pull, width=float(width))

@@ -44,6 +44,12 @@ def settle(training: Training, configured: ConfiguredModel) -> Training:
     return filled(full, Training(validation=validation, patience=max((full.checks or 1) // 3, 3)))
 
 
+def at_precision(configured: ConfiguredModel, training: Training) -> ConfiguredModel:
+    """With the type that the network computes in."""
+    dtype = "bfloat16" if training.precision == "bfloat16" else "float32"
+    return replace(configured, spec=replace(configured.spec, dtype=dtype))
+
+
 def for_stage(training: Training, stage: Stage, last: bool) -> Training:
     """The settings of one stage. Only the last may end on the validation span."""
     steps = max(round((training.steps or 1) * stage.share), 1)

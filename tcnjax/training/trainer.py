@@ -7,7 +7,7 @@ and saves. Without a time limit, the weights do not depend on where the rounds e
 import math
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ from tcnjax.errors import TrainingError
 from tcnjax.models.base import Variables
 from tcnjax.models.composition import Stage, composition
 from tcnjax.models.naming import to_json
-from tcnjax.runtime import hosts
+from tcnjax.runtime import cores, hosts
 from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import to_host
 from tcnjax.runtime.runner import Runner
@@ -35,6 +35,7 @@ from tcnjax.training.validation import Validation
 Watch = Callable[[float, float], None]  # told the share done and the best score; may raise
 _FINAL_BATCHES = 2**31  # the final pass draws the same batches wherever training stopped
 _CHECKPOINT_EVERY = 500
+_BUSY_CORES = 2  # that compiling the train step keeps busy
 _MARGIN = 0.6  # over the root of the validation values: by so much must fine-tuning beat its start
 _MAY_CHANGE = ("checkpoint_dir", "checkpoint_every", "devices", "progress", "remat", "time_limit")
 
@@ -44,13 +45,14 @@ class Trainer:
     """Trains on the steps before the validation span, then makes a final pass on all of them.
 
     No setting of ``training`` is open. With ``weights``, only the model's last stage runs, and it
-    starts from them.
+    starts from them. ``meanwhile`` starts other work, once that cannot delay the first step.
     """
 
     validation: Validation
     training: Training
     weights: Variables | None = None
     watch: Watch | None = None
+    meanwhile: Callable[[], object] | None = None
 
     def run(self) -> tuple[Variables, Variables | None]:
         """Train each stage, from the start or from a checkpoint.
@@ -70,17 +72,17 @@ class Trainer:
         with (
             deferred_signals(folder is not None) as signals,
             progress_bar(self.training.progress if hosts.is_first() else False) as report,
-            ThreadPoolExecutor(1) as helper,
+            ThreadPoolExecutor(1) as self.helper,
         ):
             while True:
-                self._start_stage(arrays, helper)
+                self._start_stage(arrays)
                 self._train_stage(report, signals)
                 variables = self.finished[self.stage.name] = to_host(self.devices.state.variables)
                 if self.last:
                     return variables, self.best and self.best.variables
                 self.state, arrays = LoopState.start(len(self.state.failures), self.state), {}
 
-    def _start_stage(self, arrays: dict[str, Any], helper: ThreadPoolExecutor) -> None:
+    def _start_stage(self, arrays: dict[str, Any]) -> None:
         """Put the stage's weights on the devices: fresh ones, or a checkpoint's ``arrays``."""
         spec, panel, copies = (
             self.validation.configured.training_spec,
@@ -92,8 +94,11 @@ class Trainer:
             self.state.stage == len(self.stages) - 1,
         )
         training = for_stage(self.training, self.stage, self.last)
-        devices = self.devices = DeviceState(self.stage.model, spec, panel, training, copies)
+        devices = self.devices = DeviceState(
+            self.stage.model, spec, panel, training, copies, self.parts.same_batches
+        )
         devices.draw_before(self.validation.ends)
+        devices.compile_ahead(self.finished)
         devices.start(self.finished, self.weights and self.parts.disassemble(self.weights))
         self.best = shaped_like(devices.state, arrays["best"]) if "best" in arrays else None
         if "state" in arrays:
@@ -103,10 +108,22 @@ class Trainer:
         self.steps = training.steps or 1
         self.main = self.steps - int((training.final_pass or 0) * self.steps) * self.validated
         self.checks = min(training.checks or 1, self.main)
-        if self.validated:  # compile the forecast meanwhile; tracing both at once gains nothing
-            devices.trace()
-            variables = to_host(devices.state.variables)
-            self.compiling = helper.submit(self.runner.compile, step.forecast, variables, panel)
+        self.compiling: list[Future[None]] | None = None
+        if cores.count() > _BUSY_CORES:
+            self._work_aside()
+
+    def _work_aside(self) -> list[Future[None]]:
+        """Begin to compile the forecast, and begin ``meanwhile``, unless they have begun."""
+        if self.compiling is None:
+            self.compiling, panel = [], self.validation.panel
+            if self.validated:
+                variables = to_host(self.devices.state.variables)
+                self.compiling = [
+                    self.helper.submit(self.runner.compile, step.forecast, variables, panel)
+                ]
+            if self.meanwhile:
+                self.meanwhile()
+        return self.compiling
 
     def _train_stage(self, report: Report, signals: list[int]) -> None:
         state, costs, loss = self.state, [each.share * each.cost for each in self.stages], None
@@ -121,6 +138,8 @@ class Trainer:
         clock = Clock(self.steps, seconds, signals)
         while not state.done:
             report(self.stage.name, state.position / self.steps, loss)
+            if loss is not None:
+                self._work_aside()
             mark = self.main * (state.checks + 1) // self.checks
             mark = mark if state.final_from is None else self.steps
             taken = self._take_steps(min(clock.round, every - state.step % every), clock.pace, mark)
@@ -138,19 +157,18 @@ class Trainer:
 
     def _take_steps(self, most: int, pace: float, mark: int) -> int:
         """Run ``core.train_step`` up to ``most`` times, or until the position ``mark``."""
-        state, infos = self.state, []
+        state, number, progress = self.state, self.state.step, []
+        if state.final_from is not None:
+            number += _FINAL_BATCHES - state.final_from
         for _ in range(most):
-            number = state.step
-            if state.final_from is not None:
-                number += _FINAL_BATCHES - state.final_from
-            progress = state.position / self.steps
-            infos.append(self.devices.advance(number, progress, pace, state.stopping.cuts))
-            state.step, state.position = state.step + 1, state.position + pace
+            progress.append(state.position / self.steps)
+            state.position += pace
             if state.position >= mark:
                 break
-        for info in to_host(infos):
-            state.count(*info)
-        return len(infos)
+        for info in self.devices.advance(number, progress, pace, state.stopping.cuts):
+            state.step += 1
+            state.count(np.asarray(info.loss), np.asarray(info.finite))
+        return len(progress)
 
     def _check(self) -> None:
         """Validate, and decide whether to go on, to begin the final pass, or to stop."""
@@ -172,7 +190,7 @@ class Trainer:
     def _judge(self, factor: float = 1.0) -> None:
         """Score the validation span, and keep the weights if ``factor`` times that is the best."""
         devices, training = self.devices, self.devices.training
-        wait([self.compiling])
+        wait(self._work_aside())
         knots = self.validation.knots(self.runner, to_host(devices.state.variables))
         scores, plateau = (
             self.validation.score(knots, training.metric),

@@ -20,6 +20,7 @@ from tcnjax.nn.batch import Spec
 from tcnjax.nn.prior import network
 from tcnjax.nn.prior.forecasting import seen_in_context, views_in_parts, without_shared_effects
 from tcnjax.nn.prior.network import TOP, Weights
+from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
 
 _TUNED = ("top.bias", "output.bias")
@@ -81,7 +82,7 @@ def _program() -> tuple[optax.GradientTransformation, Any]:
         updates, state = optimizer.update(jax.grad(loss)(tuned, top, cells), state, tuned)
         return jax.tree.map(lambda w, u: w + rate * u, tuned, updates), state
 
-    return optimizer, jit(tuning_step, effort=1)
+    return optimizer, Program(jit(tuning_step, effort=1), jax.local_devices()[:1])
 
 
 def _draw_cells(

@@ -5,6 +5,7 @@ import json
 import os
 import shlex
 
+import jax
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 
 import tcnjax as tj
 from tcnjax.cli import cache, main
+from tcnjax.evaluation import device_check
 from tests.cases import fit, output_of, plan, python, quantiles, sales, tiny
 
 QUICK = (
@@ -186,6 +188,19 @@ def test_a_damaged_cache_changes_no_forecast_and_is_mended(tmp_path):
     entry.write_bytes(b"damaged")
     assert output_of(python("-m", "tcnjax", "predict", tmp_path / "m", env=environment)) == first
     assert entry.stat().st_size > 1000
+
+
+def test_the_device_check_prints_a_table_and_fails_on_a_wrong_form(command, monkeypatch):
+    monkeypatch.setattr(device_check, "seconds_per_step", lambda _: 0.25)
+    line = "check --models mqcnn --batch-size 4"
+    machine, _, names, _, *rows = command(line).splitlines()
+    exact, rounded = (dict(zip(names.split(" | "), row.split(" | "), strict=True)) for row in rows)
+    assert jax.__version__ in machine
+    assert (exact["products"], exact["step ms"], exact["agrees |"]) == ("float32", "250", "yes |")
+    assert float(exact["gradient error"]) < 1e-4 < float(rounded["gradient error"])
+    right = jax.lax.conv_general_dilated
+    monkeypatch.setattr(jax.lax, "conv_general_dilated", lambda x, k, *r: right(x, k[::-1], *r))
+    assert "MQCNN" in command(line, 1)
 
 
 CALL = """

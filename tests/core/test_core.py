@@ -12,7 +12,9 @@ from flax import linen as nn
 
 import tcnjax as tj
 from tcnjax import core
+from tcnjax.core.rounding import with_bfloat16_products
 from tcnjax.models.naming import from_json, to_json
+from tcnjax.nn.layers.conv import tracing_for
 from tests.cases import ROLES, assert_same, fit, prepared, quantiles, sales, tiny
 
 
@@ -216,3 +218,16 @@ def test_a_model_without_a_head_says_how_to_get_one(table):
     batch = prepared(tiny("mlp"), **ROLES)[1]
     with pytest.raises(tj.InputError, match="prepare"):
         core.init(tj.MLP(), batch, jax.random.key(0))
+
+
+def test_bfloat16_products_round_the_factors_and_nothing_else():
+    def products(x):
+        looped = jax.lax.scan(lambda _, row: (None, row @ x), None, x)[1]
+        return looped, jax.checkpoint(lambda x: x @ x)(x), jax.lax.dot(x, x, precision="highest")
+
+    x = np.random.default_rng(0).random((8, 8), np.float32)
+    half = x.astype(jax.numpy.bfloat16).astype(np.float32)
+    for platform in ("cpu", "cuda"):
+        with tracing_for(platform):
+            found = jax.jit(with_bfloat16_products(products))(x)
+        assert_same(found, (half @ half, half @ half, x @ x), 1e-6)

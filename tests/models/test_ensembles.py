@@ -97,6 +97,8 @@ class Echo(core.Direct):
 
 
 class TwoEchoes(tj.Forchestra):
+    """For one device, which holds both members."""
+
     @nn.nowrap
     def adopt(self, variables, finished):
         return {"params": {**variables["params"], "members": {"sign": jnp.float32([1, -1])}}}
@@ -121,7 +123,7 @@ def test_the_conductor_learns_which_predictor_suits_a_series_that_it_has_not_see
         Echo(head=tj.Point(), scaling="none", context=14), 2, 14, 8, 2, 4,
         pretrain_predictor=False, pretrain_conductor=False, freeze="predictors",
     )  # fmt: skip
-    training = tj.Training(steps=300, batch_size=32, learning_rate=0.02, checks=1)
+    training = tj.Training(steps=300, batch_size=32, learning_rate=0.02, checks=1, devices=1)
     fitted = tj.Forecaster(model, horizon=3, training=training).fit(waves(periods, 0, 0.02))
     weights = fitted.member_weights(waves(periods, 1, 0.02)).iloc[:, 1:].to_numpy()
     assert weights[::2, 0].mean() > 0.9

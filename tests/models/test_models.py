@@ -11,6 +11,7 @@ import pytest
 import tcnjax as tj
 from experiments.benchmarks.speed import random_batch
 from tcnjax import core
+from tcnjax.core.rounding import with_bfloat16_products
 from tcnjax.nn.layers.conv import tracing_for
 from tests.cases import HORIZON, TINY, assert_same, prepared, run, tiny
 
@@ -143,6 +144,21 @@ def test_steps_lower_for_accelerators_without_callbacks_or_float64(name):
     text = "".join(line for line in text.splitlines() if not line.startswith("#loc"))
     assert "dot_general" in text
     assert not re.search(r"[<x]f64>|callback", text)
+
+
+@pytest.mark.parametrize(
+    ("name", "operation"), [("bitcn", "convolution"), ("deepar", "dot_general")]
+)
+def test_bfloat16_products_reach_an_accelerator_in_both_passes(name, operation):
+    model, batch, variables = prepared(tiny(name))
+    gradient = jax.jit(
+        with_bfloat16_products(jax.grad(lambda own: core.loss(model, own, batch)[0]))
+    )
+    with tracing_for("cuda"):
+        text = jax.export.export(gradient, platforms=["cuda", "tpu"])(variables).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert any(operation in line for line in products)
+    assert [line for line in products if "bf16" not in line] == []
 
 
 @pytest.mark.parametrize(

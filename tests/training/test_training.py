@@ -164,8 +164,9 @@ def test_averaged_weights_get_batch_norm_statistics_of_their_own(table):
     assert with_kept == pytest.approx(with_own, rel=0.03)
 
 
-def test_bfloat16_keeps_float32_weights_and_about_the_same_forecast():
-    half = fit(MODEL, precision="bfloat16")
+@pytest.mark.parametrize("precision", ["bfloat16", "bfloat16-products"])
+def test_bfloat16_keeps_float32_weights_and_about_the_same_forecast(precision):
+    half = fit(MODEL, precision=precision)
     assert half.variables["params"]["Dense_0"]["kernel"].dtype == np.float32
     assert 0 < np.abs(quantiles(half) / quantiles(fit(MODEL)) - 1).mean() < 0.03
 

@@ -1,14 +1,15 @@
 """Any model, trained several times over in one compiled program."""
 
+from dataclasses import field
 from operator import itemgetter
 from typing import Annotated, Any, Literal, Self, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from flax import linen as nn
 from jaxtyping import Array, Float
-from scipy.special import softmax
 
 from tcnjax.config import Training
 from tcnjax.errors import InputError, check_choice, check_positive
@@ -42,6 +43,8 @@ class Ensemble(Composite):
         top: The K of top-k. Default: 2.
         per_series: Weigh by each series' own errors; unseen series get the global weights.
             Default: no.
+        same_batches: Train all members on the first one's batches, so that the work on the inputs
+            is done once. They then differ only in their initial weights and dropout. Default: no.
 
     Raises:
         InputError: A setting is out of range.
@@ -58,12 +61,14 @@ class Ensemble(Composite):
     weighting: Weighting = "mean"
     top: Size = 2
     per_series: bool = False
+    same_batches: bool = field(default=False, kw_only=True)
 
     describes = ("member_weights",)
 
     def __post_init__(self) -> None:
         check_choice("combine", self.combine, ("quantiles", "mixture"))
         check_choice("weighting", self.weighting, get_args(Weighting))
+        check_choice("same_batches", self.same_batches, (True, False))
         if self.learning_rates is not None and np.shape(self.learning_rates) != (self.size,):
             raise InputError(f"Give one learning rate for each of the {self.size} members.")
         super().__post_init__()
@@ -114,7 +119,7 @@ class Ensemble(Composite):
         """
         inverse = 1 / (errors + _EPSILON)
         if self.weighting == "w-exp":
-            return softmax(inverse, -1)
+            return scipy.special.softmax(inverse, -1)
         best = errors.argsort(-1, kind="stable").argsort(-1) < self.top
         weights = {"mean": inverse**0, "top-k": best, "w-inv": inverse, "w-sqr": inverse**2}[
             self.weighting

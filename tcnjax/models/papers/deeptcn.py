@@ -14,7 +14,7 @@ from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.heads import Quantiles
 from tcnjax.nn.layers.conv import Conv, Sequence, on_cpu
-from tcnjax.nn.layers.fused import Rows, conv_and_norm
+from tcnjax.nn.layers.fused import Steps, residual_blocks
 from tcnjax.nn.layers.inputs import Covariates, over_time
 from tcnjax.nn.layers.noise import Dropout
 from tcnjax.nn.layers.norm import BatchNorm
@@ -35,16 +35,24 @@ class ResidualBlock(nn.Module):
         y = relu(self.norms[0](self.convs[0](x), batch))
         return relu(self.norms[1](self.convs[1](y), batch) + x[:, 2 * self.dilation :])
 
-    def fused(self, x: Rows, batch: Batch) -> Rows:
-        """The same in training, on the layout of ``tcnjax.nn.layers.fused``."""
-        y, real, shift = x, batch.cast(batch.unit > 0), self.dilation * len(batch.y)
-        for conv, norm in zip(self.convs, self.norms, strict=True):
-            y, mean, variance = conv_and_norm(
-                y, conv.weights, norm.gain, norm.bias, real, shift, batch.data_axis
-            )
-            norm.remember(mean + conv.bias, variance)
-            y = relu(y if conv is self.convs[0] else y + x[:, 2 * shift :])
-        return y
+
+def _fused(blocks: list[ResidualBlock], x: Steps, batch: Batch) -> Steps:
+    """The ``blocks`` in training, on the layout of ``tcnjax.nn.layers.fused``."""
+    convs = [conv for block in blocks for conv in block.convs]
+    norms = [norm for block in blocks for norm in block.norms]
+    real = batch.cast(batch.unit > 0)
+    x, means, variances = residual_blocks(
+        x * real[None, None],
+        jnp.stack([conv.weights for conv in convs]),
+        jnp.stack([norm.gain for norm in norms]),
+        jnp.stack([norm.bias for norm in norms]),
+        real,
+        tuple(block.dilation for block in blocks),
+        batch.data_axis,
+    )
+    for conv, norm, mean, variance in zip(convs, norms, means, variances, strict=True):
+        norm.remember(mean + conv.bias, variance)
+    return x
 
 
 class ResnetV(nn.Module):
@@ -135,18 +143,13 @@ class DeepTCN(Direct):
         self, varying: Sequence, constants: Float[Array, "batch n"], batch: Batch
     ) -> Sequence:
         """The steps that survive the residual blocks."""
-        size, steps, channels = *varying.shape[:2], varying.shape[2] + constants.shape[1]
+        steps, channels = varying.shape[1], varying.shape[2] + constants.shape[1]
         blocks = [ResidualBlock(channels, dilation) for dilation in self.dilations or ()]
-        if not (batch.training and on_cpu() and varying.dtype == jnp.float32):
+        if not (blocks and batch.training and on_cpu() and varying.dtype == jnp.float32):
             x = jnp.concatenate([varying, over_time(constants, steps)], -1)
             for block in blocks:
                 x = block(x, batch)
             return x
-        x = (
-            jnp.concatenate([varying.T, over_time(constants.T, steps)])
-            * (batch.unit > 0)[None, None]
-        )
-        x = x.reshape(channels, -1)
-        for block in blocks:
-            x = block.fused(x, batch)
-        return x.reshape(channels, -1, size).T
+        fixed = jnp.broadcast_to(constants.T[None], (steps, *constants.T.shape))
+        x = jnp.concatenate([varying.transpose(1, 2, 0), fixed], 1)
+        return _fused(blocks, x, batch).transpose(2, 0, 1)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.special import stdtrit
 
 from tcnjax.errors import check_positive
 from tcnjax.nn.heads.base import Cells, Distribution, Head, Knots, Raw, positive, row
@@ -91,12 +91,14 @@ class StudentT(LocationScale):
         loc, width = self._placed(theta, scale)
         if self.df is None:  # interpolate a table that is even in 1 / df
             inverse = np.linspace(1e-4, 0.5, 128)
-            table = jnp.asarray(stdtrit(1 / inverse, np.array(LEVELS)[:, None]), jnp.float32)
+            table = jnp.asarray(
+                scipy.special.stdtrit(1 / inverse, np.array(LEVELS)[:, None]), jnp.float32
+            )
             standard = values_at(table, 1 / self._df(theta).ravel(), inverse).T.reshape(
                 *loc.shape, -1
             )
         else:
-            standard = row(stdtrit(self.df, LEVELS), theta)
+            standard = row(scipy.special.stdtrit(self.df, LEVELS), theta)
         return loc[..., None] + width[..., None] * standard
 
     def _df(self, theta: Raw) -> Array:

@@ -1,0 +1,132 @@
+"""The quick ways to build and run a program give what the plain ways do."""
+
+import os
+import threading
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import tcnjax as tj
+from tcnjax import core
+from tcnjax.core.optimizer import schedule_at
+from tcnjax.models.naming import settings_of
+from tcnjax.models.settings import MODELS
+from tcnjax.nn.heads.base import HEADS
+from tcnjax.runtime import cores, devices, store
+from tcnjax.runtime.building import Program
+from tcnjax.runtime.mesh import make_mesh, place_share, to_host
+from tcnjax.runtime.programs import batch_at
+from tcnjax.training.settings import USUAL
+from tests.cases import HORIZON, ROLES, assert_same, fit, output_of, python, quantiles, sales, tiny
+
+several_cores = pytest.mark.skipif(cores.count() == 1, reason="there is one core")
+
+
+def test_a_call_of_several_steps_equals_a_loop_and_any_other_grouping(table):
+    prepared = core.prepare(table, tiny("mlp"), horizon=HORIZON, **ROLES)
+    held = devices.DeviceState(*prepared, replace(USUAL, batch_size=16, steps=40), ())
+    held.draw_before(held.panel.lengths)
+    held.start({}, None)
+    start, progress, ends = to_host(held.state), list(np.linspace(0, 1, 20)), []
+    for groups in ([20], [1, 14, 2, 3]):
+        held.state, losses = held.put(start), []
+        for first, count in zip(np.cumsum([0, *groups]), groups, strict=False):
+            losses += [i.loss for i in held.advance(first, progress[first : first + count], 1, [0])]
+        ends.append((to_host(held.state), losses))
+    assert_same(*ends)
+
+    optimizer = held.options.optimizer_on(held.layout)
+    step, state, losses = jax.jit(partial(core.train_step, held.model, optimizer)), start, []
+    for number, share in enumerate(progress):
+        rate = USUAL.learning_rate * schedule_at(USUAL.schedule, USUAL.warmup, share)
+        batch = batch_at(held.block(number), number % held.block_steps)
+        state, info = step(state, batch, rate=rate, pull=0.5)
+        losses.append(info.loss)
+    assert_same(ends[0], (state, losses), 1e-4)
+
+
+@several_cores
+def test_cores_take_members_and_heavy_batches_unless_devices_are_counted():
+    count = cores.count()
+    assert dict(make_mesh().shape) == {"data": 1, "member": 1}
+    assert dict(make_mesh(heavy=True).shape) == {"data": count, "member": 1}
+    assert dict(make_mesh(12).shape) == {"data": 1, "member": count}
+    assert make_mesh(12, devices=1, heavy=True).size == make_mesh(7).size == jax.device_count() == 1
+
+
+@several_cores
+def test_the_cores_share_one_copy_of_the_table():
+    placed = place_share(np.arange(1001, dtype=np.float32)[1:], make_mesh(heavy=True))
+    assert len({shard.data.unsafe_buffer_pointer() for shard in placed.addressable_shards}) == 1
+    np.testing.assert_array_equal(placed.addressable_shards[-1].data, np.arange(1, 1001))
+
+
+@several_cores
+def test_a_batch_that_is_split_over_the_cores_gives_the_same_fit(monkeypatch):
+    whole = quantiles(fit(tiny("mlp"), devices=1))
+    monkeypatch.setattr(devices, "_HEAVY", 0)
+    split = quantiles(fit(tiny("mlp")))
+    np.testing.assert_allclose(split, whole, rtol=1e-3)
+    assert (split != whole).any()
+
+
+def test_a_stored_program_is_used_only_for_the_same_settings_shapes_and_options(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(store, "_folder", tmp_path)
+    traced = []
+
+    def call(factor, x, label=None):
+        def scaled(x):
+            traced.append(factor)
+            return {"y": factor * x}
+
+        before = set(threading.enumerate())
+        found = Program(jax.jit(scaled), jax.devices(), label or factor)(x)["y"].tolist()
+        for writer in set(threading.enumerate()) - before:
+            writer.join()
+        return found
+
+    x = np.ones(2, np.float32)
+    assert call(2, x) == call(2, x) == [2, 2]
+    assert traced == [2]
+    assert (call(3, x), call(2, x[:1])) == ([3, 3], [2])
+    with jax.default_matmul_precision("highest"):
+        call(2, x)
+    monkeypatch.setattr(store, "_code", lambda: "a later version")
+    call(2, x)
+    assert traced == [2, 3, 2, 2, 2]
+    assert [call(factor, x, call) for factor in (4, 5)] == [[4, 4], [5, 5]]  # closures look alike
+
+
+@pytest.mark.parametrize("registry", [MODELS, HEADS], ids=["models", "heads"])
+def test_a_description_shows_every_setting(registry):
+    own = [cls for cls in registry.choices().values() if cls.__module__.startswith("tcnjax.")]
+    assert len(own) > 8
+    for cls in own:
+        text = repr(cls()).replace(" = ", "=")
+        assert [name for name in settings_of(cls) if f"{name}=" not in text] == [], cls
+
+
+def test_a_second_command_traces_nothing_and_forecasts_the_same(tmp_path):
+    sales().to_parquet(tmp_path / "sales.parquet")
+    words = ["forecast", tmp_path / "sales.parquet", "--horizon", 5, "--steps", 8]
+    words += ["-m", "ensemble", "--set", "base=mlp", "--set", "size=2"]
+    environment = {**os.environ, "TCNJAX_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
+    first = output_of(python("-m", "tcnjax", *words, env=environment))
+    second, log = python("-m", "tcnjax", *words, env=environment).communicate(timeout=200)
+    assert second == first
+    assert "Loaded jit(train)" in log
+    assert "Finished" not in log
+
+
+def test_members_on_the_same_batches_differ_and_the_first_is_a_lone_fit():
+    shared = fit(tj.Ensemble(tiny("mlp"), 2, same_batches=True), seed=5)
+    first, second = (member.variables for member in shared.members())
+    assert_same(first, fit(tiny("mlp"), seed=5).variables, 1e-4)
+    for other in (first, fit(tiny("mlp"), seed=6).variables):
+        with pytest.raises(AssertionError, match="Not equal"):
+            assert_same(second, other, 1e-3)
