@@ -1,5 +1,13 @@
-"""Plain PyTorch versions of the three networks at the papers' electricity sizes, and GluonTS's
-DeepAR sampler. Runs in the peers' environment and prints the seconds that one call takes."""
+"""PyTorch twins of the three networks at the papers' electricity sizes, and GluonTS's DeepAR
+sampler. Runs in the peers' environment and prints the number of weights; then, for each line
+of input, the seconds that one call takes.
+
+    python -m experiments.baselines.torch_reference deeptcn [compiled]
+
+A twin computes only the positions that reach the loss, projects what is constant in time once
+where its layers allow, has no bias before a batch norm, and uses the fused Adam. Its convolutions
+are 2-D with the channels last, which oneDNN runs faster than Conv1d.
+"""
 
 import sys
 from collections.abc import Callable
@@ -17,6 +25,7 @@ from experiments.benchmarks.sizes import (
     EMBEDDING,
     HORIZON,
     IDS,
+    LENGTH,
     PATHS,
     REACH,
     SAMPLED,
@@ -26,104 +35,119 @@ from experiments.benchmarks.sizes import (
 STEPS = CONTEXT + HORIZON
 
 
-def with_id(embedding: nn.Embedding, ids: Tensor, known: Tensor) -> Tensor:
-    return torch.cat([known, embedding(ids)[:, None].expand(-1, known.shape[1], -1)], -1)
-
-
 class DeepAR(nn.Module):
+    """Time comes first, as the LSTM's kernel wants it."""
+
+    reach = STEPS
+
     def __init__(self) -> None:
         super().__init__()
         self.embedding = nn.Embedding(IDS, EMBEDDING)
         sizes = (1 + COVARIATES + EMBEDDING, 40, 40)
-        self.layers = nn.ModuleList(nn.LSTM(size, 40, batch_first=True) for size in sizes)
-        self.out = nn.Linear(120, 2)
+        self.layers = nn.ModuleList(nn.LSTM(size, 40) for size in sizes)
+        self.outs = nn.ModuleList(nn.Linear(40, 2, bias=depth == 0) for depth in range(3))
 
     def forward(self, y: Tensor, known: Tensor, ids: Tensor) -> Tensor:
-        lagged = F.pad(y, (1, -1))[..., None]
-        x, outputs = torch.cat([lagged, with_id(self.embedding, ids, known[:, :STEPS])], -1), []
-        for depth, layer in enumerate(self.layers):
+        constant = self.embedding(ids).expand(STEPS, -1, -1)
+        x = torch.cat([F.pad(y, (1, -1)).T[..., None], known.transpose(0, 1), constant], -1)
+        outputs = []
+        for depth, (layer, out) in enumerate(zip(self.layers, self.outs, strict=True)):
             x = layer(F.dropout(x, 0.1) if depth else x)[0]
-            outputs.append(x)
-        loc, width = self.out(torch.cat(outputs, -1)).unbind(-1)
-        return -torch.distributions.Normal(loc, F.softplus(width), False).log_prob(y).mean()
+            outputs.append(out(x))
+        loc, width = sum(outputs[1:], outputs[0]).unbind(-1)
+        return -torch.distributions.Normal(loc, F.softplus(width), False).log_prob(y.T).mean()
 
 
 class Branch(nn.Module):
-    def __init__(self, inputs: int, forward: bool) -> None:
+    """Gives the horizon's steps. Each layer computes only those that the later layers read."""
+
+    def __init__(self, inputs: int, groups: int) -> None:
         super().__init__()
-        self.ahead, self.first = forward, nn.Linear(inputs, 12)
+        self.varying, self.constant = nn.Linear(inputs, 12), nn.Linear(EMBEDDING, 12, bias=False)
         self.convs = nn.ModuleList(
-            weight_norm(nn.Conv1d(12, 48, 9, dilation=2**n, groups=12 if forward else 1))
+            weight_norm(nn.Conv2d(12, 48, (1, 9), dilation=(1, 2**n), groups=groups))
             for n in range(5)
         )
-        self.denses = nn.ModuleList(weight_norm(nn.Conv1d(48, 24, 1)) for _ in range(5))
+        self.denses = nn.ModuleList(weight_norm(nn.Linear(48, 24)) for _ in range(5))
 
-    def forward(self, x: Tensor) -> Tensor:
-        x, total = F.dropout(self.first(x), 0.1).transpose(1, 2), 0
+    def forward(self, x: Tensor, constant: Tensor) -> Tensor:
+        x, skips = F.dropout(self.varying(x) + self.constant(constant)[:, None], 0.1), []
         for depth, (conv, dense) in enumerate(zip(self.convs, self.denses, strict=True)):
-            reach = 8 * 2**depth
-            y = conv(F.pad(x, (0, reach) if self.ahead else (reach, 0)))
-            residual, skip = dense(F.dropout(F.gelu(y), 0.1)).chunk(2, 1)
-            x, total = x + residual, total + skip
-        return total[..., CONTEXT:STEPS].transpose(1, 2)
+            keep = min(HORIZON + 8 * (32 - 2 ** (depth + 1)), x.shape[1])
+            padded = F.pad(x, (0, 0, keep + 8 * 2**depth - x.shape[1], 0))
+            y = conv(padded.transpose(1, 2)[:, :, None])[:, :, 0].transpose(1, 2)
+            residual, skip = dense(F.dropout(F.gelu(y), 0.1)).chunk(2, -1)
+            x = x[:, -keep:] + residual
+            skips.append(skip[:, -HORIZON:])
+        return sum(skips[1:], skips[0])
 
 
 class BiTCN(nn.Module):
+    """The forward branch is a backward one on reversed time, so it skips the context."""
+
+    reach = min(STEPS + 8 * 31, REACH)
+
     def __init__(self) -> None:
         super().__init__()
         self.embedding = nn.Embedding(IDS, EMBEDDING)
-        self.behind = Branch(1 + COVARIATES + EMBEDDING, False)
-        self.ahead = Branch(COVARIATES + EMBEDDING, True)
+        self.behind, self.ahead = Branch(1 + COVARIATES, 1), Branch(COVARIATES, 12)
         self.out = nn.Linear(24, 2)
 
     def forward(self, y: Tensor, known: Tensor, ids: Tensor) -> Tensor:
-        given = with_id(self.embedding, ids, known)
-        lagged = torch.cat([F.pad(y, (1, -1))[..., None], given[:, :STEPS]], -1)
-        loc, width = self.out(torch.cat([self.ahead(given), self.behind(lagged)], -1)).unbind(-1)
+        constant = self.embedding(ids)
+        lagged = torch.cat([F.pad(y, (1, -1))[..., None], known[:, :STEPS]], -1)
+        ahead = self.ahead(known[:, CONTEXT:].flip(1), constant).flip(1)
+        loc, width = self.out(torch.cat([ahead, self.behind(lagged, constant)], -1)).unbind(-1)
         student = torch.distributions.StudentT(3.0, loc, F.softplus(width), False)
         return -student.log_prob(y[:, CONTEXT:]).mean()
 
 
 class DeepTCN(nn.Module):
+    reach = STEPS
+
     def __init__(self) -> None:
         super().__init__()
         width = 1 + COVARIATES + EMBEDDING
         self.embedding = nn.Embedding(IDS, EMBEDDING)
 
         def conv(dilation: int) -> list[nn.Module]:
-            return [nn.Conv1d(width, width, 2, dilation=dilation), nn.BatchNorm1d(width)]
+            layer = nn.Conv2d(width, width, (1, 2), dilation=(1, dilation), bias=False)
+            return [layer, nn.BatchNorm2d(width)]
 
         def dense(inputs: int, outputs: int) -> list[nn.Module]:
-            return [nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs)]
+            return [nn.Linear(inputs, outputs, bias=False), nn.BatchNorm1d(outputs)]
 
-        self.blocks = nn.ModuleList(nn.Sequential(*conv(d), nn.ReLU(), *conv(d)) for d in DILATIONS)
-        self.transfer = nn.Sequential(*dense(width - 1, 64), nn.ReLU(), *dense(64, 2 * width))
-        self.out = nn.Sequential(
-            *dense(2 * width, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 2)
-        )
+        relu = nn.ReLU(inplace=True)
+        self.blocks = nn.ModuleList(nn.Sequential(*conv(d), relu, *conv(d)) for d in DILATIONS)
+        self.transfer = nn.Sequential(*dense(width - 1, 64), relu, *dense(64, 2 * width))
+        self.out = nn.Sequential(*dense(2 * width, 64), relu, nn.Dropout(0.2), nn.Linear(64, 2))
 
     def forward(self, y: Tensor, known: Tensor, ids: Tensor) -> Tensor:
-        given = with_id(self.embedding, ids, known[:, :STEPS])
-        x = torch.cat([y[..., None], given], -1)[:, :CONTEXT].transpose(1, 2)
+        given = torch.cat([known, self.embedding(ids)[:, None].expand(-1, STEPS, -1)], -1)
+        x = torch.cat([y[:, :CONTEXT, None], given[:, :CONTEXT]], -1).transpose(1, 2)[:, :, None]
         for block, dilation in zip(self.blocks, DILATIONS, strict=True):
-            x = F.relu(block(x) + x[..., 2 * dilation :])
+            x = block(x).add_(x[..., 2 * dilation :]).relu_()
         ahead = self.transfer(given[:, CONTEXT:].flatten(0, 1)).unflatten(0, (-1, HORIZON))
-        quantiles = self.out(F.relu(x.flatten(1)[:, None] + ahead).flatten(0, 1))
+        quantiles = self.out((x.flatten(1)[:, None] + ahead).relu_().flatten(0, 1))
         error, levels = y[:, CONTEXT:].reshape(-1, 1) - quantiles, torch.tensor([0.5, 0.9])
         return torch.maximum(levels * error, (levels - 1) * error).mean()
 
 
-def training_step(name: str) -> tuple[Callable[[], object], nn.Module]:
-    """Forward, backward, clipping and Adam, on a batch that is already in memory."""
+def training_step(name: str, compiled: bool = False) -> tuple[Callable[[], object], nn.Module]:
+    """Gather a new batch from a table in memory; then forward, backward, clipping and Adam."""
     model = {"deepar": DeepAR, "bitcn": BiTCN, "deeptcn": DeepTCN}[name]()
-    optimizer, size = torch.optim.Adam(model.parameters()), BATCH[name]
-    y, known = torch.rand(size, STEPS), torch.randn(size, REACH, COVARIATES)
-    ids = torch.randint(IDS, (size,))
+    optimizer, size = torch.optim.AdamW(model.parameters(), fused=True), BATCH[name]
+    values = torch.rand(IDS, LENGTH).unfold(1, STEPS, 1)
+    calendar = torch.randn(LENGTH + REACH, COVARIATES).unfold(0, model.reach, 1).transpose(1, 2)
+    loss = torch.compile(model) if compiled else model
 
     def step() -> None:
+        ids, starts = torch.randint(IDS, (size,)), torch.randint(values.shape[1], (size,))
+        y = values[ids, starts]
         optimizer.zero_grad()
-        model(y / (1 + y[:, :CONTEXT].mean(1, keepdim=True)), known, ids).backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        scaled = y / (1 + y[:, :CONTEXT].mean(1, keepdim=True))
+        loss(scaled, calendar[starts].contiguous(), ids).backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
         optimizer.step()
 
     return step, model
@@ -151,5 +175,9 @@ def gluonts_paths() -> tuple[Callable[[], object], nn.Module]:
 
 
 if __name__ == "__main__":
-    call, network = gluonts_paths() if sys.argv[1] == "paths" else training_step(sys.argv[1])
-    print(median_seconds(call), sum(p.numel() for p in network.parameters()))
+    what, compiled = sys.argv[1], sys.argv[2:] == ["compiled"]
+    call, network = gluonts_paths() if what == "paths" else training_step(what, compiled)
+    call(), call()
+    print(sum(p.numel() for p in network.parameters()), flush=True)
+    for _ in sys.stdin:
+        print(median_seconds(call), flush=True)

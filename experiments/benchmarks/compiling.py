@@ -26,9 +26,29 @@ SWEEPS: dict[str, list[Any]] = {
     "members": [2, 8, 32],
     "devices": [1, 2, 4],
     "time loop": ["scanned", "unrolled"],
-    "8 members": ["vmap", "loop"],
+    "8 members": ["vmap", "same batches", "loop"],
+    "32 members": ["vmap", "same batches", "loop"],
     "cache": ["cold", "warm"],
 }
+
+
+def fit_members(size: int, how: str) -> dict[str, float]:
+    """The seconds to fit and forecast with small TCNs: at first, and once all is compiled."""
+    import tcnjax as tj
+
+    table, base = (
+        tj.simulated_retail(50, 400)[["unique_id", "ds", "y"]],
+        tj.ForkTCN(pretrained=False),
+    )
+    together = tj.Ensemble(base, size, same_batches=how == "same batches")
+    found = {}
+    for name in ("fit_s", "refit_s"):
+        began = time.perf_counter()
+        for seed, model in enumerate([base] * size if how == "loop" else [together]):
+            training = tj.Training(seed=seed, steps=300, batch_size=16)
+            tj.Forecaster(model, horizon=14, training=training).fit(table).predict()
+        found[name] = time.perf_counter() - began
+    return found
 
 
 def measure(sweep: str, value: Any) -> dict[str, float]:
@@ -38,15 +58,8 @@ def measure(sweep: str, value: Any) -> dict[str, float]:
     import tcnjax as tj
 
     shape = {"depth": 2, "context": 24, "horizon": 12, sweep: value}
-    if sweep == "8 members":
-        table, began = tj.simulated_retail(50, 400)[["unique_id", "ds", "y"]], time.perf_counter()
-        for seed, model in enumerate(
-            [tj.Ensemble(size=8)] if value == "vmap" else [tj.ForkTCN()] * 8
-        ):
-            tj.Forecaster(
-                model, horizon=14, training=tj.Training(seed=seed, steps=300, batch_size=16)
-            ).fit(table).predict()
-        return {"fit_s": time.perf_counter() - began}
+    if sweep.endswith(" members"):
+        return fit_members(int(sweep.split()[0]), value)
     if value == "unrolled":
         jax.lax.scan = partial(jax.lax.scan, unroll=True)  # in this process only
     model = (

@@ -23,10 +23,13 @@ def lowered_step(model: core.Model, devices: int, batch_size: int = 512) -> tupl
     batch = core.windows_at(panel, spec, first, first + 250, first.astype(np.uint32)).but(
         training=True
     )
+    block = jax.tree.map(lambda x: x[None], batch)
     layout = Layout(make_mesh(composition(model).member_count, devices))
     method = StepOptions("adamw", 0.0, 1.0, "restarts", 0.01, average=False, remat=False)
-    state = jax.eval_shape(init_program(layout, model, method), batch, np.uint32(0), {})
-    lowered = step_program(layout, model, method).lower(state, batch, np.zeros(3, np.float32))
+    state = jax.eval_shape(init_program(layout, model, method).jitted, block, np.uint32(0), {})
+    lowered = step_program(layout, model, method).jitted.lower(
+        state, block, np.zeros((1, 3), np.float32), np.zeros(2, np.int32)
+    )
     return sum(leaf.size for leaf in jax.tree.leaves(state.params)), lowered
 
 

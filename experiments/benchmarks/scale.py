@@ -22,7 +22,7 @@ M5_LEVELS = (  # with the total and the series, the competition's twelve
 
 
 def command(*words: object, cache: object = "off") -> dict[str, float]:
-    """Run ``tcnjax``. Training has started once its first step is compiled."""
+    """Run ``tcnjax``. Training has started once its step is compiled, or loaded."""
     environment = {**os.environ, "TCNJAX_CACHE": str(cache), "JAX_LOG_COMPILES": "1"}
     began, found = time.perf_counter(), {"compiling_s": 0.0}
     process = subprocess.Popen(
@@ -32,8 +32,8 @@ def command(*words: object, cache: object = "off") -> dict[str, float]:
     for line in process.stderr or ():
         if compiled := re.search(r"Finished XLA compilation of (\S+) in ([\d.]+)", line):
             found["compiling_s"] += float(compiled[2])
-            if "train" in compiled[1]:
-                found["first_step_s"] = time.perf_counter() - began
+        if re.search(r"(compilation of|Loaded) jit\(train\)", line):
+            found["first_step_s"] = time.perf_counter() - began
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"tcnjax {words[0]} failed: {line}")

@@ -1,4 +1,4 @@
-"""Training steps beside plain PyTorch, and DeepAR's sampling beside GluonTS, in one run.
+"""Training steps beside PyTorch, and DeepAR's sampling beside GluonTS, in one run.
 
 python -m experiments.speed --peers .venv-peers/bin/python
 """
@@ -6,25 +6,44 @@ python -m experiments.speed --peers .venv-peers/bin/python
 import argparse
 import subprocess
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 import pandas as pd
 
 import tcnjax as tj
 from experiments.benchmarks import sizes
+from experiments.benchmarks.arithmetic import matmul_rate, operations
 from tcnjax import core
+from tcnjax.data.panel import Panel
+from tcnjax.evaluation.profiling import step_timings
+from tcnjax.runtime.devices import DeviceState
+from tcnjax.runtime.mesh import to_host
+from tcnjax.runtime.programs import batch_at
+from tcnjax.runtime.runner import Runner
+from tcnjax.training.settings import USUAL
 
-PAPER = {"embedding": sizes.EMBEDDING, "scaling": "mean+1", "hints": False}
+PAPER = {
+    "context": sizes.CONTEXT, "embedding": sizes.EMBEDDING, "scaling": "mean+1", "hints": False,
+}  # fmt: skip
+LOOKAHEAD = sizes.REACH - sizes.CONTEXT - sizes.HORIZON
+
+
+class Work(NamedTuple):
+    seconds: Callable[[], float]  # takes a timing
+    variables: dict[str, Any]
+    operations: int
 
 
 def paper_models() -> dict[str, core.Model]:
     """The three networks as the papers size them for electricity."""
     return {
         "deepar": tj.DeepAR(head=tj.Gaussian(), **PAPER),
-        "bitcn": tj.BiTCN(head=tj.StudentT(df=3), layers=5, **PAPER),
+        "bitcn": tj.BiTCN(head=tj.StudentT(df=3), layers=5, lookahead=LOOKAHEAD, **PAPER),
         "deeptcn": tj.DeepTCN(head=tj.Quantiles((0.5, 0.9)), dilations=sizes.DILATIONS, **PAPER),
     }
 
@@ -50,51 +69,89 @@ def random_batch(size: int, lookahead: int = 0) -> core.Batch:
     return jax.device_put(batch)
 
 
-def training_step(name: str) -> tuple[Callable[[], object], dict]:
-    """Forward, backward, clipping and Adam, on a batch that is already on the device."""
-    model = paper_models()[name]
-    lookahead = (sizes.REACH - sizes.CONTEXT - sizes.HORIZON) * (name == "bitcn")
-    batch = random_batch(sizes.BATCH[name], lookahead)
-    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1e-3))
-    variables = core.jit(partial(core.init, model))(batch, jax.random.key(0))
-    states = [core.init_state(variables, optimizer)]
-    step = core.jit(partial(core.train_step, model, optimizer), donate_argnums=0)
-
-    def call() -> None:
-        states.append(jax.block_until_ready(step(states.pop(), batch))[0])
-
-    return call, variables
+def hourly(model: core.Model) -> tuple[core.Model, core.Spec, Panel]:
+    """The configured model, and an hourly table with the twins' inputs."""
+    times = pd.date_range("2024-01-01", periods=sizes.LENGTH, freq="h")
+    index = pd.MultiIndex.from_product([range(sizes.IDS), times], names=["unique_id", "ds"])
+    table = pd.DataFrame({"y": np.random.default_rng(0).random(len(index))}, index).reset_index()
+    model, spec, panel = core.prepare(table, model, horizon=sizes.HORIZON)
+    panel = panel._replace(calendar=panel.calendar[:, : sizes.COVARIATES - 1])  # and the age
+    return model, replace(spec, static_sizes=(sizes.IDS,)), panel
 
 
-def paths() -> tuple[Callable[[], object], dict]:
+def training_step(name: str) -> Work:
+    """Steps as ``fit`` takes them. The backward pass counts as twice the forward one."""
+    training = replace(USUAL, batch_size=sizes.BATCH[name])
+    devices = DeviceState(*hourly(paper_models()[name]), training, ())
+    devices.draw_before(devices.panel.lengths)
+    devices.start({}, None)
+    variables, batch = to_host(devices.state.variables), batch_at(to_host(devices.block(0)), 0)
+    forward = operations(partial(core.loss, devices.model), variables, batch)
+    timings = step_timings(devices)
+    return Work(partial(next, timings), variables, 3 * forward)
+
+
+def paths() -> Work:
     """Student-t with learned degrees of freedom, as in GluonTS; the context is encoded too."""
-    model = tj.DeepAR(head=tj.StudentT(), paths=sizes.PATHS, **PAPER)
-    batch = random_batch(model.rows)
-    variables = core.jit(partial(core.init, model))(batch, jax.random.key(0))
-    draw = core.jit(partial(core.sample_paths, model))
+    model, spec, panel = hourly(tj.DeepAR(head=tj.StudentT(), paths=sizes.PATHS, **PAPER))
+    series = np.arange(sizes.SAMPLED)
+    windows = (series, panel.lengths[series], series.astype(np.uint32))
+    batch = core.windows_at(panel, spec, *windows)
+    variables = jax.device_get(core.jit(partial(core.init, model))(batch, jax.random.key(0)))
+    draw = partial(Runner.of(model, spec), core.sample_paths, variables, panel, *windows)
+    draw()
+    count = operations(partial(core.sample_paths, model), variables, batch)
+    return Work(partial(sizes.median_seconds, draw), variables, count)
 
-    def call() -> None:
-        jax.block_until_ready([draw(variables, batch) for _ in range(sizes.SAMPLED // model.rows)])
 
-    return call, variables
+class Peer:
+    """A twin in a process of its own, which sleeps until it is asked for a timing."""
+
+    def __init__(self, stack: ExitStack, python: str, *words: str) -> None:
+        command = [python, "-m", "experiments.baselines.torch_reference", *words]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process: Any = stack.enter_context(subprocess.Popen(command, **pipes))
+        self.weights = float(self.process.stdout.readline() or "nan")
+
+    def seconds(self) -> float:
+        """NaN if the twin did not start, as when torch.compile finds no C++ compiler."""
+        if np.isnan(self.weights):
+            return np.nan
+        print(file=self.process.stdin, flush=True)
+        return float(self.process.stdout.readline())
+
+
+def measure(name: str, python: str, rounds: int) -> dict[str, Any]:
+    """The rivals take turns, so that a slow spell of the machine hits them alike."""
+    ours = paths() if name == "paths" else training_step(name)
+    with ExitStack() as stack:
+        eager = Peer(stack, python, name)
+        timers = [ours.seconds, eager.seconds, matmul_rate]
+        timers.append(
+            Peer(stack, python, name, "compiled").seconds if name != "paths" else lambda: np.nan
+        )
+        own, theirs, rate, compiled = np.median([[t() for t in timers] for _ in range(rounds)], 0)
+    return {
+        "what": name,
+        "our weights": sum(leaf.size for leaf in jax.tree.leaves(ours.variables["params"])),
+        "their weights": round(eager.weights),
+        "our ms": 1e3 * own,
+        "their ms": 1e3 * theirs,
+        "compiled ms": 1e3 * compiled,
+        "matmul GFLOP/s": rate / 1e9,
+        "our share": ours.operations / own / rate,
+        "speed ratio": theirs / own,
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", required=True, help="a Python that has torch and gluonts")
     parser.add_argument("--only", nargs="+", default=[*sizes.BATCH, "paths"])
-    options, rows = parser.parse_args(), []
-    for name in options.only:
-        command = [options.peers, "-m", "experiments.baselines.torch_reference", name]
-        theirs, count = subprocess.check_output(command, text=True).split()[-2:]
-        call, variables = paths() if name == "paths" else training_step(name)
-        weights = sum(leaf.size for leaf in jax.tree.leaves(variables["params"]))
-        ours = sizes.median_seconds(call)
-        rows.append(
-            (name, weights, int(count), 1e3 * ours, 1e3 * float(theirs), float(theirs) / ours)
-        )
-    columns = ["what", "our weights", "their weights", "our ms", "their ms", "speed ratio"]
-    print(pd.DataFrame(rows, columns=columns).round(2).to_string(index=False))
+    parser.add_argument("--rounds", type=int, default=5, help="timings to take the median of")
+    options = parser.parse_args()
+    rows = [measure(name, options.peers, options.rounds) for name in options.only]
+    print(pd.DataFrame(rows).round(2).to_string(index=False))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The papers' baselines on processes whose forecast is known."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,10 +9,12 @@ from scipy import stats
 import tcnjax as tj
 from experiments.baselines import classical, issm, snyder
 from experiments.baselines.registry import baseline
+from experiments.benchmarks.arithmetic import operations
 from experiments.benchmarks.tasks import QUANTILES
 from experiments.datasets.protocols import Data
 from experiments.harness.scoring import rolling
 from experiments.networks.divided import DnC, ForchDnC
+from tcnjax.nn.layers.conv import convolve
 from tests.cases import assert_same, fit, sales
 
 pytestmark = pytest.mark.scripts
@@ -75,3 +78,12 @@ def test_a_recursive_forecast_does_not_feed_its_own_scale():
     highest = rolling(data, baseline("LightGBM", data)).deciles.max((1, 2))
     scales = pd.DataFrame(y.T).rolling(49).mean().shift().to_numpy().T
     assert (highest / scales[:, 120]).max() < 2 * np.nanmax((y / scales)[:, :120])
+
+
+def test_operations_are_counted_through_loops_and_convolutions():
+    def network(x, kernel, weights):
+        steps = convolve(x, kernel).swapaxes(0, 1)
+        return jax.lax.scan(lambda _, step: (None, step @ weights), None, steps)[1]
+
+    shapes = ((2, 10, 3), (4, 3, 5), (5, 6))
+    assert operations(network, *map(np.ones, shapes)) == 2 * 2 * 7 * (4 * 3 * 5 + 5 * 6)
