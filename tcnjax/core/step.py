@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tcnjax.core.packing import global_norm, is_member, pack, unpack
-from tcnjax.errors import InputError
+from tcnjax.errors import InputError, check_whole
 from tcnjax.models.base import Model, Variables, overlaid
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch
@@ -123,13 +123,21 @@ def loss(model: Model, variables: Variables, batch: Batch) -> tuple[Float[Array,
         >>> value.shape, stats
         ((), {})
     """
+    sums, stats = _loss_sums(model, variables, batch)
+    total, count = jax.lax.psum(sums, batch.data_axis) if batch.data_axis else sums
+    return total / jnp.maximum(count, 1), stats
+
+
+def _loss_sums(
+    model: Model, variables: Variables, batch: Batch
+) -> tuple[tuple[Float[Array, ""], Float[Array, ""]], Variables]:
+    """The total loss and the count of scored values on this device, and the new statistics."""
     key = jax.random.key(batch.seeds[0])  # for Flax's own dropout, in a user's model
     mutable = [name for name in variables if name != "params"]
     sums, stats = model.apply(
         _cast(variables, batch), batch, method="loss", rngs={"dropout": key}, mutable=mutable
     )
-    total, count = jax.lax.psum(sums, batch.data_axis) if batch.data_axis else sums
-    return total / jnp.maximum(count, 1), dict(stats)
+    return sums, dict(stats)
 
 
 def train_step(
@@ -141,6 +149,7 @@ def train_step(
     rate: Scalar = 1.0,
     pull: Scalar = 0.01,
     remat: bool = False,
+    parts: int = 1,
 ) -> tuple[TrainState, StepInfo]:
     """Take one gradient step. It is skipped if the loss or a gradient is not finite.
 
@@ -152,9 +161,14 @@ def train_step(
         rate: A factor on the optimiser's update, which may be traced. Default: 1.
         pull: The share of the new weights in their moving average. Default: 0.01.
         remat: Keep only matrix products for the backward pass, to save memory. Default: no.
+        parts: Add up the gradient over so many equal parts of the batch, in turn, to save memory.
+            The step is the same, unless the loss compares windows. Default: 1.
 
     Returns:
         The next ``TrainState``, and a ``StepInfo``.
+
+    Raises:
+        InputError: The parts do not divide the batch, or the model has batch statistics.
 
     Example:
         >>> step = core.jit(partial(core.train_step, network, optax.sgd(0.1)))
@@ -164,14 +178,19 @@ def train_step(
     """
     frozen = composition(model).frozen
 
-    def objective(params: Any) -> tuple[Array, Variables]:
-        held = {name: jax.lax.stop_gradient(params[name]) for name in frozen}
-        return loss(model, {"params": {**params, **held}, **state.stats}, batch)
+    def gradient(function: Callable[..., Any], batch: Batch) -> Any:
+        def objective(params: Any) -> Any:
+            held = {name: jax.lax.stop_gradient(params[name]) for name in frozen}
+            return function(model, {"params": {**params, **held}, **state.stats}, batch)
 
-    function: Callable[[Any], tuple[Array, Variables]] = objective
-    if remat:
-        function = jax.checkpoint(objective, policy=jax.checkpoint_policies.dots_saveable)
-    (value, stats), grads = jax.value_and_grad(function, has_aux=True)(state.params)
+        policy = jax.checkpoint_policies.dots_saveable
+        kept = jax.checkpoint(objective, policy=policy) if remat else objective
+        return jax.value_and_grad(kept, has_aux=True)(state.params)
+
+    if parts == 1:
+        (value, stats), grads = gradient(loss, batch)
+    else:
+        (value, grads), stats = _in_parts(gradient, state, batch, parts), state.stats
     grads = _across_devices(grads, batch)
     finite = jnp.isfinite(value + global_norm(pack(grads), batch.member_axis))
     updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
@@ -235,6 +254,29 @@ def sample_paths(
     if not model.draws:
         raise InputError(f"{type(model).__name__} draws no paths of its own. Use Forecast.paths.")
     return model.apply(_cast(variables, batch), _for_forecasting(batch), method="sample")  # type: ignore[return-value]
+
+
+def _in_parts(
+    gradient: Callable[..., Any], state: TrainState, batch: Batch, parts: int
+) -> tuple[Float[Array, ""], Any]:
+    """What ``gradient`` gives for the whole batch's ``loss``, from one part at a time."""
+    check_whole("parts", parts, 1)
+    if state.stats:
+        raise InputError("A model with batch statistics needs its whole batch. Use parts=1.")
+    if (size := len(batch.y)) % parts:
+        raise InputError(f"{parts} parts do not divide a batch of {size} windows.")
+
+    def add(sums: Any, part: Batch) -> tuple[Any, None]:
+        found = gradient(lambda *given: _loss_sums(*given)[0], part)
+        return jax.tree.map(jnp.add, sums, found), None
+
+    split = jax.tree.map(lambda x: x.reshape(parts, size // parts, *x.shape[1:]), batch)
+    zeros = ((jnp.zeros(()), jnp.zeros(())), optax.tree.zeros_like(state.params))
+    (sums, grads), _ = jax.lax.scan(add, zeros, split)
+    axis = batch.data_axis
+    total, count = jax.lax.psum(sums, axis) if axis else sums
+    share, devices = 1 / jnp.maximum(count, 1), jax.lax.axis_size(axis) if axis else 1
+    return total * share, optax.tree.scale(share * devices, grads)
 
 
 def _across_devices(grads: Any, batch: Batch) -> Any:

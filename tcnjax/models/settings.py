@@ -74,6 +74,7 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
         False  # `dropout` reaches only our Dropout: any rate, one program
     )
     plain_loops: ClassVar[bool] = False  # the argument of `core.jit` under which it runs faster
+    steps_at_once: ClassVar[int] = 0  # a CPU trains on parts of a batch with so many time steps
     rows: ClassVar[int] = 128  # series forecast at once on a device
 
     def __init_subclass__(cls, **options: Any) -> None:

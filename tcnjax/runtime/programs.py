@@ -29,6 +29,7 @@ from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.layers import noise
+from tcnjax.nn.layers.conv import on_cpu
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
 from tcnjax.runtime.mesh import DATA, MEMBER, axis_or_none, member_specs
@@ -224,7 +225,7 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
     def exact(state: pure.TrainState, batch: Batch, rate: Array, pull: Array) -> Any:
         return pure.train_step(
             model, options.optimizer_on(layout), state, layout.named(batch),
-            rate=rate, pull=pull, remat=options.remat,
+            rate=rate, pull=pull, remat=options.remat, parts=_parts(model, state, batch),
         )  # fmt: skip
 
     take = with_bfloat16_products(exact) if options.rounded else exact
@@ -256,6 +257,15 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
     return layout.program(
         jit(train, plain_loops=model.plain_loops, donate_argnums=0), model, options
     )
+
+
+def _parts(model: Model, state: pure.TrainState, batch: Batch) -> int:
+    """Into how many equal parts to cut a batch, so that each stays in a CPU's cache."""
+    if state.stats or not (model.steps_at_once and on_cpu()):
+        return 1
+    windows, steps = batch.y.shape
+    most = min(max(model.steps_at_once // steps, 1), windows)
+    return next((windows // n for n in range(most, most // 4, -1) if windows % n == 0), 1)
 
 
 @functools.lru_cache(_KEPT)

@@ -183,6 +183,21 @@ def test_vmap_pmap_and_remat_give_the_plain_step():
         assert_same(jax.tree.map(lambda x: np.asarray(x)[0], mapped(*stacked)), plain, 1e-4)
 
 
+def test_a_batch_in_parts_gives_the_same_step():
+    model, batch, variables = prepared(tiny("bitcn"))
+    scored = batch.scored.at[0].set(False).at[2, -2:].set(False)  # so the parts' weights differ
+    optimizer, batch = optax.sgd(0.1), batch.but(training=True, scored=scored)
+    state, step = core.init_state(variables, optimizer), partial(core.train_step, model, optimizer)
+    whole = core.jit(step, effort=0)(state, batch)
+    halves = jax.tree.map(lambda x: x.reshape(2, 2, *x.shape[1:]), batch.but(data_axis="devices"))
+    mapped = jax.vmap(partial(step, state, parts=2), axis_name="devices")
+    assert_same(jax.tree.map(lambda x: x[1], core.jit(mapped, effort=0)(halves)), whole, 1e-5)
+    with pytest.raises(tj.InputError, match="3 parts do not divide a batch of 4"):
+        step(state, batch, parts=3)
+    with pytest.raises(tj.InputError, match="batch statistics"):
+        step(state._replace(stats={"batch_stats": {}}), batch, parts=2)
+
+
 def test_a_second_predict_and_next_weeks_fit_compile_nothing(fitted):
     compiled = []
 

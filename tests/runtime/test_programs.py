@@ -4,6 +4,7 @@ import os
 import threading
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,10 +16,11 @@ from tcnjax.core.optimizer import schedule_at
 from tcnjax.models.naming import settings_of
 from tcnjax.models.settings import MODELS
 from tcnjax.nn.heads.base import HEADS
+from tcnjax.nn.layers.conv import tracing_for
 from tcnjax.runtime import cores, devices, store
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import make_mesh, place_share, to_host
-from tcnjax.runtime.programs import batch_at
+from tcnjax.runtime.programs import _parts, batch_at
 from tcnjax.training.settings import USUAL
 from tests.cases import HORIZON, ROLES, assert_same, fit, output_of, python, quantiles, sales, tiny
 
@@ -46,6 +48,18 @@ def test_a_call_of_several_steps_equals_a_loop_and_any_other_grouping(table):
         state, info = step(state, batch, rate=rate, pull=0.5)
         losses.append(info.loss)
     assert_same(ends[0], (state, losses), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("windows", "steps", "parts"),
+    [(64, 192, 4), (60, 192, 4), (61, 192, 1), (9, 50, 1), (7, 9000, 7)],
+)
+def test_a_cpu_cuts_a_batch_into_equal_parts_that_are_not_tiny(windows, steps, parts):
+    state, batch = SimpleNamespace(stats={}), SimpleNamespace(y=np.empty((windows, steps)))
+    assert _parts(tj.BiTCN(), state, batch) == parts
+    assert _parts(tj.DeepAR(), state, batch) == 1
+    with tracing_for("cuda"):
+        assert _parts(tj.BiTCN(), state, batch) == 1
 
 
 @several_cores

@@ -29,6 +29,7 @@ class Convolutional(Autoregressive, kw_only=True):  # type: ignore[call-arg]
     embedding: Width = None
 
     traced_dropout = True
+    steps_at_once = 3200
 
     @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:

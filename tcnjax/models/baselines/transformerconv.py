@@ -101,6 +101,8 @@ class TransformerConv(Convolutional):
     dropout: Rate = 0.1
     positions: OpenSize = None
 
+    steps_at_once = 800
+
     def setup(self) -> None:
         super().setup()
         self.position = Positions(self.positions or 500)

@@ -12,7 +12,7 @@ from tcnjax.models.direct import Direct, ahead, behind, cropped
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.conv import Conv
+from tcnjax.nn.layers.conv import Conv, Dense
 from tcnjax.nn.layers.inputs import Covariates, Features, Project
 from tcnjax.nn.layers.noise import Dropout
 from tcnjax.nn.layers.scaling import Scale, fit_scale, scale_hints
@@ -96,7 +96,7 @@ class ForkNetwork(Direct):
             batch.cast(jnp.concatenate([near, hints, shares], -1)), features.static
         )
         state += self._encode(batch, features, min(memory, max(spec.context // 2, 1)))
-        state += nn.Dense(self.hidden)(nn.relu(nn.Dense(2 * self.hidden)(state)))
+        state += Dense(self.hidden)(nn.relu(Dense(2 * self.hidden)(state)))
         state = Dropout(self.dropout)(state, batch)
 
         views = [
@@ -121,13 +121,13 @@ class ForkNetwork(Direct):
         raw, shift = self._decode(state, batch.cast(jnp.concatenate(cells + gated, -1)))
 
         zeros = nn.initializers.zeros
-        shift += _SLOW * nn.Dense(spec.horizon, use_bias=False, kernel_init=zeros)(batch.cast(near))
+        shift += _SLOW * Dense(spec.horizon, use_bias=False, kernel_init=zeros)(batch.cast(near))
         if gated:
             terms = batch.cast(jnp.concatenate(gated, -1))
             static = jnp.broadcast_to(
                 features.static[:, None], (*state.shape[:2], features.static.shape[-1])
             )
-            gates = nn.Dense(terms.shape[-1], kernel_init=zeros)(
+            gates = Dense(terms.shape[-1], kernel_init=zeros)(
                 jnp.concatenate([_SLOW * state, static], -1)
             )
             shift += (gates[:, :, None] * terms).sum(-1)
@@ -196,10 +196,10 @@ class ForkNetwork(Direct):
     ) -> tuple[Float[Array, "batch origins horizon size"], Float[Array, "batch origins horizon"]]:
         """A small network shared by the steps, and the state's own guess at each."""
         horizon, small = cells.shape[2], nn.initializers.normal(0.01)
-        own = nn.Dense(horizon * _RANK, kernel_init=small)(nn.relu(state)).reshape(
+        own = Dense(horizon * _RANK, kernel_init=small)(nn.relu(state)).reshape(
             *cells.shape[:3], _RANK
         )
         lead = self.param("lead", nn.initializers.normal(0.1), (1, 1, horizon, self.decoder))
-        z = nn.Dense(self.decoder, use_bias=False)(jnp.concatenate([cells, own], -1))
-        z = nn.relu(z + nn.Dense(self.decoder)(state)[:, :, None] + lead)
-        return nn.Dense(self.output.size, kernel_init=small)(z), own[..., 0]
+        z = Dense(self.decoder, use_bias=False)(jnp.concatenate([cells, own], -1))
+        z = nn.relu(z + Dense(self.decoder)(state)[:, :, None] + lead)
+        return Dense(self.output.size, kernel_init=small)(z), own[..., 0]

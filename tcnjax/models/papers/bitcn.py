@@ -69,6 +69,7 @@ class BiTCN(Autoregressive):
     lookahead: Width = None
 
     traced_dropout = True
+    steps_at_once = 3200
 
     def __post_init__(self) -> None:
         if self.faithful and self.feedback is None:

@@ -1,8 +1,10 @@
 """Dilated convolutions over time, whole or one step at a time."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -55,7 +57,18 @@ def convolve(
         jax.lax.slice_in_dim(x, tap * dilation, tap * dilation + reach, stride, axis=1)
         for tap in range(taps)
     ]
-    return jnp.concatenate(slices, -1) @ kernel.reshape(-1, outputs)
+    return product(jnp.concatenate(slices, -1), kernel.reshape(-1, outputs))
+
+
+def product(
+    x: Float[Array, "*cells inputs"], kernel: Float[Array, "inputs outputs"]
+) -> Float[Array, "*cells outputs"]:
+    """``x @ kernel`` with the cells in one axis, so that its gradient needs no transposed copy."""
+    flat = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return (flat @ kernel).reshape(*x.shape[:-1], kernel.shape[1])
+
+
+Dense = partial(nn.Dense, dot_general=lambda x, kernel, *_, **__: product(x, kernel))
 
 
 class Cache(NamedTuple):
@@ -105,7 +118,7 @@ class Conv(nn.Module):
 
     def pointwise(self, x: Float[Array, "*cells inputs"]) -> Float[Array, "*cells outputs"]:
         """A one-tap convolution, on any leading axes."""
-        return x @ self.weights[0] + jnp.expand_dims(self.bias, range(x.ndim - 1))
+        return product(x, self.weights[0]) + jnp.expand_dims(self.bias, range(x.ndim - 1))
 
     def prime(self, context: Sequence, horizon: int, paths: int) -> Cache:
         """Work out, once for all paths, what the context adds to each step of the horizon."""

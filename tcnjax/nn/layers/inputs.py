@@ -8,6 +8,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from tcnjax.nn.batch import Batch
+from tcnjax.nn.layers.conv import product
 
 _ONE_HOT_UP_TO = 32
 
@@ -86,4 +87,5 @@ class Project(nn.Module):
         kernel = self.param("kernel", nn.initializers.lecun_uniform(), shape)
         bias = self.param("bias", nn.initializers.zeros, (1, self.features))
         constant = static @ kernel[split:] + bias
-        return varying @ kernel[:split] + jnp.expand_dims(constant, range(1, varying.ndim - 1))
+        between = range(1, varying.ndim - 1)
+        return product(varying, kernel[:split]) + jnp.expand_dims(constant, between)
