@@ -40,7 +40,7 @@ class Composition:
         raise NotImplementedError
 
     def adopt(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
-        """A stage's fresh ``variables``, on one device, with what the ``finished`` stages learned."""
+        """A stage's fresh ``variables``, on one device, with what ``finished`` stages learned."""
         return variables
 
     def assemble(self, trained: Variables, errors: Float[Any, "ids copies"] | None) -> Variables:

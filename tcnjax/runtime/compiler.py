@@ -11,6 +11,8 @@ from tcnjax.nn.layers.conv import on_cpu
 
 _EIGEN = ("xla_cpu_experimental_ynn_fusion_type", "")  # its products are the faster at these sizes
 _PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
+_PLAIN_TILES = ("xla_cpu_use_new_xtile_lowering", False)
+_EFFORT = "xla_backend_optimization_level"
 _EMPTY = "module { func.func public @main() { return } }"
 
 
@@ -43,7 +45,7 @@ def jit(
         function: The function.
         effort: 0 or 1 compiles sooner and runs slower. Default: XLA's usual effort.
         plain_loops: Use XLA's older emitter, which is faster on gathers and thin arrays and
-            slower on tanh and exp. Default: no.
+            slower on tanh and exp. A JAX without it takes an effort of 1. Default: no.
         **options: The other arguments of ``jax.jit``.
 
     Returns:
@@ -53,8 +55,14 @@ def jit(
         >>> int(core.jit(lambda x: x + 1)(2))
         3
     """
-    wanted = [_EIGEN, _PLAIN_LOOPS][: 1 + (plain_loops or effort is not None)] if on_cpu() else []
-    chosen: dict[str, Any] = dict(option for option in wanted if _known(*option))
-    if wanted and effort is not None:
-        chosen["xla_backend_optimization_level"] = effort
+    chosen = _cpu_options(effort, plain_loops) if on_cpu() else {}
     return jax.jit(function, compiler_options=chosen or None, **options)
+
+
+def _cpu_options(effort: int | None, plain_loops: bool) -> dict[str, Any]:
+    wanted: list[tuple[str, Any]] = [_EIGEN]
+    if plain_loops or effort is not None:
+        # Where the older emitter is gone, less effort compiles as soon, and runs nearly as fast.
+        wanted += [_PLAIN_LOOPS] if _known(*_PLAIN_LOOPS) else [_PLAIN_TILES, (_EFFORT, 1)]
+    chosen = dict(option for option in wanted if _known(*option))
+    return chosen if effort is None else {**chosen, _EFFORT: effort}
