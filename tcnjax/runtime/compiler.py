@@ -11,7 +11,7 @@ from tcnjax.nn.layers.conv import on_cpu
 
 _EIGEN = ("xla_cpu_experimental_ynn_fusion_type", "")  # its products are the faster at these sizes
 _PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
-_PLAIN_TILES = ("xla_cpu_use_new_xtile_lowering", False)
+_PLAIN_TILES = ("xla_cpu_use_new_xtile_lowering", False)  # JAX 0.12 has only this one
 _EFFORT = "xla_backend_optimization_level"
 _EMPTY = "module { func.func public @main() { return } }"
 
@@ -45,7 +45,7 @@ def jit(
         function: The function.
         effort: 0 or 1 compiles sooner and runs slower. Default: XLA's usual effort.
         plain_loops: Use XLA's older emitter, which is faster on gathers and thin arrays and
-            slower on tanh and exp. A JAX without it takes an effort of 1. Default: no.
+            slower on tanh and exp. It gains little from effort, so that defaults to 1. Default: no.
         **options: The other arguments of ``jax.jit``.
 
     Returns:
@@ -60,9 +60,7 @@ def jit(
 
 
 def _cpu_options(effort: int | None, plain_loops: bool) -> dict[str, Any]:
-    wanted: list[tuple[str, Any]] = [_EIGEN]
-    if plain_loops or effort is not None:
-        # Where the older emitter is gone, less effort compiles as soon, and runs nearly as fast.
-        wanted += [_PLAIN_LOOPS] if _known(*_PLAIN_LOOPS) else [_PLAIN_TILES, (_EFFORT, 1)]
-    chosen = dict(option for option in wanted if _known(*option))
-    return chosen if effort is None else {**chosen, _EFFORT: effort}
+    quick = plain_loops or effort is not None
+    wanted = [_EIGEN, _PLAIN_LOOPS, _PLAIN_TILES] if quick else [_EIGEN]
+    chosen: dict[str, Any] = dict(option for option in wanted if _known(*option))
+    return {**chosen, _EFFORT: 1 if effort is None else effort} if quick else chosen
