@@ -11,7 +11,7 @@ demo: install
 	$(VENV)/bin/tcnjax demo
 
 test: install
-	$(VENV)/bin/pytest -n 2 --dist loadfile
+	$(VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(VENV)/bin/ruff check .

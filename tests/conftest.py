@@ -4,6 +4,7 @@ import os
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import install_import_hook
 
 os.environ["TCNJAX_CACHE"] = "off"
@@ -11,6 +12,8 @@ os.environ["TCNJAX_CACHE"] = "off"
 HURRY = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
     HURRY += " --xla_cpu_use_fusion_emitters=false"
+else:
+    HURRY += " --xla_cpu_use_new_xtile_lowering=false"
 os.environ.setdefault("XLA_FLAGS", HURRY)
 gc.set_threshold(50_000)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,6 +27,16 @@ with install_import_hook([f"tcnjax.nn.{name}" for name in CHECKED], CHECKER):
     import tcnjax.core  # noqa: F401
 
 from tests.cases import fit, sales, tiny  # noqa: E402
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_each_program_once(tmp_path_factory):
+    """The workers share JAX's cache, which lasts for one run."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        compilation_cache.set_cache_dir(str(folder.parent / "programs"))
+        compilation_cache.reset_cache()
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture(scope="session")

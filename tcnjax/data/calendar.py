@@ -162,7 +162,8 @@ def _days_covered(times: pd.DatetimeIndex, grid: Grid) -> tuple[np.ndarray, np.n
         months = times.to_numpy().astype("datetime64[M]")
         months -= months.view(np.int64) % grid.count
         first, after = (
-            m.astype("datetime64[D]").view(np.int64) for m in (months, months + grid.count)
+            m.astype("datetime64[D]").view(np.int64)
+            for m in (months, months + np.timedelta64(grid.count, "M"))
         )
         return first, after
     days = times.to_numpy().view(np.int64) // DAY

@@ -1,6 +1,7 @@
 """``jax.jit`` with the XLA options that suit small networks. No global setting is changed."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,8 @@ def jit(
 ) -> Any:
     """Compile like ``jax.jit``, with the XLA options that suit small networks on a CPU.
 
-    Use it for an outermost function only. On an accelerator it is plain ``jax.jit``.
+    Use it for an outermost function only. On an accelerator it is plain ``jax.jit``. An option that
+    ``XLA_FLAGS`` sets is left to it.
 
     Args:
         function: The function.
@@ -63,4 +65,7 @@ def _cpu_options(effort: int | None, plain_loops: bool) -> dict[str, Any]:
     quick = plain_loops or effort is not None
     wanted = [_EIGEN, _PLAIN_LOOPS, _PLAIN_TILES] if quick else [_EIGEN]
     chosen: dict[str, Any] = dict(option for option in wanted if _known(*option))
-    return {**chosen, _EFFORT: 1 if effort is None else effort} if quick else chosen
+    if quick:
+        chosen[_EFFORT] = 1 if effort is None else effort
+    flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
+    return {name: value for name, value in chosen.items() if f"--{name}" not in flags}

@@ -63,7 +63,7 @@ def special_days(residual: Curve, weekdays: Curve, days: Days) -> Curve:
     year, month = dates.astype("datetime64[Y]"), dates.astype("datetime64[M]")
     years = np.unique(year[~np.isnan(residual)])[:, None]
     shift, from_easter = (years - year).astype(int), days - _easter(year)
-    same = ((month + 12 * shift) + (dates - month)).view(np.int64) - days[0]
+    same = ((month + (years - year)) + (dates - month)).view(np.int64) - days[0]
     by_date = _at(residual, same)
     by_easter = _at(residual, _easter(years) + from_easter - days[0])
     easter_odds = np.where(abs(from_easter) <= 2, 10, 0.4 * (abs(from_easter - 5) <= 57))
@@ -102,7 +102,7 @@ def days_of_the_month(residual: Curve, days: Days) -> Curve:
     """The mean at each day of the month, shrunk. The last three are counted from the end."""
     dates, known = days.view("datetime64[D]"), ~np.isnan(residual)
     month = dates.astype("datetime64[M]")
-    left = (month + 1 - dates).astype(int)
+    left = (month + np.timedelta64(1, "M") - dates).astype(int)
     key, limit = (
         np.where(left <= 3, 31 + left, (dates - month).astype(int)),
         4 * np.nanmedian(abs(residual)),
@@ -139,9 +139,8 @@ def trading_days(days: Days, months: int) -> Float[np.ndarray, "rows 5"]:
     Each period begins with the month that begins within the 28 ``days`` of its row.
     """
     month = (days + 27).view("datetime64[D]").astype("datetime64[M]")
-    first, after = (
-        m.astype("datetime64[D]").view(np.int64)[:, None] for m in (month, month + months)
-    )
+    bounds = (month, month + np.timedelta64(months, "M"))
+    first, after = (m.astype("datetime64[D]").view(np.int64)[:, None] for m in bounds)
     count = (after + 2 - np.arange(7)) // 7 - (first + 2 - np.arange(7)) // 7  # Mondays first
     feast = _easter(month.astype("datetime64[Y]"))[:, None] + np.array([-4, -2, 0, 1, 3])
     columns = [

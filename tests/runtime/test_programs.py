@@ -17,7 +17,7 @@ from tcnjax.models.naming import settings_of
 from tcnjax.models.settings import MODELS
 from tcnjax.nn.heads.base import HEADS
 from tcnjax.nn.layers.conv import tracing_for
-from tcnjax.runtime import cores, devices, store
+from tcnjax.runtime import compiler, cores, devices, store
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import make_mesh, place_share, to_host
 from tcnjax.runtime.programs import _parts, batch_at
@@ -60,6 +60,15 @@ def test_a_cpu_cuts_a_batch_into_equal_parts_that_are_not_tiny(windows, steps, p
     assert _parts(tj.DeepAR(), state, batch) == 1
     with tracing_for("cuda"):
         assert _parts(tj.BiTCN(), state, batch) == 1
+
+
+def test_an_option_in_xla_flags_is_not_overridden(monkeypatch):
+    effort = "xla_backend_optimization_level"
+    jax.devices()  # XLA has now read its flags
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert compiler._cpu_options(None, plain_loops=True)[effort] == 1
+    monkeypatch.setenv("XLA_FLAGS", f"--{effort}=3")
+    assert effort not in compiler._cpu_options(None, plain_loops=True)
 
 
 @several_cores
