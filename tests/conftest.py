@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import install_import_hook
+from threadpoolctl import threadpool_limits
 
 os.environ["TCNJAX_CACHE"] = "off"
 # Most of a tiny fit is compilation, so XLA is told to hurry. CI's demo runs with its usual options.
@@ -15,6 +16,9 @@ if jax.__version_info__ < (0, 11):
 else:
     HURRY += " --xla_cpu_use_new_xtile_lowering=false"
 os.environ.setdefault("XLA_FLAGS", HURRY)
+# Two workers fill two cores, and the idle threads of NumPy's BLAS would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1, "blas")
 gc.set_threshold(50_000)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

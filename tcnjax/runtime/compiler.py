@@ -40,14 +40,14 @@ def jit(
 ) -> Any:
     """Compile like ``jax.jit``, with the XLA options that suit small networks on a CPU.
 
-    Use it for an outermost function only. On an accelerator it is plain ``jax.jit``. An option that
-    ``XLA_FLAGS`` sets is left to it.
+    Use it for an outermost function only. On an accelerator it is plain ``jax.jit``.
 
     Args:
         function: The function.
         effort: 0 or 1 compiles sooner and runs slower. Default: XLA's usual effort.
         plain_loops: Use XLA's older emitter, which is faster on gathers and thin arrays and
-            slower on tanh and exp. It gains little from effort, so that defaults to 1. Default: no.
+            slower on tanh and exp. It gains little from effort, so that is 1 unless you or
+            ``XLA_FLAGS`` say otherwise. Default: no.
         **options: The other arguments of ``jax.jit``.
 
     Returns:
@@ -65,7 +65,6 @@ def _cpu_options(effort: int | None, plain_loops: bool) -> dict[str, Any]:
     quick = plain_loops or effort is not None
     wanted = [_EIGEN, _PLAIN_LOOPS, _PLAIN_TILES] if quick else [_EIGEN]
     chosen: dict[str, Any] = dict(option for option in wanted if _known(*option))
-    if quick:
-        chosen[_EFFORT] = 1 if effort is None else effort
-    flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
-    return {name: value for name, value in chosen.items() if f"--{name}" not in flags}
+    if effort is None and plain_loops and f"--{_EFFORT}" not in os.environ.get("XLA_FLAGS", ""):
+        effort = 1
+    return chosen if effort is None else {**chosen, _EFFORT: effort}

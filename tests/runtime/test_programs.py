@@ -62,7 +62,7 @@ def test_a_cpu_cuts_a_batch_into_equal_parts_that_are_not_tiny(windows, steps, p
         assert _parts(tj.BiTCN(), state, batch) == 1
 
 
-def test_an_option_in_xla_flags_is_not_overridden(monkeypatch):
+def test_an_effort_in_xla_flags_comes_before_the_default(monkeypatch):
     effort = "xla_backend_optimization_level"
     jax.devices()  # XLA has now read its flags
     monkeypatch.setenv("XLA_FLAGS", "")
