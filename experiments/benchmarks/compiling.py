@@ -2,7 +2,7 @@
 
     python -m experiments.compiling
 
-Each point is measured in a process of its own.
+Each point is measured in a process of its own. The ways to fit members share one.
 """
 
 import argparse
@@ -32,34 +32,37 @@ SWEEPS: dict[str, list[Any]] = {
 }
 
 
-def fit_members(size: int, how: str) -> dict[str, float]:
-    """The seconds to fit and forecast with small TCNs: at first, and once all is compiled."""
+def fit_members(size: int, ways: list[str]) -> dict[str, dict[str, float]]:
+    """The seconds to fit and forecast with small TCNs: at first, and once all is compiled.
+
+    The ways take turns, so that a slow spell of the machine hits them alike.
+    """
     import tcnjax as tj
 
-    table, base = (
-        tj.simulated_retail(50, 400)[["unique_id", "ds", "y"]],
-        tj.ForkTCN(pretrained=False),
-    )
-    together = tj.Ensemble(base, size, same_batches=how == "same batches")
-    found = {}
-    for name in ("fit_s", "refit_s"):
+    table = tj.simulated_retail(50, 400)[["unique_id", "ds", "y"]]
+    base = tj.ForkTCN(pretrained=False)
+
+    def seconds(way: str) -> float:
+        together = tj.Ensemble(base, size, same_batches=way == "same batches")
         began = time.perf_counter()
-        for seed, model in enumerate([base] * size if how == "loop" else [together]):
+        for seed, model in enumerate([base] * size if way == "loop" else [together]):
             training = tj.Training(seed=seed, steps=300, batch_size=16)
             tj.Forecaster(model, horizon=14, training=training).fit(table).predict()
-        found[name] = time.perf_counter() - began
-    return found
+        return time.perf_counter() - began
+
+    rounds = pd.DataFrame([{way: seconds(way) for way in ways} for _ in range(1 + 32 // size)])
+    return {way: {"fit_s": rounds[way][0], "refit_s": rounds[way][1:].median()} for way in ways}
 
 
-def measure(sweep: str, value: Any) -> dict[str, float]:
+def measure(sweep: str, value: Any) -> dict[str, Any]:
     """DeepAR with one thing changed; members are of the default model."""
     import jax
 
     import tcnjax as tj
 
-    shape = {"depth": 2, "context": 24, "horizon": 12, sweep: value}
     if sweep.endswith(" members"):
         return fit_members(int(sweep.split()[0]), value)
+    shape = {"depth": 2, "context": 24, "horizon": 12, sweep: value}
     if value == "unrolled":
         jax.lax.scan = partial(jax.lax.scan, unroll=True)  # in this process only
     model = (
@@ -72,7 +75,7 @@ def measure(sweep: str, value: Any) -> dict[str, float]:
     return {f"{step} {name}": figure for (step, name), figure in table.stack().items()}
 
 
-def in_new_process(sweep: str, value: Any, cache: str) -> dict[str, float]:
+def in_new_process(sweep: str, value: Any, cache: str) -> dict[str, Any]:
     environment = {
         name: text for name, text in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
     }
@@ -85,6 +88,12 @@ def in_new_process(sweep: str, value: Any, cache: str) -> dict[str, float]:
         }
     command = [sys.executable, "-m", "experiments.compiling", "--point", json.dumps([sweep, value])]
     return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])
+
+
+def points(sweep: str, cache: str) -> dict[Any, dict[str, float]]:
+    if sweep.endswith(" members"):
+        return in_new_process(sweep, SWEEPS[sweep], cache)
+    return {value: in_new_process(sweep, value, cache) for value in SWEEPS[sweep]}
 
 
 def draw(table: pd.DataFrame) -> Figure:
@@ -112,9 +121,9 @@ def main() -> None:
         return print(json.dumps(measure(*json.loads(options.point))))
     with tempfile.TemporaryDirectory() as cache:
         rows = {
-            (sweep, value): in_new_process(sweep, value, cache)
+            (sweep, value): figures
             for sweep in options.only
-            for value in SWEEPS[sweep]
+            for value, figures in points(sweep, cache).items()
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["sweep", "value"])
     options.output.mkdir(parents=True, exist_ok=True)
