@@ -194,7 +194,7 @@ def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
             )
             return _parted(state, layout.stacked)
 
-        inputs = (layout.blocks, layout.each, layout.each)
+        inputs = (layout.blocks, layout.each, layout.specs(finished))
         parts = layout.spread(layout.over_block(one), inputs, (P(MEMBER), P()))(
             block, seeds, finished
         )
