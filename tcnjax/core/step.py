@@ -124,8 +124,8 @@ def loss(model: Model, variables: Variables, batch: Batch) -> tuple[Float[Array,
         ((), {})
     """
     sums, stats = _loss_sums(model, variables, batch)
-    total, count = jax.lax.psum(sums, batch.data_axis) if batch.data_axis else sums
-    return total / jnp.maximum(count, 1), stats
+    total, count = _over_devices(sums, batch)
+    return total / count, stats
 
 
 def _loss_sums(
@@ -138,6 +138,14 @@ def _loss_sums(
         _cast(variables, batch), batch, method="loss", rngs={"dropout": key}, mutable=mutable
     )
     return sums, dict(stats)
+
+
+def _over_devices(
+    sums: tuple[Float[Array, ""], Float[Array, ""]], batch: Batch
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The whole batch's total loss and count, which is at least 1."""
+    total, count = jax.lax.psum(sums, batch.data_axis) if batch.data_axis else sums
+    return total, jnp.maximum(count, 1)
 
 
 def train_step(
@@ -273,10 +281,9 @@ def _in_parts(
     split = jax.tree.map(lambda x: x.reshape(parts, size // parts, *x.shape[1:]), batch)
     zeros = ((jnp.zeros(()), jnp.zeros(())), optax.tree.zeros_like(state.params))
     (sums, grads), _ = jax.lax.scan(add, zeros, split)
-    axis = batch.data_axis
-    total, count = jax.lax.psum(sums, axis) if axis else sums
-    share, devices = 1 / jnp.maximum(count, 1), jax.lax.axis_size(axis) if axis else 1
-    return total * share, optax.tree.scale(share * devices, grads)
+    total, count = _over_devices(sums, batch)
+    devices = jax.lax.axis_size(batch.data_axis) if batch.data_axis else 1
+    return total / count, optax.tree.scale(devices / count, grads)
 
 
 def _across_devices(grads: Any, batch: Batch) -> Any:

@@ -79,6 +79,8 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if not cls.__module__.startswith("tcnjax."):  # its loss may compare windows
+            cls.steps_at_once = vars(cls).get("steps_at_once", 0)
         settings = {item.name for item in dataclasses.fields(cls)}
         taken = {
             name

@@ -29,14 +29,15 @@ def test_the_cpu_convolution_equals_the_accelerators(inputs, dilation, stride):
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
-def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform):
+@pytest.mark.parametrize("constant", [False, True])
+def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform, constant):
     layer, x = LSTMLayer(3), normal(5, 2, 4)
     params = jax.jit(layer.init)(jax.random.key(0), x)["params"]
     np.testing.assert_array_equal(params["bias"], np.repeat([0, 1, 0, 0], 3))
 
     def looped(p, x):
         h, c, outputs = jnp.zeros((2, 3)), jnp.zeros((2, 3)), []
-        for now in x:
+        for now in x.at[:, :, 1:].set(x[:1, :, 1:]) if constant else x:
             i, f, g, o = jnp.split(now @ p["kernel"] + h @ p["recurrent"] + p["bias"][None], 4, -1)
             c = nn.sigmoid(f) * c + nn.sigmoid(i) * jnp.tanh(g)
             h = nn.sigmoid(o) * jnp.tanh(c)
@@ -50,8 +51,17 @@ def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform):
 
         return jax.jit(jax.value_and_grad(total, (0, 1)))(params, x)
 
+    def scanned(p, x):
+        return layer.apply({"params": p}, *((x[..., :1], x[0, :, 1:]) if constant else (x,)))
+
     with tracing_for(platform):
-        assert_same(results(lambda p, x: layer.apply({"params": p}, x)), results(looped), 1e-5)
+        assert_same(results(scanned), results(looped), 1e-5)
+
+
+def test_a_seed_gets_the_same_words_on_any_axis():
+    seeds = jnp.arange(4, dtype=jnp.uint32)
+    first, second = (noise.bits(seeds, "a", (5, 3), axis) for axis in (0, 1))
+    np.testing.assert_array_equal(second, first.swapaxes(0, 1))
 
 
 def test_hashed_noise_is_uniform_and_its_streams_are_independent():

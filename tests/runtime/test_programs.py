@@ -50,6 +50,10 @@ def test_a_call_of_several_steps_equals_a_loop_and_any_other_grouping(table):
     assert_same(ends[0], (state, losses), 1e-4)
 
 
+class OwnLoss(tj.BiTCN):
+    """A user's subclass, whose loss may compare windows."""
+
+
 @pytest.mark.parametrize(
     ("windows", "steps", "parts"),
     [(64, 192, 4), (60, 192, 4), (61, 192, 1), (9, 50, 1), (7, 9000, 7)],
@@ -58,6 +62,7 @@ def test_a_cpu_cuts_a_batch_into_equal_parts_that_are_not_tiny(windows, steps, p
     state, batch = SimpleNamespace(stats={}), SimpleNamespace(y=np.empty((windows, steps)))
     assert _parts(tj.BiTCN(), state, batch) == parts
     assert _parts(tj.DeepAR(), state, batch) == 1
+    assert _parts(OwnLoss(), state, batch) == 1
     with tracing_for("cuda"):
         assert _parts(tj.BiTCN(), state, batch) == 1
 

@@ -12,7 +12,8 @@ from tcnjax.models.direct import Direct, ahead, behind, cropped
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.conv import Conv, Dense
+from tcnjax.nn.layers.conv import Conv
+from tcnjax.nn.layers.dense import Dense
 from tcnjax.nn.layers.inputs import Covariates, Features, Project
 from tcnjax.nn.layers.noise import Dropout
 from tcnjax.nn.layers.scaling import Scale, fit_scale, scale_hints

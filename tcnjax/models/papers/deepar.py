@@ -12,10 +12,14 @@ from tcnjax.models.autoregressive import Autoregressive, Lagged
 from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.heads import Gaussian, NegativeBinomial
+from tcnjax.nn.layers.dense import Dense
 from tcnjax.nn.layers.inputs import Covariates, over_time
 from tcnjax.nn.layers.lstm import LSTMLayer, State
 from tcnjax.nn.layers.noise import Dropout
 from tcnjax.nn.layers.scaling import Scale
+
+Known = Float[Array, "batch steps known"]
+Constants = Float[Array, "batch constants"]
 
 
 class DeepAR(Autoregressive):
@@ -71,22 +75,21 @@ class DeepAR(Autoregressive):
         self.lstm = [LSTMLayer(self.hidden) for _ in range(self.layers)]
         self.drop = [Dropout(self.dropout, batch_axis=1) for _ in range(self.layers - 1)]
         small = nn.initializers.normal(0.02)
-        self.out = [
-            nn.Dense(self.output.size, n == 0, kernel_init=small) for n in range(self.layers)
-        ]
+        self.out = [Dense(self.output.size, n == 0, kernel_init=small) for n in range(self.layers)]
 
     def __call__(
         self, lagged: Lagged, batch: Batch, scale: Scale
     ) -> Float[Array, "batch steps size"]:
-        outputs, _ = self._run(lagged, self._given(batch, scale), batch)
+        outputs, _ = self._run(lagged, *self._given(batch, scale), batch)
         return self._read(outputs).swapaxes(0, 1)
 
     def encode(
         self, lagged: Lagged, batch: Batch, scale: Scale, paths: int
     ) -> tuple[list[State], Array]:
-        given, context = self._given(batch, scale), batch.spec.context
-        _, states = self._run(lagged, given[:context], batch)
-        return [(over_time(h, paths), over_time(c, paths)) for h, c in states], given[context:]
+        (known, constants), context = self._given(batch, scale), batch.spec.context
+        _, states = self._run(lagged, known[:, :context], constants, batch)
+        given = jnp.concatenate([known[:, context:], over_time(constants, batch.spec.horizon)], -1)
+        return [(over_time(h, paths), over_time(c, paths)) for h, c in states], given.swapaxes(0, 1)
 
     def step(
         self, state: list[State], lagged: Array, given: Array, t: Array
@@ -101,16 +104,17 @@ class DeepAR(Autoregressive):
         """One dense layer over all the layers' outputs, as a sum that needs no joined copy."""
         return sum(dense(h) for dense, h in zip(self.out, outputs, strict=True))  # type: ignore[return-value]
 
-    def _given(self, batch: Batch, scale: Scale) -> Float[Array, "steps batch features"]:
+    def _given(self, batch: Batch, scale: Scale) -> tuple[Known, Constants]:
         features = self.covariates(batch)
         known = features.known[:, : batch.spec.context + batch.spec.horizon]
-        constants = over_time(self.constants(batch, scale, features), known.shape[1])
-        return jnp.concatenate([known, constants], -1).swapaxes(0, 1)
+        return known, self.constants(batch, scale, features)
 
-    def _run(self, lagged: Lagged, given: Array, batch: Batch) -> tuple[list[Array], list[State]]:
-        x, outputs, states = jnp.concatenate([lagged.swapaxes(0, 1), given], -1), [], []
+    def _run(
+        self, lagged: Lagged, known: Known, constants: Constants, batch: Batch
+    ) -> tuple[list[Array], list[State]]:
+        x, outputs, states = jnp.concatenate([lagged, known], -1).swapaxes(0, 1), [], []
         for depth, layer in enumerate(self.lstm):
-            x, state = layer(self.drop[depth - 1](x, batch) if depth else x)
+            x, state = layer(self.drop[depth - 1](x, batch)) if depth else layer(x, constants)
             outputs.append(x)
             states.append(state)
         return outputs, states

@@ -1,16 +1,16 @@
 """Dilated convolutions over time, whole or one step at a time."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
+
+from tcnjax.nn.layers.dense import product
 
 Sequence = Float[Array, "batch _steps _channels"]  # an underscore lets two of them differ
 
@@ -58,17 +58,6 @@ def convolve(
         for tap in range(taps)
     ]
     return product(jnp.concatenate(slices, -1), kernel.reshape(-1, outputs))
-
-
-def product(
-    x: Float[Array, "*cells inputs"], kernel: Float[Array, "inputs outputs"]
-) -> Float[Array, "*cells outputs"]:
-    """``x @ kernel`` with the cells in one axis, so that its gradient needs no transposed copy."""
-    flat = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
-    return (flat @ kernel).reshape(*x.shape[:-1], kernel.shape[1])
-
-
-Dense = partial(nn.Dense, dot_general=lambda x, kernel, *_, **__: product(x, kernel))
 
 
 class Cache(NamedTuple):

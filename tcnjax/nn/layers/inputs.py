@@ -8,7 +8,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import product
+from tcnjax.nn.layers.dense import product
 
 _ONE_HOT_UP_TO = 32
 

@@ -18,6 +18,7 @@ from tcnjax.nn.layers.conv import on_cpu
 Hidden = Float[Array, "*batch hidden"]
 Gates = Float[Array, "*batch gates"]
 Inputs = Float[Array, "steps batch inputs"]
+Bias = Float[Array, "#batch gates"]  # with the product of any inputs that are constant in time
 Steps = Float[Array, "steps batch hidden"]
 State = tuple[Hidden, Hidden]  # output and cell
 _apart = jax.lax.optimization_barrier  # XLA vectorises these loops only while they stay simple
@@ -38,25 +39,25 @@ def _cell(gates: Gates, c: Hidden) -> State:
     return leave * jnp.tanh(c), c
 
 
-def _plain(x: Inputs, weights: Array, bias: Array) -> tuple[Steps, Hidden]:
+def _plain(x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
     def step(state: State, drive: Gates) -> tuple[State, Hidden]:
         state = _cell(drive + state[0] @ weights[x.shape[-1] :], state[1])
         return state, state[0]
 
-    driven = x @ weights[: x.shape[-1]] + bias[None, None]
-    zero = jnp.zeros_like(driven[0, :, : len(bias) // 4])
+    driven = x @ weights[: x.shape[-1]] + bias[None]
+    zero = jnp.zeros_like(driven[0, :, : bias.shape[1] // 4])
     (_, c), h = jax.lax.scan(step, (zero, zero), driven)
     return h, c
 
 
 def _forward(
-    x: Inputs, weights: Array, bias: Array
+    x: Inputs, weights: Array, bias: Bias
 ) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
     def step(state: State, now: Array) -> tuple[State, State]:
-        state = _cell(jnp.concatenate([now, state[0]], -1) @ weights + bias[None], state[1])
+        state = _cell(jnp.concatenate([now, state[0]], -1) @ weights + bias, state[1])
         return state, state
 
-    zero = jnp.zeros_like(x[0, :, :1] * bias[None, : len(bias) // 4])
+    zero = jnp.zeros_like(x[0, :, :1] * bias[:, : bias.shape[1] // 4])
     (_, last), (h, c) = jax.lax.scan(step, (zero, zero), x)
     return (h, last), (x, weights, bias, h, c)
 
@@ -70,7 +71,7 @@ def _backward(
     def step(carried: Any, t: Array) -> tuple[Any, Array]:
         later, dc, dweights, dbias = carried
         joined = jnp.concatenate([x[t], jnp.where(t > 0, h[t - 1], 0)], -1)
-        enter, forget, new, leave = _activate(joined @ weights + bias[None])
+        enter, forget, new, leave = _activate(joined @ weights + bias)
         shown, dout = _apart(jnp.tanh(c[t])), later + dh[t]
         dc = dc + dout * leave * (1 - shown * shown)
         parts = [
@@ -91,11 +92,12 @@ def _backward(
     (*_, dweights, dbias), dx = jax.lax.scan(
         step, (jnp.zeros_like(dc), dc, *sums), jnp.arange(len(x)), reverse=True
     )
-    return dx, dweights.astype(x.dtype), dbias.sum(0).astype(x.dtype)
+    dbias = dbias if len(bias) > 1 else dbias.sum(0, keepdims=True)
+    return dx, dweights.astype(x.dtype), dbias.astype(x.dtype)
 
 
 @jax.custom_vjp
-def _frugal(x: Inputs, weights: Array, bias: Array) -> tuple[Steps, Hidden]:
+def _frugal(x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
     return _forward(x, weights, bias)[0]
 
 
@@ -117,10 +119,19 @@ class LSTMLayer(nn.Module):
             self.param("bias", lambda _: jnp.repeat(jnp.array([0.0, 1, 0, 0]), self.hidden)),
         )
 
-    def __call__(self, x: Inputs) -> tuple[Steps, State]:
-        """Every output, and the last state, from a state of zero."""
-        kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(x.shape[-1]))
-        h, c = (_frugal if on_cpu() else _plain)(x, jnp.concatenate([kernel, recurrent]), bias)
+    def __call__(
+        self, x: Inputs, constant: Float[Array, "batch rest"] | None = None
+    ) -> tuple[Steps, State]:
+        """Every output, and the last state, from a state of zero.
+
+        Each step's inputs are those of ``x``, followed by the ``constant`` ones.
+        """
+        own, rest = x.shape[-1], 0 if constant is None else constant.shape[-1]
+        kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(own + rest))
+        bias = bias[None] if constant is None else bias[None] + constant @ kernel[own:]
+        h, c = (_frugal if on_cpu() else _plain)(
+            x, jnp.concatenate([kernel[:own], recurrent]), bias
+        )
         return h, (h[-1], c)
 
     def step(

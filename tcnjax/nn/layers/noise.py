@@ -26,13 +26,17 @@ def mix(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
 
 
 def bits(
-    seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = ()
+    seeds: UInt32[Array, "*seeds"], name: str, shape: tuple[int, ...] = (), axis: int = 0
 ) -> UInt32[Array, "..."]:
-    """Random words of ``shape`` for each seed. Different names give independent words."""
+    """Random words of ``shape`` for each seed. Different names give independent words.
+
+    The seeds' axes come after the first ``axis`` axes of ``shape``.
+    """
     stream = mix(seeds ^ jnp.uint32(zlib.crc32(name.encode())))
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) * jnp.uint32(_GOLDEN)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
     return mix(
-        stream.reshape(seeds.shape + (1,) * len(shape)) + counter.reshape((1,) * seeds.ndim + shape)
+        stream.reshape((1,) * axis + seeds.shape + (1,) * (len(shape) - axis))
+        + counter.reshape(shape[:axis] + (1,) * seeds.ndim + shape[axis:])
     )
 
 
@@ -85,6 +89,6 @@ class Dropout(nn.Module):
         axis = self.batch_axis
         others = [other for other in range(x.ndim) if other != axis]
         rate = jnp.expand_dims(self.rate * batch.dropout, others)
-        words = bits(batch.seeds, "/".join(self.path), tuple(x.shape[n] for n in others))
-        keep = jnp.moveaxis(words, 0, axis) >= (rate * 2.0**32).astype(jnp.uint32)
+        words = bits(batch.seeds, "/".join(self.path), tuple(x.shape[n] for n in others), axis)
+        keep = words >= (rate * 2.0**32).astype(jnp.uint32)
         return jnp.where(keep, x * (1 / (1 - rate)).astype(x.dtype), 0)
