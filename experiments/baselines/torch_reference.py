@@ -33,6 +33,7 @@ from experiments.benchmarks.sizes import (
 )
 
 STEPS = CONTEXT + HORIZON
+PARTS = {"bitcn": 2}  # of a batch, taken in turn to stay in the cache; the fastest of 1 to 16
 
 
 class DeepAR(nn.Module):
@@ -139,14 +140,16 @@ def training_step(name: str, compiled: bool = False) -> tuple[Callable[[], objec
     optimizer, size = torch.optim.AdamW(model.parameters(), fused=True), BATCH[name]
     values = torch.rand(IDS, LENGTH).unfold(1, STEPS, 1)
     calendar = torch.randn(LENGTH + REACH, COVARIATES).unfold(0, model.reach, 1).transpose(1, 2)
-    loss = torch.compile(model) if compiled else model
+    loss, parts = torch.compile(model) if compiled else model, PARTS.get(name, 1)
 
     def step() -> None:
         ids, starts = torch.randint(IDS, (size,)), torch.randint(values.shape[1], (size,))
         y = values[ids, starts]
         optimizer.zero_grad()
         scaled = y / (1 + y[:, :CONTEXT].mean(1, keepdim=True))
-        loss(scaled, calendar[starts].contiguous(), ids).backward()
+        batch = (scaled, calendar[starts].contiguous(), ids)
+        for part in zip(*(array.chunk(parts) for array in batch), strict=True):
+            (loss(*part) / parts).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
         optimizer.step()
 

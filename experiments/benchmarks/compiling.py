@@ -2,7 +2,8 @@
 
     python -m experiments.compiling
 
-Each point is measured in a process of its own. The ways to fit members share one.
+Each point is measured in a process of its own. ``--only "8 members"`` gives the times of
+``experiments.members``.
 """
 
 import argparse
@@ -11,7 +12,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,32 +26,8 @@ SWEEPS: dict[str, list[Any]] = {
     "members": [2, 8, 32],
     "devices": [1, 2, 4],
     "time loop": ["scanned", "unrolled"],
-    "8 members": ["vmap", "same batches", "loop"],
-    "32 members": ["vmap", "same batches", "loop"],
     "cache": ["cold", "warm"],
 }
-
-
-def fit_members(size: int, ways: list[str]) -> dict[str, dict[str, float]]:
-    """The seconds to fit and forecast with small TCNs: at first, and once all is compiled.
-
-    The ways take turns, so that a slow spell of the machine hits them alike.
-    """
-    import tcnjax as tj
-
-    table = tj.simulated_retail(50, 400)[["unique_id", "ds", "y"]]
-    base = tj.ForkTCN(pretrained=False)
-
-    def seconds(way: str) -> float:
-        together = tj.Ensemble(base, size, same_batches=way == "same batches")
-        began = time.perf_counter()
-        for seed, model in enumerate([base] * size if way == "loop" else [together]):
-            training = tj.Training(seed=seed, steps=300, batch_size=16)
-            tj.Forecaster(model, horizon=14, training=training).fit(table).predict()
-        return time.perf_counter() - began
-
-    rounds = pd.DataFrame([{way: seconds(way) for way in ways} for _ in range(1 + 32 // size)])
-    return {way: {"fit_s": rounds[way][0], "refit_s": rounds[way][1:].median()} for way in ways}
 
 
 def measure(sweep: str, value: Any) -> dict[str, Any]:
@@ -60,8 +36,6 @@ def measure(sweep: str, value: Any) -> dict[str, Any]:
 
     import tcnjax as tj
 
-    if sweep.endswith(" members"):
-        return fit_members(int(sweep.split()[0]), value)
     shape = {"depth": 2, "context": 24, "horizon": 12, sweep: value}
     if value == "unrolled":
         jax.lax.scan = partial(jax.lax.scan, unroll=True)  # in this process only
@@ -91,8 +65,10 @@ def in_new_process(sweep: str, value: Any, cache: str) -> dict[str, Any]:
 
 
 def points(sweep: str, cache: str) -> dict[Any, dict[str, float]]:
-    if sweep.endswith(" members"):
-        return in_new_process(sweep, SWEEPS[sweep], cache)
+    if sweep == "8 members":
+        from experiments.benchmarks import members
+
+        return members.measure(8)
     return {value: in_new_process(sweep, value, cache) for value in SWEEPS[sweep]}
 
 
@@ -113,7 +89,7 @@ def draw(table: pd.DataFrame) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=list(SWEEPS), choices=SWEEPS)
+    parser.add_argument("--only", nargs="+", default=list(SWEEPS), choices=[*SWEEPS, "8 members"])
     parser.add_argument("--output", type=Path, default=Path("results/compiling"))
     parser.add_argument("--point", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -167,7 +167,10 @@ def test_vmapped_seeds_equal_seeds_in_a_row(folder, tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["accuracy", "compiling", "fullsize", "hierarchies", "prepare", "scale", "speed", "waiting"],
+    [
+        *("accuracy", "compiling", "fullsize", "hierarchies", "members"),
+        *("prepare", "scale", "speed", "waiting"),
+    ],
 )
 def test_a_benchmark_runs_by_its_short_name(name, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [name, "--help"])
