@@ -111,10 +111,43 @@ def statsforecast(name: str) -> Runner:
     return run
 
 
-PEERS: dict[str, Callable[[], Runner]] = {
+def chronos2() -> Runner:
+    """Zero-shot with its defaults and the future covariates. Loading the weights is not timed."""
+    from chronos import Chronos2Pipeline
+
+    pipeline = Chronos2Pipeline.from_pretrained("amazon/chronos-2", device_map="cpu")
+
+    def run(task: Task, table: pd.DataFrame, seed: int) -> pd.DataFrame:
+        full, frames = _regular(task, table), []
+        full["y"] = full["y"].where(full["available_mask"] > 0)
+
+        def known(rows: pd.DataFrame) -> dict[str, np.ndarray]:
+            return {name: rows[name].to_numpy("f") for name in task.future}
+
+        for past, test in task.splits(full):
+            before = past.groupby("unique_id")
+            inputs = [
+                {
+                    "target": (seen := before.get_group(name))["y"].to_numpy("f"),
+                    "past_covariates": known(seen),
+                    "future_covariates": known(ahead),
+                }
+                for name, ahead in test.groupby("unique_id")
+            ]
+            found, _ = pipeline.predict_quantiles(inputs, task.horizon, QUANTILES)
+            frame = test.sort_values(["unique_id", "ds"])[["unique_id", "ds"]]
+            frame[COLUMNS] = np.concatenate([each[0].numpy() for each in found])
+            frames.append(frame)
+        return pd.concat(frames)
+
+    return run
+
+
+OFFLINE: dict[str, Callable[[], Runner]] = {
     "nf-nhits": partial(neuralforecast, "NHITS"),
     "nf-bitcn": partial(neuralforecast, "BiTCN"),
     "gluonts-deepar": gluonts_deepar,
     "sf-naive": partial(statsforecast, "SeasonalNaive"),
     "sf-ets": partial(statsforecast, "AutoETS"),
 }
+PEERS = {**OFFLINE, "chronos-2": chronos2}  # which downloads its weights, so it runs only by name

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments.baselines.peers import PEERS
+from experiments.baselines.peers import OFFLINE, PEERS
 from experiments.benchmarks.tasks import PUBLISHED, SOURCES, TABLE, read_tasks
 
 
@@ -112,7 +112,7 @@ def main() -> None:
     parser.add_argument(
         "--models",
         nargs="+",
-        default=["forktcn", *PEERS],
+        default=["forktcn", *OFFLINE],
         help="tcnjax names, zero-shot, first-release, peers, or best: each task's best peer",
     )
     parser.add_argument("--table", type=Path, default=TABLE, help="a CSV file of tasks")
