@@ -112,7 +112,10 @@ def statsforecast(name: str) -> Runner:
 
 
 def chronos2() -> Runner:
-    """Zero-shot with its defaults and the future covariates. Loading the weights is not timed."""
+    """Zero-shot, with the future covariates. Loading the weights is not timed.
+
+    As in its technical report, the series of a batch of 100 inform each other.
+    """
     from chronos import Chronos2Pipeline
 
     pipeline = Chronos2Pipeline.from_pretrained("amazon/chronos-2", device_map="cpu")
@@ -134,7 +137,9 @@ def chronos2() -> Runner:
                 }
                 for name, ahead in test.groupby("unique_id")
             ]
-            found, _ = pipeline.predict_quantiles(inputs, task.horizon, QUANTILES)
+            found, _ = pipeline.predict_quantiles(
+                inputs, task.horizon, QUANTILES, cross_learning=True, batch_size=100
+            )
             frame = test.sort_values(["unique_id", "ds"])[["unique_id", "ds"]]
             frame[COLUMNS] = np.concatenate([each[0].numpy() for each in found])
             frames.append(frame)
