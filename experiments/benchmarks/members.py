@@ -46,7 +46,8 @@ def main() -> None:
     parser.add_argument("--sizes", type=int, nargs="+", default=[8, 32])
     for size in parser.parse_args().sizes:
         table = pd.DataFrame(measure(size)).T.rename_axis(f"{size} members")
-        print(table.join(table / table.loc["loop"], rsuffix=" over loop").round(2), end="\n\n")
+        ratios = (table / table.loc["loop"]).add_suffix(" over loop")
+        print(table.join(ratios).round(2), end="\n\n")
 
 
 if __name__ == "__main__":
