@@ -1,7 +1,6 @@
 """The ``Forecaster``: tables in, forecasts out."""
 
-import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,27 +8,20 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from flax.traverse_util import flatten_dict
 
 from tcnjax.config import (
-    KEYS,
     CovariateRoles,
     FitConfig,
     Names,
     Preparation,
     Reading,
     Training,
-    filled,
-    names,
 )
 from tcnjax.config.reading import Levels
 from tcnjax.core.setup import check_covariates
-from tcnjax.data.appending import shortened
 from tcnjax.data.events import with_events_read
 from tcnjax.data.history import History
 from tcnjax.data.io.files import Source
-from tcnjax.data.notes import summary
-from tcnjax.data.plan import with_plan
 from tcnjax.decisions.explanation import explain
 from tcnjax.decisions.simulation import Simulation, simulate
 from tcnjax.errors import InputError, check_levels, check_whole
@@ -41,14 +33,13 @@ from tcnjax.models.naming import make_model
 from tcnjax.models.recipe import AnyModel
 from tcnjax.nn.levels import DECILES
 from tcnjax.persistence import storage
-from tcnjax.pipeline.fit import fit_model
-from tcnjax.pipeline.fitted import FittedModel, check_forecast_size
+from tcnjax.pipeline import tables
+from tcnjax.pipeline.fit import fit_model, tuning_config
+from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.prediction.forecast import USUAL_QUANTILES, Forecast
-from tcnjax.runtime.tables import read_history, with_validation
 from tcnjax.training.settings import check_steps
 from tcnjax.training.state import LOG_COLUMNS
 
-logger = logging.getLogger("tcnjax")
 _SAME_PLANS = "The two plans must hold the same series, from the same times."
 
 
@@ -214,7 +205,7 @@ class Forecaster:
             >>> tj.Forecaster("mlp", horizon=7, future=["promotion"], training=brief).fit(sales)
             Forecaster(MLP, horizon=7, fitted)
         """
-        self._state = fit_model(self._config, *self._read_with(data, validation))
+        self._state = fit_model(self._config, *tables.read_with(self._config, data, validation))
         return self
 
     def update(self, rows: Source = None, *, ended: Any = None, **reading: Any) -> Self:
@@ -238,8 +229,8 @@ class Forecaster:
             >>> model.update(table[table.ds > "2025-11-13"]).notes[1]
             'Added 42 values and corrected 0; the last is 2025-11-20.'
         """
-        fitted = update(self._fitted, rows, self._reading(reading), ended)
-        _warn(fitted.update_notes)
+        fitted = update(self._fitted, rows, tables.reading_for(self._fitted, reading), ended)
+        tables.warn(fitted.update_notes)
         return self._of(fitted)
 
     def refit(self) -> Self:
@@ -281,14 +272,10 @@ class Forecaster:
             >>> model.finetune(table, training=brief)
             Forecaster(MLP, horizon=7, fitted)
         """
-        gentle = filled(training or Training(), Training(steps=200, learning_rate=1e-3))
-        # A zero-shot model gets its usual training, unless that has no steps.
-        trained = any("params" in path for path in flatten_dict(self.variables))
-        trained |= self.model.training(self._fitted.configured.summary).steps == 0
-        config = replace(self._config, training=gentle if trained else training or Training())
-        history = self._reread(data, {})
-        tuned, lost = fit_model(config, history, start=self._fitted), self._lost_past(history)
-        _warn(lost)
+        history, config = tables.reread(self._fitted, data), tuning_config(self._fitted, training)
+        tuned = fit_model(config, history, start=self._fitted)
+        lost = tables.lost_past(self._fitted, history)
+        tables.warn(lost)
         return self._of(replace(tuned, notes=[*tuned.notes, *lost]))
 
     def predict(
@@ -325,8 +312,8 @@ class Forecaster:
         """
         seed = self._config.training.seed if seed is None else seed
         check_whole("seed", seed, 0)
-        forecast = self._forecast(self._reread(data, reading), future, start, seed)
-        _warn(forecast.notes)
+        forecast = self._forecast(tables.reread(self._fitted, data, reading), future, start, seed)
+        tables.warn(forecast.notes)
         return forecast
 
     def what_if(
@@ -361,9 +348,9 @@ class Forecaster:
         """
         if not self._config.covariates.future:
             raise InputError("What-if compares plans of future covariates, but the model has none.")
-        history, seed = self._reread(data, {}), self._config.training.seed
+        history, seed = tables.reread(self._fitted, data), self._config.training.seed
         both = [self._forecast(history, plan, start, seed) for plan in (base, alternative)]
-        _warn(dict.fromkeys(note for forecast in both for note in forecast.notes))
+        tables.warn(dict.fromkeys(note for forecast in both for note in forecast.notes))
         one, other = ((each if by is None else each.by(by))._frame(quantiles) for each in both)
         if both[0].ids != both[1].ids:
             raise InputError(_SAME_PLANS)
@@ -429,10 +416,8 @@ class Forecaster:
         from tcnjax.decisions.charts import part_bars
         from tcnjax.prediction.plots import series_to_draw
 
-        history, seed = (
-            self._planned(self._reread(data, {}), future, start)[0],
-            self._config.training.seed,
-        )
+        history = tables.planned(self._fitted, tables.reread(self._fitted, data), future, start)[0]
+        seed = self._config.training.seed
         series = series_to_draw(history, history.find(ids))
         if history.covariates.hierarchy is None:  # so the other series change nothing
             history, series = history.select(series), np.arange(len(series))
@@ -471,8 +456,10 @@ class Forecaster:
             >>> model.simulate(table, items, periods=4).metrics.index.tolist()
             ['MLP', 'MovingAverage']
         """
-        result = simulate(self._config, self._read(sales), items, due, periods, refit)
-        _warn(result.notes)
+        result = simulate(
+            self._config, tables.read(self._config, sales), items, due, periods, refit
+        )
+        tables.warn(result.notes)
         return result
 
     def backtest(
@@ -509,9 +496,9 @@ class Forecaster:
             >>> model.backtest(table).metrics.index.tolist()
             ['MLP', 'SeasonalNaive']
         """
-        levels, history = check_levels(quantiles), self._read(data)
+        levels, history = check_levels(quantiles), tables.read(self._config, data)
         result = run_backtest(self._config, history, windows, stride, levels, refit, same_cutoff)
-        _warn(result.notes)
+        tables.warn(result.notes)
         return result
 
     def anomalies(self, data: Source = None) -> Any:
@@ -528,7 +515,7 @@ class Forecaster:
             >>> list(model.anomalies())
             ['unique_id', 'ds', 'y', 'expected', 'reason']
         """
-        history = self._reread(data, {})
+        history = tables.reread(self._fitted, data)
         found = self._fitted.believed(history).anomalies
         return history.source.kind.convert(found.to_frame(history))
 
@@ -650,72 +637,16 @@ class Forecaster:
 
     def _fit_and_predict(self, data: Source, plan: Source, start: Any) -> Forecast:
         """Fit, then predict. The plan is checked first, so that a gap fails before training."""
-        config = self._config
-        history = read_history(data, config.reading, config.covariates)
-        check_forecast_size(len(history), self.horizon)
-        if config.covariates.future or plan is not None or start is not None:
-            with_plan(history, plan, config.reading, self.horizon, (), start)
-        self._state = fit_model(config, _reported(history))
+        history = tables.read_to_forecast(self._config, data, plan, start)
+        self._state = fit_model(self._config, history)
         return self.predict(future=plan, start=start)
 
-    def _read(self, data: Source) -> History:
-        history = read_history(data, self._config.reading, self._config.covariates)
-        check_forecast_size(len(history), self.horizon)
-        return _reported(history)
-
-    def _read_with(self, data: Source, validation: Source) -> tuple[History, np.ndarray | None]:
-        """Both tables as one history, and how many steps of each series are validation data."""
-        history, config = self._read(data), self._config
-        if validation is None:
-            return history, None
-        later = read_history(validation, config.reading, config.covariates, history)
-        return with_validation(history, later)
-
-    def _reread(self, data: Source, changes: dict[str, Any]) -> History:
-        """Another table, read as the training table was. With none, the training table."""
-        known = self._fitted.history
-        if data is None:
-            return known
-        return _reported(read_history(data, self._reading(changes), self._config.covariates, known))
-
-    def _reading(self, changes: dict[str, Any]) -> Reading:
-        reading, source = self._config.reading, self._fitted.history.source
-        dayfirst = source.dayfirst if reading.dayfirst is None else reading.dayfirst
-        # A column that the training table had under its standard name is no longer asked for.
-        used = {
-            "id_col": source.keys.ids,
-            "time_col": source.keys.time,
-            "target_col": source.keys.target,
-        }
-        stale = {k: None for k, v in used.items() if vars(reading)[k] and {*names(v)} <= {*KEYS}}
-        return Reading.of({**vars(reading), "dayfirst": dayfirst, **stale, **changes})
-
-    def _lost_past(self, history: History) -> list[str]:
-        return shortened(self._fitted.history, history, self._fitted.configured.spec.context)
-
-    def _planned(self, history: History, plan: Source, start: Any) -> tuple[History, list[str]]:
-        known, lost = set(self._fitted.configured.preprocessor.ids), self._lost_past(history)
-        history, notes = with_plan(history, plan, self._config.reading, self.horizon, known, start)
-        return history, [*lost, *notes]
-
     def _forecast(self, history: History, plan: Source, start: Any, seed: int) -> Forecast:
-        history, notes = self._planned(history, plan, start)
+        history, notes = tables.planned(self._fitted, history, plan, start)
         return self._fitted.forecast(history, seed, notes)
 
     def _vectors(self, what: str, prefix: str, data: Source) -> Any:
-        history = self._reread(data, {})
+        history = tables.reread(self._fitted, data)
         history = history.select(np.arange(len(history)), history.lengths + self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, what))
         return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
-
-
-def _reported(history: History) -> History:
-    """Log what was read, and warn of what was masked or left out."""
-    logger.info(summary(history))
-    _warn(history.source.remarks)
-    return history
-
-
-def _warn(notes: Iterable[str]) -> None:
-    for note in notes:
-        logger.warning(note)

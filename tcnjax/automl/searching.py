@@ -32,6 +32,7 @@ from tcnjax.models.recipe import AnyModel
 from tcnjax.persistence.storage import config_to_json
 from tcnjax.pipeline.fit import fit_model
 from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.pipeline.tables import read_with
 from tcnjax.runtime.trees import checksum
 from tcnjax.training.settings import check_steps
 
@@ -120,7 +121,7 @@ def search(
             "A search runs in one process, needs a validation span, and keeps its progress in "
             "study, not in checkpoint_dir."
         )
-    history, held = first._read_with(data, validation)
+    history, held = read_with(first._config, data, validation)
     with _quiet_optuna():
         runner = _Search(config, history, held, began + (seconds or math.inf), seconds)
         runner.prepare(models, space, None if study is None else Path(study).expanduser())

@@ -33,9 +33,13 @@ class Composition:
     frozen: tuple[str, ...] = ()  # top-level parameters that training leaves alone
     further_inputs: tuple[str, ...] = ()  # of a Batch, that its forecast reads: hours, scored
     describes: tuple[str, ...] = ()  # further methods that give a vector for each window
-    # Gives large pretrained weights in a type. They are no part of the variables, so they are never
-    # trained or saved. The programs hand them to the model in `Batch.precomputed`.
-    borrowed: Callable[[str], Variables] | None = None
+    borrows = False  # whether it has `borrowed` weights
+
+    @property
+    def borrowed(self) -> Callable[[str], Variables]:
+        """Gives large pretrained weights in a type. They are no part of the variables, so they are
+        never trained or saved. The programs hand them to the model in ``Batch.precomputed``."""
+        raise NotImplementedError
 
     def stages(self) -> tuple[Stage, ...]:
         """The runs of the training loop. The last gives the model's weights."""

@@ -148,3 +148,8 @@ def usual_validation(data: Summary) -> int:
     """The steps to hold out: up to four horizons, for about a thousand windows in all."""
     horizons = min(1000 // data.series, 4, data.length // (10 * data.horizon))
     return min(max(horizons, 1) * data.horizon, max(data.length // 3, 1))
+
+
+def least(*sizes: int | None) -> int | None:
+    """The smallest of the sizes that are set."""
+    return min(filter(None, sizes), default=None)

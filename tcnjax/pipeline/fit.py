@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from flax.traverse_util import flatten_dict
 
 from tcnjax.config import FitConfig, Training, filled
 from tcnjax.core.setup import ConfiguredModel
@@ -26,6 +27,7 @@ from tcnjax.training.trainer import Job, Watch
 
 logger = logging.getLogger("tcnjax")
 _KEPT = "Kept the model as it was: fine-tuning did not clearly beat it on the validation span."
+_GENTLE = Training(steps=200, learning_rate=1e-3)
 _EARLIER_HORIZONS = 4
 _OF_THE_SERIES = ("fill", "short", "log", "zscore", "bounds")  # settings that the sums do not get
 _NO_SPAN = "There was no validation span, so no errors could be fitted for paths and calibration."
@@ -69,6 +71,14 @@ def fit_model(
         return fitted
     span = int(np.max(lengths - holdout.ends)) * holdout.exists
     return _with_hierarchy(fitted, held_out, span)
+
+
+def tuning_config(start: FittedModel, training: Training | None) -> FitConfig:
+    """Fine-tuning is gentle, unless ``start`` has skipped a training that is usual for it."""
+    usual = start.configured.model.training(start.configured.summary)
+    skipped = usual.steps != 0 and not any("params" in at for at in flatten_dict(start.variables))
+    gentle = Training() if skipped else _GENTLE
+    return replace(start.config, training=filled(training or Training(), gentle))
 
 
 def _without_plan(history: History) -> History:

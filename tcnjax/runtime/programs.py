@@ -115,8 +115,8 @@ class Layout:
 
     def borrowed(self, model: Model, spec: Spec) -> Variables | None:
         """The last argument of the programs that train and run ``model``."""
-        source = composition(model).borrowed
-        return placed_once(source, spec.dtype, self.mesh) if source else None
+        parts = composition(model)
+        return placed_once(parts.borrowed, spec.dtype, self.mesh) if parts.borrows else None
 
     def named(self, batch: Batch) -> Batch:
         """Tell ``batch`` the names of the axes that it is split over."""

@@ -1,6 +1,8 @@
 """Running a trained model over any number of windows, in batches of one fixed shape."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -94,10 +96,14 @@ class Runner:
         """``function(model, variables, batch)`` for all ``windows``."""
         program, count = apply_program(self.layout, self.model, function), len(windows.series)
         placed = place(variables, self.layout.mesh, self.layout.stacked)
-        parts: list[Any] = []
-        for first in range(0, count, self.rows):
-            parts.append(program(placed, self.batch(windows, first), self.borrowed))
-            if len(parts) > 1:  # fetch one batch while the device works on the next
-                parts[-2] = jax.device_get(parts[-2])
+        batches = (self.batch(windows, first) for first in range(0, count, self.rows))
+        begun = (program(placed, batch, self.borrowed) for batch in batches)
+        parts = [jax.device_get(part) for part in one_ahead(begun)]
         axis = int(self.layout.stacked)
         return np.concatenate(parts, axis)[(slice(None),) * axis + (slice(count),)]
+
+
+def one_ahead(begun: Iterable[Any]) -> Iterator[Any]:
+    """Give each call's result once the next has begun, so that the devices work while it is
+    fetched."""
+    return (this for this, _ in pairwise(chain(begun, [None])))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tcnjax.methods.chronos2.network import Architecture, Tokens
-from tcnjax.nn.batch import Batch
+from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.levels import SCORES, normal_scores, values_at
 
 _FLAT = 1e-5  # the deviation that a constant target is taken to have, of its size or of 1
@@ -97,6 +97,11 @@ def by_step(
     """The network's output with the phases woven together again."""
     found = found.reshape(-1, shape.phases, shape.after * shape.sizes.patch, found.shape[-1])
     return found.swapaxes(1, 2).reshape(len(found), -1, found.shape[-1])[:, :horizon]
+
+
+def lane_count(spec: Spec, numeric_past: int) -> int:
+    """The lanes of a series: its target and each of its covariates."""
+    return 1 + numeric_past + len(spec.past_sizes) + spec.drivers + len(spec.future_sizes)
 
 
 def _lanes(

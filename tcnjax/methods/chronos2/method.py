@@ -14,7 +14,7 @@ from jaxtyping import Int
 from tcnjax.errors import InputError, listing
 from tcnjax.methods.base import Fit
 from tcnjax.methods.chronos2.budget import FEWEST_WINDOWS, Costs, within
-from tcnjax.methods.chronos2.inputs import Shape, by_step, tokenized
+from tcnjax.methods.chronos2.inputs import Shape, by_step, lane_count, tokenized
 from tcnjax.methods.chronos2.model import encode
 from tcnjax.methods.chronos2.network import Encoder, Tokens
 from tcnjax.methods.chronos2.packing import Rows, calls
@@ -26,7 +26,7 @@ from tcnjax.runtime import hosts
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import DATA, make_mesh, place, placed_once
 from tcnjax.runtime.programs import Layout
-from tcnjax.runtime.runner import Located
+from tcnjax.runtime.runner import Located, one_ahead
 from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
 
@@ -104,17 +104,9 @@ class Packed(Trained):
                 found.append(program(*weights, call.packed(each, groups, shape.after)))
             return call, scaled, found
 
-        def finish(call: Any, scaled: Any, found: list[Any]) -> None:
+        for call, scaled, found in one_ahead(map(begin, calls(lengths, groups, rows))):
             phases = np.stack([call.unpacked(np.asarray(one)) for one in found], 1)
             knots[call.windows] = scaled.knots(by_step(phases, shape, spec.horizon), shape.sizes)
-
-        running = []
-        for call in calls(lengths, groups, rows):
-            running.append(begin(call))
-            if len(running) > 1:  # the devices work on one call while the one before is fetched
-                finish(*running.pop(0))
-        for begun in running:
-            finish(*begun)
         return configured.preprocessor.restore(knots)
 
     @property
@@ -126,7 +118,7 @@ class Packed(Trained):
     @property
     def _lanes(self) -> int:
         spec, past = self.configured.spec, self.configured.preprocessor.covariates.past
-        return 1 + len(past) + spec.drivers + len(spec.future_sizes)
+        return lane_count(spec, len(past) - len(spec.past_sizes))
 
     def _costs(self, lengths: Int[np.ndarray, " series"]) -> Costs:
         model, spec = self.configured.model, self.configured.spec

@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Preparation, Training
 from tcnjax.errors import InputError
-from tcnjax.methods.chronos2.inputs import Scaled, Shape, by_step, tokenized
+from tcnjax.methods.chronos2.inputs import Scaled, Shape, by_step, lane_count, tokenized
 from tcnjax.methods.chronos2.network import Encoder, Tokens
 from tcnjax.methods.chronos2.weights import REPOSITORY, REVISION, Checkpoint, check_extra
 from tcnjax.models.base import Model, Variables, masked_total
 from tcnjax.models.composition import Composition, Stage
 from tcnjax.models.direct import cropped
-from tcnjax.models.settings import OpenSize, Size, Summary
+from tcnjax.models.settings import OpenSize, Size, Summary, least
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.heads import Quantiles
 
@@ -66,6 +66,7 @@ class Chronos2(Model, Composition):
     checksum: str | None = None
 
     rows: ClassVar[int] = 4
+    borrows = True
 
     def __post_init__(self) -> None:
         check_extra()
@@ -88,7 +89,7 @@ class Chronos2(Model, Composition):
         super().__post_init__()
 
     @property
-    def borrowed(self) -> Checkpoint:  # type: ignore[override]
+    def borrowed(self) -> Checkpoint:
         """The pretrained weights, which are downloaded if need be."""
         revision = self.revision or (REVISION if self.weights == REPOSITORY else None)
         return Checkpoint.find(self.weights, revision, self.checksum)
@@ -96,7 +97,8 @@ class Chronos2(Model, Composition):
     def loss(self, batch: Batch) -> tuple[Array, Array]:
         """The pinball loss in the network's own units, as in its pretraining."""
         if self.is_initializing():  # the weights would become constants of the program
-            for name, tree in self.adapters(0, _has_covariates(batch)).items():
+            covariates = lane_count(batch.spec, batch.past.shape[-1]) > 1
+            for name, tree in self.adapters(0, covariates).items():
                 self.put_variable("params", name, jax.tree.map(jnp.asarray, tree))
             return jnp.zeros(()), jnp.zeros(())
         batch = cropped(batch, self.context)
@@ -174,8 +176,7 @@ class Chronos2(Model, Composition):
 
     @nn.nowrap
     def stages(self) -> tuple[Stage, ...]:
-        context = min(filter(None, (self.tuning_context, self.context)), default=None)
-        return (Stage("model", self.clone(context=context)),)
+        return (Stage("model", self.clone(context=least(self.tuning_context, self.context))),)
 
 
 def encode(
@@ -185,8 +186,3 @@ def encode(
     exact = weights["head"]["output"]["kernel"].dtype == np.float32
     with jax.default_matmul_precision("highest" if exact else None):
         return encoder.apply({"params": weights, "adapters": adapters}, tokens)  # type: ignore[return-value]
-
-
-def _has_covariates(batch: Batch) -> bool:
-    spec = batch.spec
-    return bool(batch.past.shape[-1] or spec.past_sizes or spec.drivers or spec.future_sizes)

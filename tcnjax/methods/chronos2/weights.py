@@ -5,6 +5,7 @@ import hashlib
 import json
 import logging
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -59,14 +60,13 @@ class Checkpoint:
             checksum = checksum or (CHECKSUM if revision == REVISION and not copy else None)
         if missing := [name for name in (_CONFIG, _ARRAYS) if not (folder / name).is_file()]:
             raise InputError(f"The folder {folder} has no Chronos-2: it lacks {missing[0]}.")
-        state = (folder / _ARRAYS).stat()
-        found = _sha256(folder / _ARRAYS, state.st_size, state.st_mtime_ns)
+        found = _once(_sha256, folder / _ARRAYS)
         if checksum and found != checksum:
             raise InputError(
                 f"The weights in {folder} are not those that this model needs: their SHA-256 "
                 f"begins with {found[:12]}, not {checksum[:12]}. They are damaged, or others."
             )
-        return cls(folder, found, _architecture(folder / _CONFIG))
+        return cls(folder, found, _once(_architecture, folder / _CONFIG))
 
     @functools.lru_cache(1)  # noqa: B019  (a checkpoint is a small value)
     def __call__(self, dtype: str) -> Variables:
@@ -107,8 +107,18 @@ def _download(repository: str, revision: str | None) -> Path:
     return Path(str(path)).parent
 
 
+def _once(read: Callable[[Path], Any], file: Path) -> Any:
+    """``read(file)``, which is done again only when the file has changed."""
+    state = file.stat()
+    return _kept(read, file, state.st_size, state.st_mtime_ns)
+
+
 @functools.cache
-def _sha256(file: Path, size: int, changed: int) -> str:
+def _kept(read: Callable[[Path], Any], file: Path, size: int, changed: int) -> Any:
+    return read(file)
+
+
+def _sha256(file: Path) -> str:
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

@@ -23,7 +23,7 @@ from tcnjax.models.base import Variables
 from tcnjax.models.composition import Composition, Stage
 from tcnjax.models.ensembles.ensemble import Ensemble
 from tcnjax.models.fork import ForkNetwork
-from tcnjax.models.settings import OpenSize, Summary, usual_validation
+from tcnjax.models.settings import OpenSize, Summary, least, usual_validation
 from tcnjax.nn.batch import Batch
 
 _VALIDATION_WINDOWS, _MOST_HORIZONS = 300, 24
@@ -79,7 +79,7 @@ class ForkTCN(ForkNetwork, Composition):
 
     @property
     def steps_seen(self) -> int | None:
-        return min(filter(None, (self.network_context, self.context)), default=None)
+        return least(self.network_context, self.context)
 
     def loss(self, batch: Batch) -> tuple[Array, Array]:
         """The TCN's loss. In a loop of your own, each step moves its share toward the usual one."""

@@ -52,7 +52,7 @@ class Composite(Model, Composition):
         base = make_network(base, name, **({"faithful": True} if self.faithful else {}))
         if composition(base).member_rates:
             raise InputError(f"The base of {name} cannot be an Ensemble.")
-        if getattr(type(base), "borrowed", None):
+        if composition(base).borrows:
             raise InputError(
                 f"{name} cannot hold copies of {type(base).__name__}. Use tj.Combination."
             )
