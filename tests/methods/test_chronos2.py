@@ -72,6 +72,11 @@ def test_the_forecast_is_that_of_plain_loops(ragged, covariates, groups):
         np.testing.assert_allclose(ours[rows], expected[:: len(expected) // len(rows)], rtol=1e-4)
 
 
+def test_dead_units_are_dropped():
+    params = tiny("chronos2").borrowed("float32")
+    assert [len(params[f"layer_{n}"]["feed_in"]["kernel"]) for n in (0, 1)] == [32, 40]
+
+
 def test_a_horizon_beyond_the_networks_reach_is_forecast_in_phases(ragged):
     one, horizon = ragged.query("unique_id == 's0'"), small.REACH + 3
     ours, y = found(zero_shot(one, horizon))[0], one["y"].to_numpy()[:-horizon]

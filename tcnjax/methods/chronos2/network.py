@@ -135,7 +135,7 @@ class Layer(nn.Module):
             parts = heads("group_q", h[:, lanes]), heads("group_k", h), heads("group_v", h)
             x = x[:, lanes] + joined("group_o", _attend_across(*parts, allowed))
 
-        hidden = nn.relu(Linear(sizes.hidden, name="feed_in")(normed("feed", x)))
+        hidden = nn.relu(Linear(_units(self, "feed_in"), name="feed_in")(normed("feed", x)))
         return x + Linear(sizes.width, name="feed_out")(hidden)
 
 
@@ -158,6 +158,13 @@ class Encoder(nn.Module):
         x = nn.RMSNorm(sizes.epsilon, name="norm")(x)
         x = Residual(sizes.hidden, len(sizes.levels) * sizes.patch, name="head")(x)
         return x.reshape(*x.shape[:-1], -1, sizes.patch).swapaxes(-1, -2)
+
+
+def _units(layer: Layer, name: str) -> int:
+    """As many as the weights have, of which the dead ones were dropped."""
+    if not layer.has_variable("params", name):
+        return layer.sizes.hidden
+    return len(layer.variables["params"][name]["kernel"])
 
 
 def _rotated(x: Heads, position: Int[Array, "*#cells tokens"], base: float) -> Heads:

@@ -32,7 +32,7 @@ class Rows(NamedTuple):
         A model has at most two: the second is for windows that have ``needed`` more tokens than a
         row of usual ones has.
         """
-        usual = int(shape.tokens(data.steps * 17 // (16 * data.series) + data.horizon))  # it grows
+        usual = int(shape.tokens(data.steps // data.series + data.horizon))  # a series grows
         longest, each = shape.before + 1 + shape.after, -(-data.series // (members * devices))
         in_row = max(-(-longest // usual), _FEWEST_IN_A_ROW) if members == 1 else 1
         tokens = min(in_row, each) * usual
