@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file, save_file
 
-WIDTH, HIDDEN, LAYERS, HEADS, SIZE, PATCH, LONGEST, REACH = 12, 40, 2, 2, 4, 4, 96, 12
+WIDTH, HIDDEN, LAYERS, HEADS, SIZE, PATCH, LONGEST, REACH = 12, 40, 2, 2, 6, 4, 96, 12
 LEVELS = [0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]
 CONFIG = {
     "chronos_config": {
@@ -40,7 +40,8 @@ def write(folder, seed=0):
     for name, shape in shapes.items():
         size = 0.1 if name.startswith("output") else 1
         arrays[name] = rng.normal("norm" in name, size * shape[-1] ** -0.5, shape)
-    arrays["encoder.block.0.layer.2.mlp.wi.weight"][::4] *= 1e-7  # dead, as some published ones are
+    for name in ("1.self_attention.q", "2.mlp.wi"):  # some are dead, as in the published weights
+        arrays[f"encoder.block.0.layer.{name}.weight"][::3] *= 1e-7
     arrays["output_patch_embedding.output_layer.bias"] = np.linspace(-1.5, 1.5, 7).repeat(PATCH)
     folder.mkdir(exist_ok=True)
     save_file({name: np.float32(x) for name, x in arrays.items()}, folder / "model.safetensors")

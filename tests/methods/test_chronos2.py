@@ -72,9 +72,10 @@ def test_the_forecast_is_that_of_plain_loops(ragged, covariates, groups):
         np.testing.assert_allclose(ours[rows], expected[:: len(expected) // len(rows)], rtol=1e-4)
 
 
-def test_dead_units_are_dropped():
+@pytest.mark.parametrize(("name", "rows"), [("feed_in", [32, 40]), ("group_k", [8, 12])])
+def test_dead_parts_are_dropped(name, rows):
     params = tiny("chronos2").borrowed("float32")
-    assert [len(params[f"layer_{n}"]["feed_in"]["kernel"]) for n in (0, 1)] == [32, 40]
+    assert [len(params[f"layer_{n}"][name]["kernel"]) for n in (0, 1)] == rows
 
 
 def test_a_horizon_beyond_the_networks_reach_is_forecast_in_phases(ragged):
@@ -215,7 +216,7 @@ def test_a_saved_model_refers_to_its_weights_and_refuses_others(tmp_path, monkey
     [
         ("model.safetensors", lambda data: data[:-9], "is damaged"),
         ("model.safetensors", None, "lacks model.safetensors"),
-        ("config.json", lambda data: data.replace(b'"d_ff": 20', b'"d_ff": 9'), "has the shape"),
+        ("config.json", lambda data: data.replace(b'"d_ff": 40', b'"d_ff": 9'), "has the shape"),
         ("config.json", lambda data: data.replace(b"relu", b"gelu"), "dense_act_fn must be relu"),
         ("config.json", lambda data: b"{}", "lacks 'chronos_config'"),
     ],

@@ -124,13 +124,14 @@ class Chronos2(Model, Composition):
 
     @nn.nowrap
     def adapters(self, seed: int, covariates: bool) -> Variables:
-        """Fresh ones, which change nothing. Only covariates train the attention across lanes."""
+        """Fresh ones, which change nothing. Only covariates train the attention across lanes, and
+        not its queries and keys: after ``thinned``, their basis may differ between machines."""
         sizes, rng, found = self.borrowed.sizes, np.random.default_rng(seed), {}
         inner = sizes.heads * sizes.head_size
         shapes = {("head", "output"): (sizes.hidden, len(sizes.levels) * sizes.patch)}
         for number in range(sizes.layers):
-            for part in ("time", "group")[: 1 + covariates]:
-                shapes |= {(f"layer_{number}", f"{part}_{n}"): (sizes.width, inner) for n in "qkv"}
+            for part, roles in (("time", "qkv"), ("group", "v"))[: 1 + covariates]:
+                shapes |= {(f"layer_{number}", f"{part}_{n}"): (sizes.width, inner) for n in roles}
                 shapes[f"layer_{number}", f"{part}_o"] = (inner, sizes.width)
         for path, (inputs, outputs) in shapes.items():
             found[*path, "down"] = (

@@ -69,6 +69,8 @@ class Linear(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "*cells inputs"]) -> Float[Array, "*cells outputs"]:
         flat, shape = x.reshape(math.prod(x.shape[:-1]), -1), (self.outputs, x.shape[-1])
+        if self.has_variable("params", "kernel"):  # which may have been thinned
+            shape = self.get_variable("params", "kernel").shape
         kernel = self.param("kernel", nn.initializers.lecun_normal(1, 0), shape)
         y = jnp.einsum(
             "ni,oi->no", flat.astype(kernel.dtype), kernel, preferred_element_type=jnp.float32
@@ -78,7 +80,7 @@ class Linear(nn.Module):
         if self.has_variable("adapters", "up"):
             own = self.variables["adapters"]
             y += flat @ own["down"] @ (_ADAPTER_GAIN * own["up"])
-        return y.reshape(*x.shape[:-1], self.outputs)
+        return y.reshape(*x.shape[:-1], -1)
 
 
 class Residual(nn.Module):
@@ -115,7 +117,7 @@ class Layer(nn.Module):
 
         def heads(name: str, values: Hidden) -> Heads:
             found = Linear(sizes.heads * sizes.head_size, name=name)(values)
-            return found.reshape(*values.shape[:-1], sizes.heads, sizes.head_size)
+            return found.reshape(*values.shape[:-1], sizes.heads, -1)
 
         def joined(name: str, values: Heads) -> Hidden:
             return Linear(sizes.width, name=name)(values.reshape(*values.shape[:-2], -1))
@@ -135,7 +137,7 @@ class Layer(nn.Module):
             parts = heads("group_q", h[:, lanes]), heads("group_k", h), heads("group_v", h)
             x = x[:, lanes] + joined("group_o", _attend_across(*parts, allowed))
 
-        hidden = nn.relu(Linear(_units(self, "feed_in"), name="feed_in")(normed("feed", x)))
+        hidden = nn.relu(Linear(sizes.hidden, name="feed_in")(normed("feed", x)))
         return x + Linear(sizes.width, name="feed_out")(hidden)
 
 
@@ -158,13 +160,6 @@ class Encoder(nn.Module):
         x = nn.RMSNorm(sizes.epsilon, name="norm")(x)
         x = Residual(sizes.hidden, len(sizes.levels) * sizes.patch, name="head")(x)
         return x.reshape(*x.shape[:-1], -1, sizes.patch).swapaxes(-1, -2)
-
-
-def _units(layer: Layer, name: str) -> int:
-    """As many as the weights have, of which the dead ones were dropped."""
-    if not layer.has_variable("params", name):
-        return layer.sizes.hidden
-    return len(layer.variables["params"][name]["kernel"])
 
 
 def _rotated(x: Heads, position: Int[Array, "*#cells tokens"], base: float) -> Heads:

@@ -14,10 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
-from jaxtyping import Float, Int
 
 from tcnjax.errors import InputError
 from tcnjax.methods.chronos2.network import Architecture, Encoder, Tokens
+from tcnjax.methods.chronos2.thinning import thinned
 from tcnjax.models.base import Variables
 from tcnjax.runtime.mesh import aligned
 
@@ -27,7 +27,6 @@ CHECKSUM = "ddcda3c7508bf2528087723e98a20707cc04b7f370ae275a9fd88078ddba4f42"
 COPY = "TCNJAX_CHRONOS2"  # the environment variable that names a copy
 _CONFIG, _ARRAYS = "config.json", "model.safetensors"
 _REMEDY = f"Put its {_CONFIG} and {_ARRAYS} in a folder, and set {COPY} to that."
-_DEAD, _TILE = 1e-4, 32  # the gain of a unit that is dropped; those kept fill whole tiles
 _LEAVES = {"kernel": "weight", "scale": "weight", "bias": "bias"}
 _BLOCKS = {"embedding": "input_patch_embedding", "head": "output_patch_embedding"}
 _PARTS = {"time": 0, "group": 1, "feed": 2}
@@ -83,25 +82,10 @@ class Checkpoint:
             raise InputError(
                 f"{self.folder / _ARRAYS} is damaged, or does not go with its {_CONFIG}: {error}"
             ) from None
-        for layer in {path[0] for path in params if path[1:] == ("feed_in", "kernel")}:
-            into, out_of = ((layer, name, "kernel") for name in ("feed_in", "feed_out"))
-            kept = _live_units(params[into] * params[layer, "feed_norm", "scale"], params[out_of])
-            params[into], params[out_of] = params[into][kept], params[out_of][:, kept]
+        params = flatten_dict(thinned(unflatten_dict(params), self.sizes.heads))
         for path, array in params.items():
             params[path] = aligned(array.astype(dtype if path[-1] == "kernel" else "float32"))
         return unflatten_dict(params)
-
-
-def _live_units(
-    into: Float[np.ndarray, "hidden width"], out_of: Float[np.ndarray, "width hidden"]
-) -> Int[np.ndarray, " kept"]:
-    """The hidden units of a feed-forward layer that can add more than rounding errors.
-
-    Pretraining let the weights of a fifth of the published units decay to almost nothing.
-    """
-    gain = np.linalg.norm(into, axis=1) * np.linalg.norm(out_of, axis=0)
-    count = -(-max(int(np.sum(~(gain < _DEAD))), 1) // _TILE) * _TILE
-    return np.sort(np.argsort(gain)[-count:])
 
 
 def _download(repository: str, revision: str | None) -> Path:
