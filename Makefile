@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 INSTALL = $(@D)/bin/python -m uv pip install --quiet --compile-bytecode --python $(@D)/bin/python
 
-.PHONY: install demo test test-slow lint docs experiments test-experiments peers constraints
+.PHONY: install demo test test-slow test-spark lint docs experiments test-experiments peers constraints
 
 install: $(VENV)/installed
 
@@ -34,6 +34,9 @@ test-experiments: experiments
 		tests/experiments tests/data
 	.venv-experiments/bin/pytest -n 2 -m classical tests/methods
 
+test-spark: .venv-spark/installed
+	.venv-spark/bin/pytest -m spark tests/large
+
 constraints: install
 	$(VENV)/bin/python -m uv pip compile --quiet --universal --python-version 3.11 --no-header \
 		--no-annotate --upgrade --extra chronos --extra demo --group dev pyproject.toml -o constraints.txt
@@ -44,6 +47,10 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(VENV)/bin/uv
 
 .venv-experiments/installed: pyproject.toml | .venv-experiments/bin/uv
 	$(INSTALL) -e ".[chronos,classical,demo]" --group dev --group experiments
+	touch $@
+
+.venv-spark/installed: pyproject.toml constraints.txt | .venv-spark/bin/uv
+	$(INSTALL) -c constraints.txt -e ".[chronos,spark]" beartype hypothesis pytest
 	touch $@
 
 .venv-peers/installed: pyproject.toml | .venv-peers/bin/uv

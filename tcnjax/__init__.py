@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from tcnjax.evaluation.evaluating import evaluate
     from tcnjax.evaluation.profiling import profile
     from tcnjax.forecaster import Forecaster
+    from tcnjax.large.spark_forecast import SparkForecast
     from tcnjax.methods import Chronos2, Combination, ForkTCN
     from tcnjax.models import (
         LSTM,
@@ -87,6 +88,7 @@ __all__ = [
     "Quantiles",
     "SearchResult",
     "Simulation",
+    "SparkForecast",
     "Spline",
     "StudentT",
     "TCNForecaster",
@@ -110,6 +112,7 @@ _HOMES = {
     "Forecaster": "forecaster",
     "SearchResult": "automl.searching",
     "Simulation": "decisions.simulation",
+    "SparkForecast": "large.spark_forecast",
     "evaluate": "evaluation.evaluating",
     "profile": "evaluation.profiling",
     "read_table": "data.table",

@@ -1,6 +1,6 @@
 """The ``Forecaster``: tables in, forecasts out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -22,12 +22,18 @@ from tcnjax.core.setup import check_covariates
 from tcnjax.data.events import with_events_read
 from tcnjax.data.history import History
 from tcnjax.data.io.files import Source
+from tcnjax.data.parts.table import LargeTable
 from tcnjax.decisions.explanation import explain
 from tcnjax.decisions.simulation import Simulation, simulate
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.evaluation.backtest import Backtest
 from tcnjax.evaluation.rolling import run_backtest
 from tcnjax.evaluation.tracking import RECORD_COLUMNS, update
+from tcnjax.large import opening
+from tcnjax.large.fitting import fit_on_sample
+from tcnjax.large.forecasting import InParts
+from tcnjax.large.spark import InSpark
+from tcnjax.large.spark_forecast import SparkForecast
 from tcnjax.models.composition import composition
 from tcnjax.models.naming import make_model
 from tcnjax.models.recipe import AnyModel
@@ -105,6 +111,11 @@ class Forecaster:
             )
         self._config = replace(config, preparation=with_events_read(config.preparation))
         self._state: FittedModel | None = None
+
+    _large: LargeTable[Any] | None = None  # the table of the fit, if the model does not hold it
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_large": None}
 
     @classmethod
     def _of(cls, fitted: FittedModel) -> Self:
@@ -190,7 +201,8 @@ class Forecaster:
         """Train the model on a table, in place of any earlier fit.
 
         Args:
-            data: A path, or a pandas, polars or Arrow frame; see ``read_table``.
+            data: A path, or a pandas, polars, Arrow or Spark frame; see ``read_table``. Of a table
+                that is in Spark or too large for ``memory``, a sample of the series is taken.
             validation: Later rows for early stopping. Forecasts then start after them.
                 Default: the latest span of ``data``.
 
@@ -205,7 +217,14 @@ class Forecaster:
             >>> tj.Forecaster("mlp", horizon=7, future=["promotion"], training=brief).fit(sales)
             Forecaster(MLP, horizon=7, fitted)
         """
-        self._state = fit_model(self._config, *tables.read_with(self._config, data, validation))
+        config, large = self._config, None
+        if validation is not None:
+            fitted = fit_model(config, *tables.read_with(config, data, validation))
+        elif isinstance(table := opening.to_fit(config, data), History):
+            fitted = fit_model(config, table)
+        else:
+            fitted, large = fit_on_sample(config, table), table
+        self._state, self._large = fitted, large
         return self
 
     def update(self, rows: Source = None, *, ended: Any = None, **reading: Any) -> Self:
@@ -248,7 +267,7 @@ class Forecaster:
             Forecaster(MLP, horizon=7, fitted)
         """
         training = replace(self._config.training, checkpoint_dir=None, checkpoint_every=None)
-        return self._of(fit_model(replace(self._config, training=training), self._fitted.history))
+        return self._of(fit_model(replace(self._config, training=training), self._fitted.table))
 
     def finetune(self, data: Source = None, *, training: Training | None = None) -> Self:
         """Train a copy of the fitted model further, on another table.
@@ -300,7 +319,7 @@ class Forecaster:
             **reading: How to read ``data``, where that differs from the training table.
 
         Returns:
-            A ``Forecast``.
+            A ``Forecast``; for a Spark DataFrame, a ``SparkForecast``.
 
         Raises:
             InputError: This Forecaster is not fitted, or a future covariate is missing.
@@ -310,11 +329,51 @@ class Forecaster:
             >>> model.predict(future=plan)
             Forecast(MLP, 6 series, horizon 7)
         """
-        seed = self._config.training.seed if seed is None else seed
-        check_whole("seed", seed, 0)
-        forecast = self._forecast(tables.reread(self._fitted, data, reading), future, start, seed)
+        seed, table = self._seed(seed), self._table(data, reading, streamed=False)
+        if isinstance(table, History):
+            forecast = self._forecast(table, future, start, seed)
+        elif isinstance(table.parts, InSpark):
+            return SparkForecast(self._fitted, table, future, start, seed)  # type: ignore[return-value]
+        else:
+            forecast = InParts(table, future, start, seed).joined(self._fitted)
         tables.warn(forecast.notes)
         return forecast
+
+    def predict_parts(
+        self,
+        data: Source = None,
+        *,
+        future: Source = None,
+        start: Any = None,
+        seed: int | None = None,
+        **reading: Any,
+    ) -> Iterator[Forecast]:
+        """Forecast as ``predict`` does, but only as many series at a time as fit in ``memory``.
+
+        Args:
+            data: The history to forecast from. Default: the table of the fit.
+            future: The plan, as for ``predict``.
+            start: The first time to forecast, as for ``predict``.
+            seed: Decides the sample paths. Default: the training seed.
+            **reading: How to read ``data``, where that differs from the training table.
+
+        Returns:
+            A ``Forecast`` for each part, in the order of the ids. Its ``orders`` passes over the
+            items of other parts.
+
+        Raises:
+            InputError: As ``predict`` does, or the table is in Spark.
+
+        Example:
+            >>> list(model.predict_parts(future=plan))
+            [Forecast(MLP, 6 series, horizon 7)]
+        """
+        seed, table = self._seed(seed), self._table(data, reading, streamed=True)
+        if isinstance(table, History):
+            return iter([self._forecast(table, future, start, seed)])
+        if isinstance(table.parts, InSpark):
+            raise InputError("Spark forecasts its own parts. Call predict.")
+        return InParts(table, future, start, seed).all(self._fitted)
 
     def what_if(
         self,
@@ -583,12 +642,14 @@ class Forecaster:
 
         return training_curves(self.training_log)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | PathLike[str], *, table: bool = True) -> None:
         """Save the fitted model with its training table. A failure leaves what was there.
 
         Args:
             path: A new or empty folder, or an earlier saved model to replace. It may begin with
                 ``s3://`` or ``gs://``.
+            table: Whether to save the table. A model without it is always given its data, and
+                takes no ``update``. Default: yes, unless it was fitted on a sample.
 
         Raises:
             InputError: The path holds something else, or cannot be written.
@@ -596,7 +657,8 @@ class Forecaster:
         Example:
             >>> model.save("saved")
         """
-        storage.save(self._fitted, Path(path).expanduser())
+        fitted = self._fitted if table else self._fitted.without_table()
+        storage.save(fitted, Path(path).expanduser())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -635,11 +697,14 @@ class Forecaster:
 
         export(self._fitted, Path(path).expanduser())
 
-    def _fit_and_predict(self, data: Source, plan: Source, start: Any) -> Forecast:
-        """Fit, then predict. The plan is checked first, so that a gap fails before training."""
-        history = tables.read_to_forecast(self._config, data, plan, start)
-        self._state = fit_model(self._config, history)
-        return self.predict(future=plan, start=start)
+    def _seed(self, seed: int | None) -> int:
+        check_whole("seed", seed := self._config.training.seed if seed is None else seed, 0)
+        return seed
+
+    def _table(self, data: Source, reading: dict[str, Any], streamed: bool) -> opening.Opened:
+        if data is None and self._large:
+            return self._large
+        return opening.to_forecast(self._fitted, data, reading, streamed=streamed)
 
     def _forecast(self, history: History, plan: Source, start: Any, seed: int) -> Forecast:
         history, notes = tables.planned(self._fitted, history, plan, start)

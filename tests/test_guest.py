@@ -60,7 +60,7 @@ for work, name in ((tj.Forecaster.load, "cut"), (model.save, "new")):
     assert os.listdir(tmp_path) == ["cut"]
 
 
-@pytest.mark.parametrize("target", ["new_file(path)", "new_folder(path, '', '')"])
+@pytest.mark.parametrize("target", ["new_file(path)", "new_folder(path)"])
 def test_sigterm_leaves_no_draft(target, tmp_path):
     code = f"""
 import pathlib, time

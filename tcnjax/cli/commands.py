@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
@@ -34,6 +34,9 @@ from tcnjax.config import Reading
 from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.persistence.destination import check_model_folder
+
+if TYPE_CHECKING:
+    from tcnjax.cli.parts import Run
 
 logger = logging.getLogger("tcnjax")
 Total = Annotated[
@@ -73,10 +76,11 @@ def forecast(
     check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
     span = _span(total, per, output, setup.horizon)
     startup.start()
+    from tcnjax.cli.parts import Run
+
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    columns = _columns(model, by)
-    result = model._fit_and_predict(file, plan, start)
-    _write_forecast(result, columns, levels, span, per, output, plot)
+    run = Run(model, file, plan, start, output, level=_columns(model, by))
+    _write_forecast(run, levels, span, per, plot)
 
 
 def fit(
@@ -86,12 +90,13 @@ def fit(
     setup: Setup,
     output: Folder = Path("checkpoints/model"),
     validation_data: ValidationData = None,
+    table: Annotated[bool, Parameter(help="Save the table with the model.")] = True,
 ) -> None:
     """Train on a table, and save the model."""
     check_model_folder(output)
-    startup.start(shared=output)
+    startup.start()
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    model.fit(file, validation=validation_data).save(output)
+    model.fit(file, validation=validation_data).save(output, table=table)
     logger.info("Saved the model in %s", Remote.of(output) or output)
 
 
@@ -128,12 +133,14 @@ def predict(
     levels = _levels(quantiles)
     check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
     startup.start()
+    from tcnjax.cli.parts import Run
+
     loaded = tj.Forecaster.load(model)
     columns, span = _columns(loaded, by), _span(total, per, output, loaded.horizon)
     if file is None:
-        logger.info(summary(loaded._fitted.history))
-    result = loaded.predict(file, future=plan, start=start, seed=seed, **changes_of(reading))
-    _write_forecast(result, columns, levels, span, per, output, plot)
+        logger.info(summary(loaded._fitted.table))
+    run = Run(loaded, file, plan, start, output, [model], None, seed, changes_of(reading), columns)
+    _write_forecast(run, levels, span, per, plot)
 
 
 def backtest(
@@ -292,21 +299,14 @@ def _space(items: Sequence[str]) -> dict[str, Any] | None:
 
 
 def _write_forecast(
-    result: "tj.Forecast",
-    columns: Sequence[str] | None,
-    levels: list[float],
-    span: dict[str, Any],
-    per: str | None,
-    output: Path | None,
-    plot: Path | None,
+    run: "Run", levels: list[float], span: dict[str, Any], per: str | None, plot: Path | None
 ) -> None:
-    from tcnjax.cli.output import write_figure, write_table
     from tcnjax.data.items import read_numbers
 
-    result = result if columns is None else result.by(columns)
-    if isinstance(span.get("length"), Path):
-        span = {"length": read_numbers(span["length"], result._history)}
-    frame = result.total(quantiles=levels, **span) if span else result.to_frame(levels, freq=per)
-    write_table(frame, startup.own_file(output))
-    if path := startup.own_file(plot):
-        write_figure(result.plot(), path)
+    lengths = span["length"] if isinstance(span.get("length"), Path) else None
+
+    def produce(result: "tj.Forecast") -> Any:
+        own = span if lengths is None else {"length": read_numbers(lengths, result._history)}
+        return result.total(quantiles=levels, **own) if own else result.to_frame(levels, freq=per)
+
+    replace(run, inputs=[*run.inputs, lengths], options=(levels, span, per)).write(produce, plot)

@@ -1,12 +1,15 @@
 """Tables and figures to files, whole or not at all."""
 
+import gzip
 import io
 import sys
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from tcnjax.errors import InputError, listing
 from tcnjax.runtime import atomic
@@ -35,18 +38,41 @@ def check_outputs(
 
 def write_table(frame: Any, path: Path | None) -> None:
     """In the format that the suffix names; with no path, CSV on standard output."""
-    frame = frame if isinstance(frame, pd.DataFrame) else frame.to_pandas()
+    write_tables([frame if isinstance(frame, pd.DataFrame) else frame.to_pandas()], path)
+
+
+def write_tables(frames: Iterable[pd.DataFrame], path: Path | None) -> None:
+    """The same, for the rows of several frames, of which only one is held at a time."""
     if path is None or str(path) == "-":
-        _shortened(frame).to_csv(sys.stdout, index=False, lineterminator="\n")
+        for number, frame in enumerate(map(_shortened, frames)):
+            frame.to_csv(sys.stdout, index=False, header=not number, lineterminator="\n")
         return
-    suffixes = [suffix.lower() for suffix in path.suffixes]
+    mark = "\t" if ".tsv" in [suffix.lower() for suffix in path.suffixes] else ","
     with atomic.new_file(path) as draft:
         if path.suffix.lower() in (".parquet", ".pq"):
-            frame.to_parquet(draft, index=False)
+            _write_parquet(frames, draft)
         elif path.suffix.lower() == ".xlsx":
-            _write_workbook(frame, draft)
+            _write_workbook(frames, draft)
         else:
-            _shortened(frame).to_csv(draft, index=False, sep="\t" if ".tsv" in suffixes else ",")
+            opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+            with opener(draft, "wt", encoding="utf-8", newline="") as file:
+                for number, frame in enumerate(map(_shortened, frames)):
+                    frame.to_csv(file, index=False, header=not number, sep=mark)
+
+
+def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow.parquet as pq
+
+    tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in frames)
+    first = next(tables)
+    schema = first.schema
+    for number, field in enumerate(schema):  # a later frame may have more categories
+        if pa.types.is_dictionary(field.type):
+            wide = pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+            schema = schema.set(number, field.with_type(wide))
+    with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(schema))
 
 
 def print_scores(frame: pd.DataFrame) -> None:
@@ -70,12 +96,17 @@ def _shortened(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.astype(dict.fromkeys(names, "float32"))
 
 
-def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+def _write_workbook(frames: Iterable[pd.DataFrame], path: Path) -> None:
     """Text stays text. So do what a cell cannot hold: long ids, and times with a zone."""
-    if len(frame) > _SHEET_ROWS:
+    kept, rows = [], 0
+    for frame in frames:
+        rows += len(frame)
+        kept += [frame] * (rows <= _SHEET_ROWS)
+    if rows > _SHEET_ROWS:
         raise InputError(
-            f"A worksheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}. Write .csv or .parquet."
+            f"A worksheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write .csv or .parquet."
         )
+    frame = pd.concat(kept)
     long = [name for name in frame.select_dtypes("integer") if frame[name].abs().max() >= 10**15]
     frame = frame.astype(dict.fromkeys([*long, *frame.select_dtypes("datetimetz")], str))
     plain = {"strings_to_formulas": False, "strings_to_urls": False, "strings_to_numbers": False}

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -86,6 +86,7 @@ def order(
     data: Data = None,
     paths: int = 1000,
     seed: int | None = None,
+    memory: str | None = None,
 ) -> None:
     """Say how much of each item to order, with a saved model.
 
@@ -100,13 +101,28 @@ def order(
         The sample paths to decide on.
     seed
         Decides the sample paths.
+    memory
+        The most memory to take, such as 2GB. Larger data is worked on in parts.
     """
-    from tcnjax.cli.output import TABLES, check_outputs, write_table
+    from tcnjax.cli.output import TABLES, check_outputs
 
     check_outputs([items, due, plan, data], (output, TABLES))
     startup.start()
-    forecast = tj.Forecaster.load(model).predict(data, future=plan, start=start, seed=seed)
-    write_table(forecast.orders(items, due=due, paths=paths), output)
+    from tcnjax.cli.parts import Run
+    from tcnjax.large.forecasting import checked_items
+
+    loaded, reading = tj.Forecaster.load(model), changes_of(Reading(memory=memory))
+
+    def orders(items: Any, due: Any) -> Any:
+        return lambda forecast: forecast.orders(items, due=due, paths=paths)
+
+    run = Run(loaded, data, plan, start, output, [model, items, due], paths, seed, reading)
+    run.write(
+        orders(items, due),
+        prepare=lambda series, whole: orders(
+            *checked_items(items, due, series, loaded.horizon, whole)
+        ),
+    )
 
 
 def explain(

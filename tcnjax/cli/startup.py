@@ -11,11 +11,8 @@ from tcnjax.cli.cache import use_cache
 _COLLECT_EVERY = 50_000  # new objects; imports and tracing make millions, and little garbage
 
 
-def start(*, cache: bool = True, shared: Path | None = None) -> None:
-    """Join the other hosts if ``TCNJAX_DISTRIBUTED`` is set, or else use the persistent cache.
-
-    ``shared`` is a folder that the hosts will write together.
-    """
+def start(*, cache: bool = True) -> None:
+    """Join the other hosts if ``TCNJAX_DISTRIBUTED`` is set, or else use the persistent cache."""
     if own := "jax" not in sys.modules:  # the process is the command's, with no code of the user's
         gc.disable()
         importlib.import_module("tcnjax.forecaster")
@@ -32,9 +29,6 @@ def start(*, cache: bool = True, shared: Path | None = None) -> None:
         )
     elif cache and own:
         use_cache()
-    from tcnjax.runtime.hosts import check_shared
-
-    check_shared(shared)
 
 
 def own_file(path: Path | None) -> Path | None:

@@ -1,5 +1,6 @@
 """The settings of reading a table: its form, and the roles of its columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
@@ -17,6 +18,14 @@ def names(value: Names) -> tuple[str, ...]:
     if value is None:
         return ()
     return (str(value),) if isinstance(value, str | int | float) else tuple(map(str, value))
+
+
+def in_bytes(memory: object) -> float:
+    """A size such as 2GB or 1.5 GiB."""
+    found = re.fullmatch(r"(\d+(?:\.\d*)?) ?([mgt])(i?)b?", str(memory).strip().lower())
+    if not found or not float(found[1]):
+        raise InputError(f"memory must be a size such as 2GB or 1500MB, not {memory!r}.")
+    return float(found[1]) * (1024 if found[3] else 1000) ** (2 + "mgt".index(found[2]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +70,8 @@ class Reading:
         A table that gives the date of each period column, as M5's does.
     missing_values
         Further marks of a missing value, such as x or -999.
+    memory
+        The most memory to take, such as 2GB. A larger table is worked on in parts.
     """
 
     id_col: Sequence[str] | None = None
@@ -81,6 +92,7 @@ class Reading:
     sheet: str | None = None
     calendar: str | None = None
     missing_values: Sequence[str] | None = None
+    memory: str | None = None
 
     def __post_init__(self) -> None:
         if self.id_col is not None:
@@ -89,6 +101,8 @@ class Reading:
         check_literals(self)
         if self.header_row is not None:
             check_whole("header_row", self.header_row)
+        if self.memory is not None:
+            in_bytes(self.memory)
 
     @property
     def absent_is_zero(self) -> bool:

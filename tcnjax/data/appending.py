@@ -136,6 +136,8 @@ def _changes(old: History, new: History) -> list[str]:
 
 def shortened(known: History, given: History, context: int) -> list[str]:
     """A note if ``given`` holds only the latest rows of series whose past is ``known``."""
+    if not len(known):
+        return []
     own = pd.Index(known.names).get_indexer(pd.Index(given.names))
     lost = np.minimum(given.first_ticks - known.first_ticks[own], known.lengths[own])
     short = (own >= 0) & (lost > given.lengths) & (given.lengths < context)

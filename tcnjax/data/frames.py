@@ -6,6 +6,11 @@ from typing import Any, Self
 import pandas as pd
 
 
+def is_spark(source: Any) -> bool:
+    """Whether ``source`` is a Spark DataFrame."""
+    return type(source).__module__.startswith("pyspark.sql")
+
+
 @dataclass(frozen=True)
 class FrameKind:
     """pandas, or polars; and whether a polars time column held dates without a time of day."""

@@ -42,6 +42,7 @@ class History:
     present: Bool[np.ndarray, " rows"]
     columns: dict[str, Column]
     no_holidays_ahead: bool = False  # to forecast as if no holiday or event were to come
+    is_sample: bool = False  # of a larger table, so that nothing may be learned about an id
 
     @classmethod
     def of(cls, table: Table, covariates: CovariateRoles) -> "History":
@@ -128,6 +129,29 @@ class History:
             present=inside & self.present[source] if len(self.present) else inside,
             columns={name: _take(column, source) for name, column in self.columns.items()},
         )
+
+    def latest(self, steps: int, ahead: int) -> Self:
+        """Each series' last ``steps`` up to its last value, and at most so many ``ahead``."""
+        cut = np.maximum(self.lengths - steps, 0)
+        extents = np.minimum(self.extents, self.lengths + ahead) - cut
+        rows = np.repeat(self.offsets + cut, extents) + ragged.ranges(extents)[1]
+        sizes = {"first_ticks": self.first_ticks + cut, "lengths": self.lengths - cut}
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        values: Any = {"y": self.y[rows], "present": self.present[rows], "columns": columns}
+        return replace(self, **sizes, extents=extents, **values)
+
+    def emptied(self) -> Self:
+        """With its grid and its columns, and no series."""
+        empty = self.select(np.arange(0))
+        for name in empty.labels.select_dtypes("category"):
+            empty.labels[name] = empty.labels[name].cat.remove_unused_categories()
+        return empty
+
+    def outline(self, names: pd.Index) -> Self:
+        """With these series in place of its own, and no steps."""
+        none = np.zeros(len(names), np.int64)
+        sizes: Any = dict.fromkeys(("anchors", "first_ticks", "lengths", "extents"), none)
+        return replace(self.emptied(), labels=pd.DataFrame({"unique_id": names}), **sizes)
 
     def with_roles(self, kinds: tuple[str, ...]) -> Self:
         """With only some ``kinds`` of covariate: static, past or future."""

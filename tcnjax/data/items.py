@@ -51,8 +51,11 @@ class Items:
             )
 
 
-def read_items(source: Source, history: History) -> tuple[Items, list[str]]:
-    """The items in the order of ``history``, and a note on the columns that were not used."""
+def read_items(source: Source, history: History, is_part: bool = False) -> tuple[Items, list[str]]:
+    """The items in the order of ``history``, and a note on the columns that were not used.
+
+    If ``history`` is a part of a table, the rows of other series are passed over.
+    """
     raw, names = open_table(source, Reading()), np.array(history.names)
     known = [field.name for field in fields(Items)]
     ids, used = _ids(raw, history, "items", known)
@@ -63,7 +66,8 @@ def read_items(source: Source, history: History) -> tuple[Items, list[str]]:
             f"The items have no row for {listing(names[rows < 0], 5)}. Add one for each series "
             "of the forecast."
         )
-    _series_of(ids, history, "items")
+    if not is_part:
+        _series_of(ids, history, "items")
 
     def refuse(wrong: Bool[np.ndarray, " series"], name: str, rule: str) -> None:
         if wrong.any():
@@ -110,7 +114,7 @@ def read_items(source: Source, history: History) -> tuple[Items, list[str]]:
 
 
 def read_due(
-    source: Source, history: History, steps: int
+    source: Source, history: History, steps: int, is_part: bool = False
 ) -> tuple[Float[np.ndarray, "series steps"], list[str]]:
     """The stock that arrives at each of the ``steps`` after ``history``, and notes."""
     due = np.zeros((len(history), steps))
@@ -118,6 +122,10 @@ def read_due(
         return due, []
     amount = raw.need("quantity", "due stock's")
     ids, used = _ids(raw, history, "due stock", [amount])
+    if is_part:
+        raw.frame, ids = raw.frame[own := ids.isin(history.names)], ids[ids.isin(history.names)]
+        if not own.any():
+            return due, []
     free = [name for name in raw.frame.columns if name not in (amount, *used)]
     time = raw.find("ds") or raw.find(history.source.keys.time) or roles.find_time(raw, free)
     series, quantity = _series_of(ids, history, "due stock"), _numbers(raw, amount)
@@ -135,6 +143,12 @@ def read_due(
         f"Stock for {listing(ids[late].unique(), 5)} was due before the forecast begins, and is "
         "counted from its first step. If it is already in on_hand, remove it from due."
     ]
+
+
+def listed_series(items: RawTable, history: History) -> History:
+    """The series of ``history`` that the items have. One that it lacks is refused."""
+    ids = _ids(items, history, "items", [field.name for field in fields(Items)])[0]
+    return history.select(np.unique(_series_of(ids, history, "items")))
 
 
 def read_numbers(source: Source, history: History) -> pd.Series:

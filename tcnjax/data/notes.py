@@ -1,8 +1,10 @@
 """Telling the user what was made of a table."""
 
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from tcnjax.config import KEYS
 from tcnjax.data import ragged
@@ -12,6 +14,7 @@ from tcnjax.data.table import Table
 from tcnjax.errors import listing
 
 _SHOWN = re.compile("The (time is column|time step|target|series)|Series are|There is")
+_PARTICULARS = r"(?<=[:,]) '[^']*',?| and [\d,]+ more|(?<=series )'[^']*'|[\d,]+"
 _PACES = {"hour": 1 / 24, "day": 1, "week": 7, "month": 30.44, "quarter": 91.3, "year": 365.25}
 
 
@@ -49,15 +52,33 @@ def _slower_series(table: Table, history: History) -> list[str]:
     ]
 
 
-def remarks(table: Table, history: History) -> tuple[str, ...]:
+def on_ignored(columns: Sequence[str]) -> list[str]:
+    """A sentence on the columns that have no role, if there are any."""
+    said = (
+        f"Ignored the columns with no role: {listing(columns)}. Name them as future, past or "
+        "static to use them."
+    )
+    return [said] * bool(columns)
+
+
+def once_each(notes: Iterable[str]) -> list[str]:
+    """Of the notes of a table's parts, the first of those that differ only in numbers and names."""
+    kinds: dict[str, list[str]] = {}
+    for note in notes:
+        kinds.setdefault(re.sub(_PARTICULARS, "", note), []).append(note)
+    alike = ((own[0], len(own) - 1, len(set(own)) > 1) for own in kinds.values())
+    return [
+        f"In one part, and likewise in {more:,} more: {first}" if differ else first
+        for first, more, differ in alike
+    ]
+
+
+def remarks(table: Table, history: History, absent_is_zero: bool = False) -> tuple[str, ...]:
     """A sentence each on what was left out, the ignored columns and the masked rows."""
     (absent, empty), said = _holes(history), list(table.source.remarks)
+    absent *= not absent_is_zero
     said += _slower_series(table, history) if absent else []
-    if ignored := _ignored(table, history):
-        said.append(
-            f"Ignored the columns with no role: {listing(ignored)}. Name them as future, past or "
-            "static to use them."
-        )
+    said += on_ignored(_ignored(table, history))
     if absent:
         said.append(
             f"Masked {absent:,} absent rows as missing. If they mean zero, pass absent='zero' "
@@ -70,15 +91,20 @@ def remarks(table: Table, history: History) -> tuple[str, ...]:
 
 def summary(history: History) -> str:
     """What was read, in two lines, and a line for each guess that they do not show."""
-    keys, roles, series = history.source.keys, history.covariates, np.flatnonzero(history.lengths)
+    series = np.flatnonzero(history.lengths)
     lasts = history.times(series, history.lengths[series] - 1)
-    times = history.times(series, 0 * series).append(lasts)
+    return summary_of(history, len(history), history.times(series, 0 * series).append(lasts))
+
+
+def summary_of(history: History, series: int, times: pd.Index | pd.Series) -> str:
+    """The same for a table with the columns of ``history``, and with these series and times."""
+    keys, roles = history.source.keys, history.covariates
     named = {"target": [keys.target], "time": [keys.time], "id": keys.ids}
     named |= {role: getattr(roles, role) for role in ("future", "past", "static")}
     named["hierarchy"] = roles.groups
     span = span_of(times) if len(times) else "with no value"
     columns = "; ".join(f"{role} {listing(names)}" for role, names in named.items() if names)
-    read = f"Read {len(history):,} series in steps of {history.grid}, {span}."
+    read = f"Read {series:,} series in steps of {history.grid}, {span}."
     guesses = [f"{note}." for note in history.source.notes if not _SHOWN.match(note)]
     return "\n".join([read, f"Columns: {columns}.", *guesses])
 

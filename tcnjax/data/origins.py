@@ -94,10 +94,7 @@ def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
             "look at. If the model was trained on them, it is no fair test; use backtest for "
             "that."
         )
-    if not kept.all():
-        notes.append(
-            f"Left out {np.sum(~kept):,} series that begin later: {listing(names[~kept], 5)}."
-        )
+    notes += on_later_series(names[~kept])
     if not gaps.any() and not origins[new].any():
         return history, notes
     series = np.flatnonzero(kept)
@@ -106,6 +103,12 @@ def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
     first = np.where(new & (origins < 0), origins, 0)[series]
     lengths = np.maximum(origins, 0)[series]
     return replace(moved.until(lengths), first_ticks=moved.first_ticks + first), notes
+
+
+def on_later_series(names: np.ndarray) -> list[str]:
+    """A note on those that have no value before the forecast begins, if there are any."""
+    note = f"Left out {len(names):,} series that begin later: {listing(names, 5)}."
+    return [note] * bool(len(names))
 
 
 def common_cut(history: History, back: int, ahead: int = 0) -> History:
@@ -155,7 +158,7 @@ def differing_ends(history: History) -> str | None:
     )
 
 
-def span_of(times: pd.Index) -> str:
+def span_of(times: pd.Index | pd.Series) -> str:
     """The earliest and the latest of ``times``, for a message."""
     ends = (str(time).removesuffix(" 00:00:00") for time in (times.min(), times.max()))
     return " to ".join(dict.fromkeys(ends))

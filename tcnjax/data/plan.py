@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from tcnjax.data.closures import closed_ahead
 from tcnjax.data.history import Column, History, as_column
 from tcnjax.data.io.files import Source, open_table
 from tcnjax.data.io.raw import RawTable, as_text
-from tcnjax.data.origins import differing_ends, starting_at, steps_to
+from tcnjax.data.origins import differing_ends, on_later_series, starting_at, steps_to
 from tcnjax.data.parsing import roles
 from tcnjax.data.parsing.columns import checked_numbers, claim, covariate, series_ids
 from tcnjax.data.parsing.extras import mask_missing
@@ -24,10 +24,22 @@ from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
 
 
+class Whole(NamedTuple):
+    """What a part has to know of its whole table."""
+
+    end: int  # the tick after the latest value
+    planned: bool  # whether any of its series is in the plan
+
+
+def plan_reading(reading: Reading) -> Reading:
+    """The options of a table that hold for its plan too."""
+    kept = ("dayfirst", "time_format", "timezone", "decimal", "encoding", "missing_values")
+    return Reading(**{name: getattr(reading, name) for name in kept})
+
+
 def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     """The plan with the columns ``unique_id`` and ``ds``. With no id, it holds for every series."""
-    kept = ("dayfirst", "time_format", "timezone", "decimal", "encoding", "missing_values")
-    reading = Reading(**{name: getattr(reading, name) for name in kept})
+    reading = plan_reading(reading)
     raw, covariates, keys = open_table(source, reading), history.covariates, history.source.keys
     if (was := raw.frame.attrs.get("target_col")) in covariates.future:
         raw.frame = raw.frame.rename(columns={"y": was})  # read_table took it for a target
@@ -66,24 +78,28 @@ def with_plan(
     horizon: int,
     known: Container[str],
     start: Any = None,
+    whole: Whole | None = None,
 ) -> tuple[History, list[str]]:
     """The series to forecast, each with ``horizon`` steps of future covariates after its origin;
     and notes on how the dates were decided.
 
     An id that is neither in the history nor among the ``known`` ones is a new series if the plan
-    describes it fully. Other rows of the plan that are not needed are passed over.
+    describes it fully. Other rows of the plan that are not needed are passed over. A part of a
+    ``whole`` table may be left with no series.
     """
     if reading.dayfirst is None:
         reading = replace(reading, dayfirst=history.source.dayfirst)
     plan = None if source is None else read_plan(source, history, reading)
     if plan is not None and "unique_id" in plan.frame:
+        if whole and not source.is_part:
+            raise InputError("Give the plan's id columns the names that they have in the table.")
         history = _with_new_series(history, plan.frame, horizon, known)
-    origins, notes = history.lengths, []
-    if plan is not None or history.covariates.future:
-        origins, planned = _planned_origins(history, plan, horizon)
-        if not history.covariates.future and not planned[history.lengths > 0].any():
+    origins, notes, elsewhere = history.lengths, [], whole is not None and whole.planned
+    if plan is not None or history.covariates.future or elsewhere:
+        origins, planned = _planned_origins(history, plan, horizon, whole)
+        if not (history.covariates.future or planned[history.lengths > 0].any() or elsewhere):
             planned[:] = True  # such a plan only adds new series
-        if planned.any() and not planned.all():
+        if (planned.any() or elsewhere) and not planned.all():
             absent = np.array(history.names)[~planned]
             notes.append(
                 f"Left out {len(absent):,} series that the plan lacks: {listing(absent, 5)}."
@@ -95,11 +111,13 @@ def with_plan(
             f"of these: {listing(np.array(history.names)[late], 5)}. To begin later, pass start "
             "(--start)."
         )
-    if start is not None:
+    if start is not None and len(history):
         origins = steps_to(history, start, reading)
     elif history.covariates.hierarchy is not None:
         ticks = history.first_ticks + origins
         origins = ticks[(history.lengths > 0) | ~history.lengths.any()].max() - history.first_ticks
+    if whole and not ((history.lengths == 0) | (origins > 0)).any():
+        return history.emptied(), notes + on_later_series(np.array(history.names))
     history, moves = starting_at(history, origins)
     notes += moves
     if start is None and (differing := differing_ends(history)):
@@ -112,7 +130,7 @@ def with_plan(
 
 
 def _planned_origins(
-    history: History, plan: RawTable | None, horizon: int
+    history: History, plan: RawTable | None, horizon: int, whole: Whole | None
 ) -> tuple[Sizes, np.ndarray]:
     """Each series' first planned step after its last value, and whether it has any.
 
@@ -142,7 +160,7 @@ def _planned_origins(
     closed = np.pad(closed_ahead(history, horizon, _open_rows(history)), ((0, 0), (0, 1)))
     origins = np.where(origins - lengths <= np.argmin(closed, 1), lengths, origins)
     latest = (history.first_ticks + lengths)[lengths > 0].max(initial=-far // 2)
-    common = latest - history.first_ticks
+    common = (whole.end if whole else latest) - history.first_ticks
     late = (origins < common) & (common - lengths <= horizon) & (last + 1 == common + horizon)
     return np.where(late, common, origins), planned
 

@@ -45,6 +45,7 @@ class Preprocessor:
     log: bool
     fill: bool
     constants: dict[str, float] = field(default_factory=dict)  # covariates that never varied
+    by_id: bool = True  # whether a model is told which series a window is of
 
     @classmethod
     def fit(
@@ -103,6 +104,7 @@ class Preprocessor:
             vocabularies, moments, by_series, typical,
             whole and never_negative and typical < _SMALL_COUNTS and not log,
             never_negative, log, preparation.fill == "forward", _constants(history, moments, pool),
+            not history.is_sample,
         )  # fmt: skip
 
     def refreshed(self, history: History, pool: Pool = list) -> "Preprocessor":
@@ -152,7 +154,7 @@ class Preprocessor:
         With ``dated``, they include the hour of each time.
         """
         extents, roles = history.extents, self.covariates
-        code = pd.Index(self.ids).get_indexer(pd.Index(history.names))
+        code = pd.Index(self.ids * self.by_id).get_indexer(pd.Index(history.names))
         y = _transformed(history, self.log)
         moments = np.array(self.series_moments["y"])[code]
         if (code < 0).any():

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Int
 
 from tcnjax.config import KEYS, CovariateRoles, Reading, filled, limits
 from tcnjax.data.aggregation import aggregate
+from tcnjax.data.budget import Budget, TooLarge, for_steps
 from tcnjax.data.frames import FrameKind
 from tcnjax.data.frequency import infer_grid, jitter, stray_weekends
 from tcnjax.data.grid import DAY, Grid
@@ -54,6 +56,29 @@ class Table:
         """The number of rows of each series."""
         return np.diff(self.firsts, append=len(self.frame))
 
+    def __getitem__(self, series: slice) -> "Table":
+        begin, end = np.append(self.firsts, len(self.frame))[[series.start, series.stop]]
+        frame, firsts = self.frame.iloc[begin:end].reset_index(drop=True), self.firsts[series]
+        each = (firsts - begin, self.anchors[series], self.ticks[begin:end])
+        return Table(frame, self.grid, *each, self.source)
+
+    @property
+    def last_value(self) -> int:
+        """The tick of the latest value of any series."""
+        return int(
+            self.ticks.max(initial=self.ticks.min(), where=self.frame["y"].notna().to_numpy())
+        )
+
+    def spans(self, last: int | None = None) -> Int[np.ndarray, " series"]:
+        """The steps from each series' first row to its last one, or to the tick ``last``."""
+        ends = self.ticks[self.firsts + self.sizes - 1]
+        return (ends if last is None else np.maximum(ends, last)) - self.ticks[self.firsts] + 1
+
+    def varying(self) -> tuple[str, ...]:
+        """The further columns that change within some series."""
+        first, columns = np.repeat(self.firsts, self.sizes), self.frame.drop(columns=[*KEYS])
+        return tuple(str(n) for n, x in columns.items() if not x.array.take(first).equals(x.array))
+
     def long(self) -> pd.DataFrame:
         """The frame that users get. It remembers the source's names for a later reading."""
         frame = self.frame.copy(deep=False)
@@ -70,14 +95,14 @@ def read_table(source: Source, **options: Any) -> Any:
     """Read a file or a frame as a long table, with a row for each series and time.
 
     Args:
-        source: A CSV, TSV, Parquet, xlsx, tsf or JSON lines file, a Parquet folder, or a pandas,
-            polars or Arrow frame. It may be long, wide, or a log of single events. A path may
-            begin with ``s3://`` or ``gs://``.
+        source: A CSV, TSV, Parquet, xlsx, tsf or JSON lines file, a folder of Parquet or CSV
+            files, or a pandas, polars or Arrow frame. It may be long, wide, or a log of single
+            events. A path may begin with ``s3://`` or ``gs://``.
         **options: ``id_col``, ``time_col``, ``target_col``, ``freq``, ``layout``, ``absent``,
             ``duplicates``, ``aggregate``, ``dayfirst``, ``time_format``, ``timezone``,
-            ``decimal``, ``encoding``, ``delimiter``, ``header_row``, ``sheet``, ``calendar``
-            and ``missing_values``; see docs/data.md. By default each is inferred where only one
-            reading is plausible.
+            ``decimal``, ``encoding``, ``delimiter``, ``header_row``, ``sheet``, ``calendar``,
+            ``missing_values`` and ``memory``; see docs/data.md. By default each is inferred where
+            only one reading is plausible.
 
     Returns:
         ``unique_id``, ``ds``, ``y`` and then the other columns: as a polars frame for a polars
@@ -109,7 +134,10 @@ def load_table(
     If it has the columns of an ``earlier`` table's keys, they keep their roles.
     """
     table = place_rows(source, reading, covariates, grid, earlier)
-    return _absent_as_zero(table) if reading.absent_is_zero else table
+    last = table.last_value if reading.absent_is_zero else None
+    _check_size(table.grid, len(table.frame), steps := table.spans(last).sum(dtype=float))
+    Budget.of(reading).check(for_steps(steps, len(covariates.dynamic)))
+    return table if last is None else absent_as_zero(table, last, table.varying())
 
 
 def place_rows(
@@ -120,6 +148,18 @@ def place_rows(
     earlier: Keys | None,
 ) -> Table:
     """``load_table``, without adding a row for any absent time."""
+    raw, keys = standardised(source, reading, covariates, grid, earlier)
+    return placed(raw, keys, FrameKind.of(source, keys.time), reading, covariates, grid)
+
+
+def standardised(
+    source: Source,
+    reading: Reading,
+    covariates: CovariateRoles,
+    grid: Grid | None,
+    earlier: Keys | None,
+) -> tuple[RawTable, Keys]:
+    """The first half of ``place_rows``: the columns ``unique_id``, ``ds`` and ``y``."""
     if reading.aggregate and not reading.freq:
         raise InputError("aggregate needs the period too. Pass freq (--freq), such as D or W-SUN.")
     raw = open_table(source, reading)
@@ -129,7 +169,18 @@ def place_rows(
             id_col=earlier.ids or None, time_col=earlier.time, target_col=earlier.target
         )
         reading = filled(reading, found)
-    keys = standardise(raw, reading, covariates, earlier)
+    return raw, standardise(raw, reading, covariates, earlier)
+
+
+def placed(
+    raw: RawTable,
+    keys: Keys,
+    kind: FrameKind,
+    reading: Reading,
+    covariates: CovariateRoles,
+    grid: Grid | None,
+) -> Table:
+    """The second half: the rows sorted, aggregated and checked against the grid."""
     series = _sort(raw)
     if reading.aggregate:
         labels = (*keys.ids, *covariates.labels, *covariates.categorical)
@@ -142,7 +193,7 @@ def place_rows(
     if grid is None or (given is None and grid.unit == "half"):  # the table shows which two days
         grid = infer_grid(times, firsts) if grid is None or len(times) > 3 else grid
         raw.guess(f"The time step is {grid}", "freq")
-    elif given and not reading.aggregate:
+    elif given and not (reading.aggregate or raw.is_part):
         _check_same_step(grid, times, firsts)
     if grid.unit == "business" and (strays := stray_weekends(times)).any():
         raw.remarks.append(
@@ -162,7 +213,8 @@ def place_rows(
             "and aggregate (--aggregate sum)."
         )
     ticks = grid.ticks(instants)
-    _check_size(grid, ticks, firsts)
+    spans = np.maximum.reduceat(ticks, firsts) - ticks[firsts] + 1
+    _check_size(grid, len(ticks), spans.sum(dtype=float), raw.is_part)
     if grid.unit == "clock" and not (given or reading.freq or raw.freq):
         _check_no_log(grid, np.delete(np.diff(ticks), firsts[1:] - 1))
     repeats = np.flatnonzero((ticks[1:] == ticks[:-1]) & (series[1:] == series[:-1])) + 1
@@ -172,7 +224,7 @@ def place_rows(
         firsts = np.flatnonzero(np.diff(series, prepend=-1))
     frame = raw.frame.reset_index(drop=True)
     said = (raw.dayfirst, (*raw.notes,), (*dict.fromkeys(raw.remarks),))
-    info = SourceInfo(keys, FrameKind.of(source, keys.time), *said, _stamps_end(keys.time, reading))
+    info = SourceInfo(keys, kind, *said, _stamps_end(keys.time, reading))
     return Table(frame, grid, firsts, anchors, ticks, info)
 
 
@@ -269,16 +321,19 @@ def _check_no_log(grid: Grid, gaps: np.ndarray) -> None:
         )
 
 
-def _check_size(grid: Grid, ticks: np.ndarray, firsts: np.ndarray, last: int | None = None) -> None:
-    ends = np.maximum.reduceat(ticks, firsts) if last is None else last
-    cells = float((ends - ticks[firsts] + 1).sum(dtype=float))
-    limit = limits.SPARSE_GRID_CELLS if cells > 100 * len(ticks) else limits.GRID_CELLS
-    if cells > limit:
-        raise InputError(
-            f"At steps of {grid}, these {len(ticks):,} rows span {cells:,.0f} steps; the limit is "
-            f"{limit:,}. Look for a mistyped time, or pass freq and aggregate (--aggregate sum) "
-            "to sum the rows to a coarser step."
+def _check_size(grid: Grid, rows: int, cells: float, is_part: bool = False) -> None:
+    """Slow items can be worked on in parts, but a table that is emptier still is a mistake."""
+    limit = limits.SPARSE_GRID_CELLS if cells > 100 * rows else limits.GRID_CELLS
+    if cells > limit and ((mistake := cells > 1000 * rows) or not is_part):
+        cause = (
+            f"At steps of {grid}, these {rows:,} rows span {cells:,.0f} steps; the limit is "
+            f"{limit:,}."
         )
+        remedy = (
+            "Look for a mistyped time, or pass freq and aggregate (--aggregate sum) to sum the "
+            "rows to a coarser step."
+        )
+        raise InputError(f"{cause} {remedy}") if mistake else TooLarge(cause, remedy)
 
 
 def _sum_repeats(raw: RawTable, repeats: np.ndarray, reading: Reading, grid: Grid) -> None:
@@ -298,15 +353,12 @@ def _sum_repeats(raw: RawTable, repeats: np.ndarray, reading: Reading, grid: Gri
     raw.notes.append(f"Summed {len(repeats):,} duplicate rows into the first of their time")
 
 
-def _absent_as_zero(table: Table) -> Table:
-    """Add a row of zero for each absent time, from a series' first row to the table's last value.
+def absent_as_zero(table: Table, last: int, varying: Collection[str]) -> Table:
+    """Add a row of zero for each absent time, from a series' first row to the tick ``last``.
 
-    Columns that are constant within every series are carried along; the others are left empty.
+    The ``varying`` columns are left empty there, and the others are carried along.
     """
-    frame, ticks, firsts = table.frame, table.ticks, table.firsts
-    last = ticks.max(initial=ticks.min(), where=frame["y"].notna().to_numpy())
-    _check_size(table.grid, ticks, firsts, last)
-    spans = np.maximum(np.maximum.reduceat(ticks, firsts), last) - ticks[firsts] + 1
+    frame, ticks, firsts, spans = table.frame, table.ticks, table.firsts, table.spans(last)
     series, step = ranges(spans)
     every, owner = ticks[firsts][series] + step, ranges(table.sizes)[0]
     source = np.full(len(series), -1)
@@ -315,7 +367,7 @@ def _absent_as_zero(table: Table) -> Table:
     series, every, source = series[keep], every[keep], source[keep]
     full = frame.reindex(source).reset_index(drop=True)
     for name in frame.columns.drop(["ds", "y"]):
-        if frame[name].array.take(firsts[owner]).equals(frame[name].array):
+        if name not in varying:
             full[name] = frame[name].array.take(firsts[series])
     full["ds"] = table.grid.times(every, table.anchors[series])
     full["y"] = full["y"].mask(source < 0, 0.0)

@@ -37,7 +37,7 @@ def update(fitted: FittedModel, rows: Source, reading: Reading, ended: Any) -> F
         raise InputError("update runs on one host. Load the saved model there.")
     if rows is None and ended is None:
         raise InputError("Give the new rows, or the series that have ended.")
-    old, record = fitted.history, [*fitted.record]
+    old, record = fitted.table, [*fitted.record]
     history, notes = updated(old, rows, reading, ended)
     if history.covariates.hierarchy is not None:
         refuse_other_times(history)

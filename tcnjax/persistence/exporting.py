@@ -91,7 +91,7 @@ def export(fitted: FittedModel, path: Path) -> None:
         "calling_convention": exported.calling_convention_version,
         "compatibility": "JAX reads an export for six months after the version that wrote it.",
     }
-    with atomic.new_folder(path, DESCRIPTION, "") as draft:
+    with atomic.new_folder(path, DESCRIPTION) as draft:
         (draft / "forecast.jax").write_bytes(exported.serialize())
         description = _description(fitted, example) | versions
         (draft / DESCRIPTION).write_text(json.dumps(description, indent=1))
@@ -127,7 +127,7 @@ def _quantiles(
 
 def _example(fitted: FittedModel) -> dict[str, np.ndarray]:
     """Inputs for the first training series. A missing future covariate keeps its value."""
-    configured, whole = fitted.configured, fitted.history
+    configured, whole = fitted.configured, fitted.table
     series = np.arange(min(len(whole), _EXAMPLES))
     history = whole.select(series, whole.lengths[series] + configured.spec.horizon)
     windows = fitted.ahead(

@@ -49,7 +49,7 @@ _NESTED = {
 # Settings that are written only if given, so that a search from before them is still the same one.
 _LATER = (
     ("reading", "aggregate"), ("covariates", "hierarchy"), ("preparation", "screen"),
-    ("preparation", "bounds"), ("reading", "missing_values"),
+    ("preparation", "bounds"), ("reading", "missing_values"), ("reading", "memory"),
 )  # fmt: skip
 _FIT = ("log", "score", "notes", "record", "update_notes")
 _SIZES = ("anchors", "first_ticks", "lengths", "extents")
@@ -60,23 +60,48 @@ def save(fitted: FittedModel, path: Path) -> None:
     """Write the folder whole, or leave what was there. Every host must call this."""
     from tcnjax.runtime.arrays import write_arrays
 
-    hosts.check_shared(path)
     with hosts.together():
         check_model_folder(path)
         content = _describe(fitted)
-    with atomic.new_folder(path, MANIFEST, PARTS) if hosts.is_first() else nullcontext(path) as own:
+    if remote := Remote.of(path):
+        return _save_remote(fitted, content, remote)
+    with atomic.new_folder(path) if hosts.is_first() else nullcontext(path) as own:
         draft = Path(hosts.from_first(str(own)))
-        if Remote.of(path):  # the earlier model stays whole until the manifest names the new one
-            content["folder"] = f"copy-{uuid.uuid4().hex[:8]}"
-        inner = draft / content.get("folder", "")
-        checksums = _write_history(fitted.history, inner, jax.process_index())
-        content["history"] = hosts.pool([checksums])
-        content["weights"] = write_arrays(inner / "weights", _arrays(fitted))
+        content["history"] = hosts.pool(
+            [_write_history(fitted.history, draft, jax.process_index())]
+        )
+        content["weights"] = write_arrays(draft / "weights", _arrays(fitted))
         if hosts.is_first():
-            content = json.loads(json.dumps(content, default=np.generic.item))
-            head = {"kind": SIGNATURE, "format": FORMAT, "tcnjax": __version__}
-            (draft / MANIFEST).write_text(json.dumps({**head, "crc32": _crc(content), **content}))
+            _write_manifest(content, draft)
     hosts.from_first(None)
+
+
+def _save_remote(fitted: FittedModel, content: dict[str, Any], remote: Remote) -> None:
+    """The hosts share no disk. Each sends its series to a new copy, and then the first sends the
+    weights. The earlier model stays whole until the manifest names that copy."""
+    from tcnjax.runtime.arrays import write_arrays
+
+    before = hosts.on_first(lambda: [name for name in remote.files() if re.fullmatch(PARTS, name)])
+    content["folder"] = hosts.from_first(f"copy-{uuid.uuid4().hex[:8]}")
+    with hosts.together(), scratch_folder() as folder:
+        checksums = _write_history(fitted.history, folder / content["folder"], jax.process_index())
+        remote.upload(folder)
+    content["history"], arrays = hosts.pool([checksums]), hosts.gathered(_arrays(fitted))
+
+    def finish() -> None:
+        with scratch_folder() as folder:
+            index = write_arrays(folder / content["folder"] / "weights", arrays, alone=True)
+            _write_manifest({**content, "weights": index}, folder)
+            remote.upload(folder, MANIFEST)
+        remote.tidy(before)
+
+    hosts.on_first(finish)
+
+
+def _write_manifest(content: dict[str, Any], folder: Path) -> None:
+    content = json.loads(json.dumps(content, default=np.generic.item))
+    head = {"kind": SIGNATURE, "format": FORMAT, "tcnjax": __version__}
+    (folder / MANIFEST).write_text(json.dumps({**head, "crc32": _crc(content), **content}))
 
 
 def load(path: Path) -> FittedModel:
@@ -149,12 +174,12 @@ def _crc(content: dict[str, Any]) -> int:
 
 
 def config_to_json(config: FitConfig) -> dict[str, Any]:
-    """Plain dictionaries and lists. The devices and checkpoints of the fit are left out."""
+    """Plain dictionaries and lists. The fit's devices, memory and checkpoints are left out."""
     training = replace(config.training, checkpoint_dir=None, checkpoint_every=None, devices=None)
     calendar, freq = config.reading.calendar, config.reading.freq
     calendar = os.fspath(calendar) if isinstance(calendar, str | os.PathLike) else None
     freq = freq and str(getattr(freq, "freqstr", freq))
-    reading = replace(config.reading, calendar=calendar, freq=freq)
+    reading = replace(config.reading, calendar=calendar, freq=freq, memory=None)
     config = replace(config, training=training, reading=reading)
     nested = {name: asdict(getattr(config, name)) for name in _NESTED}
     for part, name in _LATER:
@@ -226,7 +251,7 @@ def _rebuild(
     if isinstance(history := data, Path):
         shares = enumerate(content["history"])
         parts = [_read_history(history, *share, preprocessor, source) for share in shares]
-        history = own_share(joined(parts))
+        history = own_share(whole) if len(whole := joined(parts)) else whole
     residuals, arrays = Residuals(**content["residuals"]), variables.pop("hierarchy", {})
     fitted = FittedModel(config, configured, history, variables, residuals, **content["fit"])
     if "guards" in content:

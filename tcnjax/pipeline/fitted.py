@@ -12,6 +12,7 @@ from jaxtyping import Float
 from tcnjax.config import FitConfig, limits
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data import ragged
+from tcnjax.data.budget import TooLarge
 from tcnjax.data.history import History
 from tcnjax.data.summing import Drivers
 from tcnjax.errors import InputError, TrainingError, listing
@@ -44,7 +45,7 @@ class FittedModel:
 
     config: FitConfig
     configured: ConfiguredModel
-    history: History  # the training data, and any updates
+    history: History  # the training data, and any updates; or no series, if it is not held
     variables: Variables
     residuals: Residuals
     log: list[dict[str, Any]]
@@ -61,6 +62,20 @@ class FittedModel:
     def method(self) -> Method:
         """What runs the model."""
         return method_for(self.configured, self.config.training.devices)
+
+    @property
+    def table(self) -> History:
+        """The stored history."""
+        if not len(self.history):
+            raise InputError(
+                "This model does not hold its table, which was too large or was not saved with "
+                "it. Give it the data to forecast from; to add rows, add them there."
+            )
+        return self.history
+
+    def without_table(self) -> "FittedModel":
+        """With only the table's grid and columns."""
+        return replace(self, history=self.history.emptied())
 
     def forecast(self, history: History, seed: int, notes: Sequence[str] = ()) -> Forecast:
         """Forecast from the end of each series. ``history`` holds the future covariates too."""
@@ -197,7 +212,8 @@ class FittedModel:
 def check_forecast_size(series: int, horizon: int) -> None:
     """Refuse a forecast that would exhaust the machine."""
     if series * horizon > limits.FORECAST_CELLS:
-        raise InputError(
+        raise TooLarge(
             f"{series:,} series by {horizon:,} steps is past the limit of "
-            f"{limits.FORECAST_CELLS:,}. Forecast fewer series at a time."
+            f"{limits.FORECAST_CELLS:,}.",
+            "Forecast fewer series at a time.",
         )

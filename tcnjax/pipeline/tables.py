@@ -4,8 +4,9 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from tcnjax.config import KEYS, FitConfig, Reading, names
+from tcnjax.config import KEYS, CovariateRoles, FitConfig, Reading, names
 from tcnjax.data.appending import shortened
+from tcnjax.data.budget import Budget, for_steps
 from tcnjax.data.history import History
 from tcnjax.data.io.files import Source
 from tcnjax.data.notes import summary
@@ -19,18 +20,26 @@ logger = logging.getLogger("tcnjax")
 
 def read(config: FitConfig, data: Source) -> History:
     """A table to fit on."""
-    history = read_history(data, config.reading, config.covariates)
-    check_forecast_size(len(history), config.horizon)
-    return _reported(history)
+    return read_whole(data, config.reading, config.covariates, config.horizon, None)
 
 
-def read_to_forecast(config: FitConfig, data: Source, plan: Source, start: Any) -> History:
-    """The same, with the plan checked too, so that a gap in it fails before any training."""
-    history = read_history(data, config.reading, config.covariates)
-    check_forecast_size(len(history), config.horizon)
+def read_whole(
+    data: Source, reading: Reading, covariates: CovariateRoles, horizon: int, like: History | None
+) -> History:
+    """A table whose forecast must fit in memory too."""
+    history = read_history(data, reading, covariates, like)
+    check_forecast_size(len(history), horizon)
+    need = for_steps(len(history.y), len(covariates.dynamic), len(history) * horizon)
+    Budget.of(reading).check(need)
+    logger.info(summary(history))
+    warn(history.source.remarks)
+    return history
+
+
+def check_plan(config: FitConfig, history: History, plan: Source, start: Any) -> None:
+    """So that a gap in the plan fails before any training."""
     if config.covariates.future or plan is not None or start is not None:
         with_plan(history, plan, config.reading, config.horizon, (), start)
-    return _reported(history)
 
 
 def read_with(config: FitConfig, data: Source, validation: Source) -> tuple[History, Sizes | None]:
@@ -45,9 +54,9 @@ def read_with(config: FitConfig, data: Source, validation: Source) -> tuple[Hist
 def reread(fitted: FittedModel, data: Source, changes: dict[str, Any] | None = None) -> History:
     """Another table, read as the training table was. With none, the stored history."""
     if data is None:
-        return fitted.history
-    reading = reading_for(fitted, changes or {})
-    return _reported(read_history(data, reading, fitted.config.covariates, fitted.history))
+        return fitted.table
+    config, reading = fitted.config, reading_for(fitted, changes or {})
+    return read_whole(data, reading, config.covariates, config.horizon, fitted.history)
 
 
 def reading_for(fitted: FittedModel, changes: dict[str, Any]) -> Reading:
@@ -79,10 +88,3 @@ def warn(notes: Iterable[str]) -> None:
     """Log each note as a warning."""
     for note in notes:
         logger.warning(note)
-
-
-def _reported(history: History) -> History:
-    """Log what was read, and warn of what was masked or left out."""
-    logger.info(summary(history))
-    warn(history.source.remarks)
-    return history

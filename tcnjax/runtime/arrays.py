@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from flax import traverse_util
 
@@ -60,10 +61,11 @@ def _check_room(folder: Path, size: int) -> None:
                 raise OSError(error.errno, os.strerror(error.errno), str(folder)) from None
 
 
-def write_arrays(folder: Path, tree: Mapping[str, Any]) -> Index:
+def write_arrays(folder: Path, tree: Mapping[str, Any], alone: bool = False) -> Index:
     """Write nested dictionaries of arrays, and return the JSON that reads them back.
 
-    Every host must call this. Arrays on devices are written by the hosts that hold them.
+    Every host must call this, and writes the arrays that its devices hold; unless one host writes
+    NumPy arrays ``alone``.
     """
     index, numbered = [], {"none": np.zeros(1)}  # Orbax takes no empty tree and no empty array
     for number, (path, array) in enumerate(traverse_util.flatten_dict(tree).items()):
@@ -80,7 +82,11 @@ def write_arrays(folder: Path, tree: Mapping[str, Any]) -> Index:
         with _quietly():
             import orbax.checkpoint as ocp
 
-            with ocp.PyTreeCheckpointer(**layout) as checkpointer:
+            host = jax.process_index()
+            only = {"primary_host": host, "active_processes": {host}} if alone else {}
+            hosts = {"multiprocessing_options": ocp.options.MultiprocessingOptions(**only)}
+            handler = ocp.PyTreeCheckpointHandler(**layout, **hosts)
+            with ocp.Checkpointer(handler, **hosts) as checkpointer:
                 checkpointer.save(folder.absolute(), numbered)
     except ValueError as error:  # which is how TensorStore reports a full disk
         raise OSError(f"Cannot write {folder}. Is the disk full? {str(error)[:200]}") from error

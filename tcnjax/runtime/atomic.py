@@ -3,7 +3,6 @@
 import ctypes
 import errno
 import os
-import re
 import shutil
 import sys
 import uuid
@@ -90,18 +89,15 @@ def previous(path: Path) -> Path:
 
 
 @contextmanager
-def new_folder(path: Path, last: str, stale: str) -> Iterator[Path]:
+def new_folder(path: Path, last: str = "") -> Iterator[Path]:
     """Yield an empty draft folder that takes the place of ``path`` once the block has ended.
 
-    An object store gets the file ``last`` after the others, and then loses the earlier objects
-    whose names match ``stale``. So there the others must have new names, or the folder must be new.
+    In an object store the folder must be new, and it gets the file ``last`` after the others.
     """
     if remote := Remote.of(path):
         with scratch_folder() as folder:
-            before = [name for name in remote.files() if re.fullmatch(stale, name)]
             yield folder
             remote.upload(folder, last)
-            remote.tidy(before)
         return
     path = path.resolve()
     name = f".{path.name}.draft-{uuid.uuid4().hex[:8]}"

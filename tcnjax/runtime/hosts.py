@@ -1,7 +1,7 @@
 """How the processes of a ``jax.distributed`` run agree. With one process, nothing is sent."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from tcnjax.data.io.remote import Remote
 from tcnjax.data.panel import padded
 from tcnjax.errors import InputError
 
@@ -42,13 +41,15 @@ def is_first() -> bool:
     return jax.process_index() == 0
 
 
-def check_shared(folder: Any) -> None:
-    """Refuse an object store for a folder that several hosts write into together."""
-    if (remote := Remote.of(folder)) and jax.process_count() > 1:
-        raise InputError(
-            f"Several hosts cannot write a model or checkpoints to {remote}. Give a folder that "
-            "they share, such as a mounted bucket."
-        )
+def gathered(tree: Any) -> Any:
+    """Arrays that lie on several hosts' devices, whole in each host's memory."""
+
+    def whole(array: Any) -> np.ndarray:
+        if isinstance(array, jax.Array) and not array.is_fully_addressable:
+            array = multihost_utils.process_allgather(array, tiled=True)
+        return np.asarray(array)
+
+    return jax.tree.map(whole, tree)
 
 
 def check_alone() -> None:
@@ -60,13 +61,21 @@ def check_alone() -> None:
         )
 
 
+def on_first(work: Callable[[], Any]) -> Any:
+    """What ``work`` gives on the first host, which alone does it. A failure is raised on all."""
+    with together():
+        result = work() if is_first() else None
+    return from_first(result)
+
+
 @contextmanager
 def together() -> Iterator[None]:
-    """If the block refuses its input on one host, raise on all, so that none is left waiting."""
+    """If the block refuses its input or cannot write on one host, raise on all, so that none is
+    left waiting."""
     try:
         yield
-    except InputError as error:
-        pool([f"Host {jax.process_index()}: {error}"])
+    except (InputError, OSError) as error:
+        pool([[isinstance(error, OSError), f"Host {jax.process_index()}: {error}"]])
         raise
-    if refusals := pool([]):
-        raise InputError(refusals[0])
+    for is_failure, message in pool([]):
+        raise (OSError if is_failure else InputError)(message)

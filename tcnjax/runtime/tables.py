@@ -1,7 +1,8 @@
 """Reading a user's table as the history that this host works on."""
 
 import os
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from tcnjax.config import CovariateRoles, Names, Preparation, Reading
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.appending import with_rows
 from tcnjax.data.history import History
-from tcnjax.data.io.files import ParquetFiles, Source, parquet_files
-from tcnjax.data.io.remote import local_copy
+from tcnjax.data.io.files import Source
+from tcnjax.data.io.folders import Folder, data_files
+from tcnjax.data.io.remote import Remote, local_copy
 from tcnjax.data.notes import remarks
 from tcnjax.data.origins import differing_ends, refuse_other_times
 from tcnjax.data.panel import Panel
@@ -33,15 +35,14 @@ def read_history(
 ) -> History:
     """This host's share of a table, on the grid and with the columns of ``like``, if given.
 
-    Each of several hosts reads its share of a Parquet folder's files. Of any other table, each
+    Each of several hosts reads its share of a folder's files. Of any other table, each
     keeps a share of the series.
     """
-    several = jax.process_count() > 1
     if covariates.hierarchy is not None:
         hosts.check_alone()
     known = () if like is None else (like.grid, like.source.keys)
-    with hosts.together(), local_copy(source) if several else nullcontext(source) as local:
-        table = load_table(_own_files(local), reading, covariates, *known)
+    with hosts.together(), _own_files(source) as own:
+        table = load_table(own, reading, covariates, *known)
         history = History.of(table, covariates)
     if len(set(grids := hosts.pool([str(history.grid)]))) > 1:
         raise InputError(f"The hosts found different time steps: {listing(grids)}. Pass freq.")
@@ -129,14 +130,20 @@ def own_share(history: History) -> History:
     return history.select(np.arange(jax.process_index(), len(history), count))
 
 
-def _own_files(source: Source) -> Source:
+@contextmanager
+def _own_files(source: Source) -> Iterator[Source]:
     """Files in one ``key=value`` folder stay together, since a series may span several."""
-    count = jax.process_count()
-    if count == 1 or not isinstance(source, str | os.PathLike) or not Path(source).is_dir():
-        return source
-    files = parquet_files(Path(source))
-    tops = [file.relative_to(source).parts[0] for file in files]
-    if len(set(tops)) < count:
-        return source
-    own = set(sorted(set(tops))[jax.process_index() :: count])
-    return ParquetFiles(Path(source), [f for f, top in zip(files, tops, strict=True) if top in own])
+    count, remote = jax.process_count(), Remote.of(source)
+    is_path = count > 1 and isinstance(source, str | os.PathLike)
+    names = []
+    if is_path and remote:
+        names = [] if remote.is_object() else data_files(remote.files())
+    elif is_path and (folder := Path(source).expanduser()).is_dir():
+        names = [file.relative_to(folder).as_posix() for file in Folder.of(folder).files]
+    tops = sorted({name.partition("/")[0] for name in names})
+    if len(tops) < count:
+        yield source
+        return
+    own = [name for name in names if name.partition("/")[0] in tops[jax.process_index() :: count]]
+    with local_copy(source, only=own) as local:
+        yield Folder(folder := Path(local).expanduser(), [folder / name for name in own])

@@ -31,9 +31,12 @@ def checkpoint_format(folder: str | Path | None) -> int | None:
 
 def open_checkpoints(folder: str | Path, identity: dict[str, Any]) -> "Checkpoints":
     """Claim a folder, or an address in an object store, for the fit with this ``identity``."""
-    hosts.check_shared(folder)
     remote = Remote.of(folder)
     return RemoteCheckpoints(remote, identity) if remote else Checkpoints(Path(folder), identity)
+
+
+def _described(state: LoopState, index: Any) -> str:
+    return json.dumps({"course": state.to_json(), "arrays": index})
 
 
 class Checkpoints:
@@ -84,7 +87,7 @@ class Checkpoints:
         if hosts.is_first():
             atomic.flush_folder(target)
             with atomic.new_file(target / _STATE) as draft:
-                draft.write_text(json.dumps({"course": state.to_json(), "arrays": index}))
+                draft.write_text(_described(state, index))
             spare = [old for old in earlier if (old / _STATE).exists()][-1:]
             for old in set(earlier) - set(spare):
                 (old / _STATE).unlink(missing_ok=True)
@@ -120,17 +123,26 @@ class Checkpoints:
 
 
 class RemoteCheckpoints(Checkpoints):
-    """The same in an object store, through temporary folders. Other objects are left alone."""
+    """The same in an object store, through temporary folders. Other objects are left alone.
+
+    Several hosts share no disk, so the first one writes for all.
+    """
 
     def __init__(self, remote: Remote, identity: dict[str, Any]) -> None:
-        self.remote, names = remote, remote.files()
+        self.remote = remote
+        identity = json.loads(json.dumps({"format": FORMAT, **identity}))
+        hosts.on_first(lambda: self._claim(identity))
+
+    def _claim(self, identity: dict[str, Any]) -> None:
+        remote, names = self.remote, self.remote.files()
         if names and _OWNER not in names:
             raise InputError(f"{remote} holds other files. Give checkpoint_dir a new address.")
         (remote / "").check_writable()
         with self._copy_of([_OWNER] * bool(names)):
-            super().__init__(self.folder, identity)
-            if not names:
-                (remote / _OWNER).upload(self.folder / _OWNER)
+            if names:
+                return self._check_owner(self.folder / _OWNER, identity)
+            (self.folder / _OWNER).write_text(json.dumps(identity, indent=1))
+            (remote / _OWNER).upload(self.folder / _OWNER)
 
     @contextmanager
     def _copy_of(self, names: list[str]) -> Iterator[None]:
@@ -142,17 +154,24 @@ class RemoteCheckpoints(Checkpoints):
         return [name for name in self.remote.files() if re.fullmatch(_PARTS, name)]
 
     def save(self, state: LoopState, arrays: dict[str, Any]) -> None:
+        whole = hosts.gathered(arrays)
+        hosts.on_first(lambda: self._send(state, whole))
+
+    def _send(self, state: LoopState, arrays: dict[str, Any]) -> None:
+        from tcnjax.runtime.arrays import write_arrays
+
         earlier = self._own()
         number = int(earlier[-1][:8]) + 1 if earlier else 0
         with self._copy_of([]):
-            super().save(state, arrays)
-            (self.remote / f"{number:08}").upload(self._saved()[-1], _STATE)
+            index = write_arrays(self.folder / "arrays", arrays, alone=True)
+            (self.folder / _STATE).write_text(_described(state, index))
+            (self.remote / f"{number:08}").upload(self.folder, _STATE)
         spare = [name[:8] for name in earlier if name[9:] == _STATE][-1:]
         stale = [name for name in earlier if name[:8] not in spare]
         self.remote.tidy(sorted(stale, key=lambda name: name[9:] != _STATE))
 
     def latest(self) -> tuple[LoopState, dict[str, Any]] | None:
-        names = self._own()
+        names = hosts.on_first(self._own)
         whole = [name[:8] for name in names if name[9:] == _STATE][-2:]
         with self._copy_of([name for name in names if name[:8] in whole]):
             return super().latest()

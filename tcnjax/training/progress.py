@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-Report = Callable[[str, float, float | None], None]  # the stage, the share done, the loss
+Report = Callable[..., None]  # is given the task, the share that is done, and perhaps a remark
 
 
 @contextmanager
@@ -16,22 +16,21 @@ def progress_bar(wanted: bool | None) -> Iterator[Report]:
     live = console.is_terminal or console.is_jupyter
     columns = (
         TextColumn("{task.description}"), BarColumn(), TextColumn("{task.percentage:3.0f}%"),
-        TextColumn("{task.fields[loss]}"), TimeRemainingColumn(elapsed_when_finished=True),
+        TextColumn("{task.fields[remark]}"), TimeRemainingColumn(elapsed_when_finished=True),
     )  # fmt: skip
     hidden = wanted is False or not live
     bar = Progress(*columns, console=console, disable=hidden, redirect_stdout=False)
     tasks, printed = {}, set()
 
-    def report(stage: str, share: float, loss: float | None) -> None:
-        text = "compiling" if loss is None else f"loss {loss:.4f}"
-        if stage not in tasks:
-            tasks[stage] = bar.add_task(f"Training the {stage}", total=1, loss=text)
-        bar.update(tasks[stage], completed=share, loss=text)
-        if wanted and not live and (mark := (stage, int(share * 5))) not in printed:
+    def report(task: str, share: float, remark: str = "") -> None:
+        if task not in tasks:
+            tasks[task] = bar.add_task(task, total=1, remark=remark)
+        bar.update(tasks[task], completed=share, remark=remark)
+        if wanted and not live and (mark := (task, int(share * 5))) not in printed:
             printed.add(mark)
-            left = bar.tasks[tasks[stage]].time_remaining
-            time = f", {left:.0f} s left" if left else ""
-            console.print(f"Training the {stage}: {share:.0%}, {text}{time}")
+            left = bar.tasks[tasks[task]].time_remaining
+            said = (f"{task}: {share:.0%}", remark, f"{left:.0f} s left" if left else "")
+            console.print(", ".join(filter(None, said)))
 
     if bar.disable:
         yield report

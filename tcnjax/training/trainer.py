@@ -139,9 +139,9 @@ class Trainer:
             self.devices.draw_before(self.panel.lengths)
         elif self.weights is not None and self.validated and state.step == 0:
             self._judge(self.holdout.clear_gain())
-        clock = Clock(self.steps, seconds, signals)
+        clock, task = Clock(self.steps, seconds, signals), f"Training the {self.stage.name}"
         while not state.done:
-            report(self.stage.name, state.position / self.steps, loss)
+            report(task, state.position / self.steps, _remark(loss))
             if loss is not None:
                 self._work_aside()
             mark = self.main * (state.checks + 1) // self.checks
@@ -157,7 +157,7 @@ class Trainer:
                 self.checkpoints.save(state, {**arrays, "finished": self.finished})
             if interrupted:
                 raise KeyboardInterrupt("Training was interrupted; its checkpoint is saved.")
-        report(self.stage.name, 1.0, loss or 0.0)
+        report(task, 1.0, _remark(loss or 0.0))
 
     def _take_steps(self, most: int, pace: float, mark: int) -> int:
         """Run ``core.train_step`` up to ``most`` times, or until the position ``mark``."""
@@ -230,3 +230,7 @@ class Trainer:
             "starting weights": checksum(self.weights),
             **{k: v for k, v in asdict(self.training).items() if k not in _MAY_CHANGE},
         }
+
+
+def _remark(loss: float | None) -> str:
+    return "compiling" if loss is None else f"loss {loss:.4f}"

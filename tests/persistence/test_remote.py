@@ -133,9 +133,6 @@ def test_what_cannot_be_done_safely_is_refused_before_training(root, table, monk
         assert cause in capsys.readouterr().err
     with pytest.raises(tj.InputError, match="local folder"):
         tj.search(table, horizon=5, trials=1, study=f"{root}/study")
-    monkeypatch.setattr("jax.process_count", lambda: 2)
-    assert main(["fit", "sales.parquet", "--horizon=5", "-o", f"{root}/m"]) == 2
-    assert "Several hosts" in capsys.readouterr().err
 
 
 @pytest.fixture

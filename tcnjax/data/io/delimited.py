@@ -3,9 +3,9 @@
 import csv
 import io
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice, takewhile
-from typing import Any
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice, pairwise, takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,60 @@ from tcnjax.data.io.block import SAMPLE_ROWS, footer_size, header_position, is_c
 from tcnjax.data.io.raw import OTHER_HEADER, RawTable, with_header
 from tcnjax.errors import InputError
 
-_MOST_COMMENTS = 2000  # lines
+_MOST_COMMENTS, _LONGEST_VALUE = 2000, 200  # lines
 _BLANKS = ["", " ", "  ", "\t"]
+
+
+class _Head(NamedTuple):
+    """What the top of a file shows."""
+
+    delimiter: str
+    position: int  # of the header, in lines
+    header: list[str]
+    above: int  # the lines before the first of data
+    begin: int  # the same, in bytes
+    rows: list[list[str]]  # the first of data
 
 
 def read_delimited(data: bytes, reading: Reading) -> RawTable:
     """Parse UTF-8 ``data``, finding the delimiter and the header unless they are given."""
+    return _read_body(data, _find_head(data, reading), reading, is_end=True)
+
+
+def delimited_chunks(
+    blocks: Iterable[tuple[bytes, str | None]], reading: Reading
+) -> Iterator[RawTable]:
+    """The same, for a file that comes in blocks, each with its encoding if that is a guess."""
+    head, rest = None, b""
+    for (block, guessed), following in pairwise(chain(blocks, [None])):  # type: ignore[misc]
+        data = rest + block
+        end = _last_row_end(data) if following else len(data)
+        data, rest = data[:end], data[end:]
+        if not data:
+            continue
+        head = head or _find_head(data, reading)
+        raw = _read_body(data, head, reading, is_end=not following)
+        if guessed:
+            raw.guess(f"The text is {guessed}", "encoding")
+        yield raw
+        lines = data.count(b"\n", head.begin) or data.count(b"\r", head.begin)
+        head = head._replace(above=head.above + lines, begin=0)
+
+
+def _last_row_end(data: bytes) -> int:
+    """The end of the last line that is not within a quoted value. A lone quote is passed over."""
+    newline = b"\n" if b"\n" in data else b"\r"
+    last = end = data.rfind(newline) + 1
+    quotes = data.count(b'"', 0, end)
+    for _ in range(_LONGEST_VALUE):
+        if not quotes % 2:
+            return end or last
+        end, later = data.rfind(newline, 0, end - 1) + 1, end
+        quotes -= data.count(b'"', end, later)
+    return last
+
+
+def _find_head(data: bytes, reading: Reading) -> _Head:
     top = takewhile(lambda line: is_comment(line) or not line.strip(), _lines(data))
     skipped = reading.header_row or len(list(islice(top, _MOST_COMMENTS)))
     lines = list(islice(_lines(data), skipped + SAMPLE_ROWS))
@@ -41,7 +89,12 @@ def read_delimited(data: bytes, reading: Reading) -> RawTable:
     header = next(records)
     above = position + records.line_num
     begin = sum(len(line.encode()) for line in lines[:above])
-    end = _end_of_table(data, begin, rows[above:], delimiter)
+    return _Head(delimiter, position, header, above, begin, rows[above:])
+
+
+def _read_body(data: bytes, head: _Head, reading: Reading, is_end: bool) -> RawTable:
+    delimiter, position, header, above, begin, rows = head
+    end = _end_of_table(data, begin, rows, delimiter) if is_end else len(data)
     body = memoryview(data)[begin:end]
     try:
         cells = _read_even(body, delimiter, len(header))
@@ -53,7 +106,7 @@ def read_delimited(data: bytes, reading: Reading) -> RawTable:
         raw.guess(f"Fields are separated by {delimiter!r}", "delimiter")
     if position and not reading.header_row:
         raw.guess(f"The header is on line {position + 1}", "header_row")
-    if data[end:].strip(f'{delimiter} \t\r\n"'.encode()):
+    if len(raw.frame) and data[end:].strip(f'{delimiter} \t\r\n"'.encode()):
         raw.notes.append(f"Left out the notes below the table, after {raw.where(-1)}")
     return raw
 

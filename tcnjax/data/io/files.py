@@ -1,78 +1,113 @@
 """Opening any supported file or frame as a ``RawTable``."""
 
+import codecs
 import csv
 import os
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from tcnjax.config import Reading, limits
+from tcnjax.data.budget import Budget, TooLarge, for_cells, for_steps
+from tcnjax.data.frames import is_spark
 from tcnjax.data.io.archives import read_json, read_tsf
 from tcnjax.data.io.delimited import read_delimited
+from tcnjax.data.io.folders import Folder, named_rows, stacked, with_partitions
 from tcnjax.data.io.raw import RawTable, is_text, one_level
 from tcnjax.data.io.remote import local_copy
-from tcnjax.data.io.text import read_text
+from tcnjax.data.io.text import read_text, unpacked
 from tcnjax.data.io.types import from_arrow, united, with_plain_columns
 from tcnjax.data.io.workbook import read_workbook
 from tcnjax.errors import InputError, listing
 
 Source = Any  # a path, or a pandas, polars or Arrow frame
 _UNREADABLE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, csv.Error, pa.ArrowException)
-
-
-@dataclass(frozen=True)
-class ParquetFiles:
-    """Some of the files of a Parquet folder."""
-
-    folder: Path
-    files: list[Path]
+_MAGIC = {b"PAR1": "parquet", b"PK\x03\x04": "workbook", b"\xd0\xcf\x11\xe0": "workbook"}
+_SAMPLE_BYTES, _COPIES_OF_TEXT = 2**20, 2
 
 
 def open_table(source: Source, reading: Reading, *, may_be_empty: bool = False) -> RawTable:
-    """Read a file, a Parquet folder or a frame. The user's frame is not changed."""
-    try:
+    """Read a file, a folder or a frame. The user's frame is not changed."""
+    if isinstance(source, RawTable):
+        return source.copy()
+    with reading_errors(source):
         if isinstance(source, str | os.PathLike):
-            with local_copy(source, ["metadata.json"] * (".json" in str(source))) as path:
-                raw = _read_file(Path(path).expanduser(), reading)
-        elif isinstance(source, ParquetFiles):
-            raw = _read_parquet(source.files, source.folder)
+            with local_table(source) as path:
+                raw = _read_files(
+                    Folder.of(path := Path(path).expanduser()), reading, path.is_dir()
+                )
+        elif isinstance(source, Folder):
+            raw = _read_files(source, reading, named=True)
         elif isinstance(source, list) and source and all(isinstance(p, Path) for p in source):
-            raw = _read_parquet(source, Path(source[0].anchor))
+            raw = _read_files(Folder(Path(source[0].anchor), source), reading, named=True)
         else:
             raw = RawTable(_to_pandas(source))
+    if raw.frame.empty and not may_be_empty:
+        raise InputError("The table has no rows.")
+    return tidied(raw)
+
+
+def local_table(source: Source) -> AbstractContextManager[Source]:
+    """A copy of a table that is in an object store; any other ``source`` as it is."""
+    is_json = isinstance(source, str | os.PathLike) and ".json" in str(source)
+    return local_copy(source, ["metadata.json"] * is_json)
+
+
+@contextmanager
+def reading_errors(source: Source) -> Iterator[None]:
+    """Let a file that cannot be read be bad input."""
+    try:
+        yield
     except _UNREADABLE as error:
         name = source if isinstance(source, str | os.PathLike) else "the table"
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
         raise InputError(f"Cannot read {name}: {cause}.") from error
-    frame = raw.frame = raw.frame.rename(columns=lambda name: str(name).strip())
+
+
+def tidied(raw: RawTable) -> RawTable:
+    """With distinct names of text, and without the columns of lists."""
+    frame = raw.frame.rename(columns=lambda name: str(name).strip())
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(f"More than one column is called {listing(twice)}. Rename one.")
-    if frame.empty and not may_be_empty:
-        raise InputError("The table has no rows.")
     raw.frame, raw.nested = with_plain_columns(frame)
     if raw.nested:
         raw.remarks.append(f"Ignored the columns that hold lists: {listing(raw.nested)}.")
     return raw
 
 
-def parquet_files(folder: Path) -> list[Path]:
-    """The data files of a Parquet folder, in a fixed order."""
-    return sorted(
-        file
-        for file in folder.rglob("*")
-        if file.is_file()
-        and file.suffix in (".parquet", ".pq", ".parq", "")
-        and not any(part.startswith((".", "_")) for part in file.relative_to(folder).parts)
-    )
+def kind_of(path: Path) -> str:
+    """From its first bytes: parquet, workbook, json, tsf or delimited. A pipe is not looked at."""
+    if not path.is_file():
+        return "pipe"
+    with path.open("rb") as file:
+        magic = file.read(4)
+    if magic in _MAGIC:
+        return _MAGIC[magic]
+    with unpacked(path) as file:
+        return _kind_of_text(file.read(20_000).removeprefix(codecs.BOM_UTF8), path)
+
+
+def _kind_of_text(data: bytes, path: Path) -> str:
+    if re.match(rb'\s*(\[\s*)?\{\s*"', data[:1000]):
+        return "json"
+    is_tsf = ".tsf" in path.suffixes or re.search(rb"^@attribute ", data[:20_000], re.MULTILINE)
+    return "tsf" if is_tsf else "delimited"
+
+
+def from_parquet(table: pa.Table, above: int = 0) -> RawTable:
+    """Its rows are numbered from 1, after those ``above`` it."""
+    frame = _to_pandas(from_arrow(table))
+    return RawTable(frame.set_axis(pd.RangeIndex(above + 1, above + len(frame) + 1)))
 
 
 def _to_pandas(source: Source) -> pd.DataFrame:
@@ -81,6 +116,11 @@ def _to_pandas(source: Source) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         flat = one_level(source) if isinstance(source.columns, pd.MultiIndex) else source
         return _with_index_as_columns(flat)
+    if is_spark(source):
+        raise InputError(
+            "Only fit and predict take a Spark DataFrame, and a plan only beside one. Pass its "
+            "toArrow(), if that fits in memory."
+        )
     if hasattr(source, "collect"):
         source = source.collect()
     if hasattr(source, "to_arrow"):
@@ -113,59 +153,67 @@ def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(list(names.values())).reset_index(drop=True)
 
 
-def _read_file(path: Path, reading: Reading) -> RawTable:
-    if path.is_dir():
-        if not (files := parquet_files(path)):
-            raise InputError(f"The folder {path} holds no Parquet files.")
-        return _read_parquet(files, path)
-    if path.is_file():  # a pipe can be read only once
-        with path.open("rb") as file:
-            magic = file.read(4)
-        if magic == b"PAR1":
-            return _read_parquet([path], path.parent)
-        if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            return read_workbook(path, reading)
+def _read_files(folder: Folder, reading: Reading, named: bool) -> RawTable:
+    """With ``named``, a message names the file of a line."""
+    kinds = list(map(kind_of, folder.files))
+    rows, cells, text = np.sum(list(map(_size, folder.files, kinds)), 0)
+    if "parquet" in kinds and rows > limits.GRID_CELLS:
+        raise TooLarge(f"The table has {rows:,.0f} rows; the limit is {limits.GRID_CELLS:,}.")
+    Budget.of(reading).check(max(for_cells(cells) + _COPIES_OF_TEXT * text, for_steps(rows)))
+    if "parquet" in kinds:
+        return _read_parquet(folder)
+    if not named:
+        return _read_other(folder.files[0], kinds[0], reading)
+    parts, above = [], 0
+    for file, kind in zip(folder.files, kinds, strict=True):
+        if file.stat().st_size and len((raw := _read_other(file, kind, reading)).frame):
+            parts.append(named_rows(raw, folder, file, above))
+            above = parts[-1].frame.index[-1]
+    return stacked(parts) if parts else RawTable(pd.DataFrame())
+
+
+def _size(file: Path, kind: str) -> tuple[float, float, float]:
+    """The rows, the cells and the bytes of text. A text's are judged from its first lines."""
+    if kind == "parquet":
+        import pyarrow.parquet as pq
+
+        found = pq.read_metadata(file)
+        return found.num_rows, found.num_rows * found.num_columns, 0
+    if kind != "delimited":
+        return 0, 0, 0
+    with unpacked(file) as opened:
+        head, share = opened.read(_SAMPLE_BYTES), getattr(opened, "fileobj", opened).tell()
+    times = file.stat().st_size / max(share, 1)
+    lines = max(head.count(b"\n"), head.count(b"\r"))
+    cells = lines + max(map(head.count, b";\t|,"))
+    return times * lines, times * cells, times * len(head)
+
+
+def _read_other(path: Path, kind: str, reading: Reading) -> RawTable:
+    if kind == "workbook":
+        return read_workbook(path, reading)
     data, guessed = read_text(path, reading.encoding)
     if not data.strip():
         raise InputError(f"{path} is empty.")
-    if re.match(rb'\s*(\[\s*)?\{\s*"', data[:1000]):
+    if (kind := _kind_of_text(data, path)) == "json":
         raw = read_json(data.decode(), path, reading)
-    elif ".tsf" in path.suffixes or re.search(rb"^@attribute ", data[:20_000], re.MULTILINE):
-        raw = read_tsf(data.decode(), reading)
     else:
-        raw = read_delimited(data, reading)
+        raw = read_tsf(data.decode(), reading) if kind == "tsf" else read_delimited(data, reading)
     if guessed:
         raw.guess(f"The text is {guessed}", "encoding")
     return raw
 
 
-def _read_parquet(files: list[Path], folder: Path) -> RawTable:
-    """The files' columns are united. Names such as ``store=007`` below ``folder`` become columns
-    of text, unless the files hold that column themselves."""
+def _read_parquet(folder: Folder) -> RawTable:
+    """The files' columns are united."""
     import pyarrow.parquet as pq
-
-    rows = sum(pq.read_metadata(file).num_rows for file in files)
-    if rows > limits.GRID_CELLS:
-        raise InputError(f"The table has {rows:,} rows; the limit is {limits.GRID_CELLS:,}.")
 
     def read(file: Path) -> pa.Table:
         with pq.ParquetFile(file) as opened:
-            table = opened.read()
-        for key, _, text in (
-            p.partition("=") for p in file.relative_to(folder).parts[:-1] if "=" in p
-        ):
-            if key not in table.column_names:
-                value = None if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text)
-                table = table.append_column(
-                    key, pa.repeat(pa.scalar(value, pa.string()), len(table))
-                )
-        return table
+            return with_partitions(opened.read(), folder, file)
 
     with ThreadPoolExecutor(4) as pool:
-        tables = list(pool.map(read, files)) if len(files) > 1 else [read(files[0])]
-    table = united(tables)
-    del tables
-    frame = _to_pandas(from_arrow(table))
-    del table
+        files = folder.files
+        raw = from_parquet(united(list(pool.map(read, files) if files[1:] else map(read, files))))
     pa.default_memory_pool().release_unused()
-    return RawTable(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
+    return raw

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -68,12 +68,22 @@ class RawTable:
     remarks: list[str] = field(default_factory=list)
     grid: Grid | None = None
     within_days: bool = False  # whether the times differ in their time of day
-    other_times: pd.Series | None = None  # of rows that were left out; they show a log's span
+    other_times: pd.Series | None = None  # of rows that are not here; they show a log's span
     nested: Sequence[str] = ()  # the columns of lists, which the frame does not have
+    files: dict[int, str] = field(default_factory=dict)  # of a folder, by the lines above each
+    is_part: bool = False  # whether it holds only some series of a table
+
+    def copy(self) -> "RawTable":
+        """One that can be read without changing this one."""
+        return replace(self, notes=[*self.notes], remarks=[*self.remarks])
 
     def where(self, position: int) -> str:
         """Name a row for a message."""
         at = self.frame.index[position]
+        if self.files:
+            line = at[0] if isinstance(at, tuple) else at
+            above = max(first for first in self.files if first < line)
+            return f"line {line - above} of {self.files[above]}"
         if self.place != "row" or self.from_text:
             at = f"{at[0]}, column {at[1]!r}," if isinstance(at, tuple) else at
         return f"{self.place} {at}"
@@ -163,6 +173,8 @@ def one_level(frame: pd.DataFrame) -> pd.DataFrame:
 
 def as_text(values: pd.Series | pd.Index) -> list[str]:
     """Labels as text, so that 7, 7.0 and "7" agree. A missing label is the empty string."""
+    if pd.api.types.infer_dtype(values) == "string" and not values.hasnans:
+        return values.tolist()
     return [
         "" if pd.isna(v) else str(int(v)) if isinstance(v, float) and v.is_integer() else str(v)
         for v in values.tolist()

@@ -18,6 +18,7 @@ from tcnjax.data.io.drafts import scratch_folder
 from tcnjax.errors import InputError, listing
 
 _SCHEMES = ("s3", "s3a", "gs", "gcs", "memory")
+_STAMPS = ("size", "ETag", "etag", "created")  # of an object, in the stores' words
 _PROBE = r"\.tcnjax-[0-9a-f]{8}$"  # an empty object that tried the keys
 
 
@@ -85,15 +86,24 @@ class Remote:
 
     def files(self) -> list[str]:
         """The names of the objects below this prefix."""
+        return sorted(self._below())
+
+    def _below(self) -> dict[str, dict[str, Any]]:
         with self._store("list") as store:
             if self.scheme.startswith("s3") and self.parent.key:
                 # Asked for the prefix itself, s3fs goes on to the object of that name, outside it.
-                found = store.find(str(self.parent), prefix=f"{self.name}/")
+                found = store.find(str(self.parent), prefix=f"{self.name}/", detail=True)
             else:
-                found = store.find(str(self))
-        keys = (key.lstrip("/") for key in found if not key.endswith("/"))
-        names = (key[len(self.key) + 1 :] for key in keys if key.startswith(f"{self.key}/"))
-        return sorted(name for name in names if not re.search(_PROBE, name))
+                found = store.find(str(self), detail=True)
+        keys = {key.lstrip("/"): info for key, info in found.items() if not key.endswith("/")}
+        inside = (key for key in keys if key.startswith(f"{self.key}/"))
+        return {key[len(self.key) + 1 :]: keys[key] for key in inside if not re.search(_PROBE, key)}
+
+    def version(self) -> list[Any]:
+        """What changes when this object, or any below this prefix, is written again."""
+        with self._store("read") as store:
+            found = {"": store.info(str(self))} if self.is_object() else self._below()
+        return [[name, *map(found[name].get, _STAMPS)] for name in sorted(found)]
 
     def is_object(self) -> bool:
         """Whether there is an object of this name, as far as the user may know."""
@@ -156,16 +166,19 @@ class Remote:
 
 
 @contextmanager
-def local_copy(path: Any, beside: Iterable[str] = ()) -> Iterator[Any]:
+def local_copy(
+    path: Any, beside: Iterable[str] = (), only: Iterable[str] | None = None
+) -> Iterator[Any]:
     """A copy of what is at an address, for the time of the block; any other ``path`` as it is.
 
     Of the files named ``beside``, those in the same prefix or the one above are copied too.
+    Of a folder, ``only`` the files with those names are.
     """
     if (remote := Remote.of(path)) is None:
         yield path
         return
     with scratch_folder() as folder, remote.in_messages(folder / "copy" / remote.name) as copy:
-        remote.download(copy)
+        remote.download(copy, only)
         for name in beside:
             for there, here in ((remote.parent, copy.parent), (remote.parent.parent, folder)):
                 if there.key and (there / name).is_object():

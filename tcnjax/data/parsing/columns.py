@@ -129,7 +129,7 @@ def standardise(
     columns |= {name: covariate(raw, name, reading, covariates) for name in others}
     index = raw.frame.index
     raw.frame = pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False)
-    raw.other_times = raw.frame["ds"][unnamed & ~skipped]
+    raw.other_times = pd.concat([raw.frame["ds"][unnamed & ~skipped], raw.other_times])
     raw.frame = raw.frame[~(skipped | unnamed)] if (skipped | unnamed).any() else raw.frame
     return Keys(tuple(ids), time, target)
 

@@ -1,0 +1,1 @@
+"""A table that is larger than memory, as parts that each hold whole series."""
