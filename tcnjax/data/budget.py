@@ -12,7 +12,7 @@ from tcnjax.config.reading import in_bytes
 from tcnjax.errors import InputError
 
 _PROGRAM = 1e9  # the libraries, the compiler and a network in training
-_LEAST_ROOM, _LARGEST_PART = 2e7, 3e8
+_LEAST_ROOM, _LARGEST_PART, _THREAD = 2e7, 3e8, 8e7
 # Bytes at the peak: for a cell of a file; for a step of a series, and for each of its covariates;
 # and for a step of the forecast.
 _CELL, _STEP, _COVARIATE, _FORECAST_STEP = 12, 70, 30, 500
@@ -69,6 +69,11 @@ class Budget:
     def part(self) -> float:
         """What a part may need. Larger ones would be no quicker."""
         return min(self.room / 3, _LARGEST_PART)
+
+    @property
+    def threads(self) -> int:
+        """How many may work on a part at once."""
+        return max(int(min(self.room / 3 / _THREAD, 1e6)), 2)
 
     @property
     def chunk(self) -> int:

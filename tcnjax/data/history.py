@@ -42,7 +42,7 @@ class History:
     present: Bool[np.ndarray, " rows"]
     columns: dict[str, Column]
     no_holidays_ahead: bool = False  # to forecast as if no holiday or event were to come
-    is_sample: bool = False  # of a larger table, so that nothing may be learned about an id
+    is_part: bool = False  # of a larger table, so that nothing may be learned about an id
 
     @classmethod
     def of(cls, table: Table, covariates: CovariateRoles) -> "History":
@@ -151,7 +151,9 @@ class History:
         """With these series in place of its own, and no steps."""
         none = np.zeros(len(names), np.int64)
         sizes: Any = dict.fromkeys(("anchors", "first_ticks", "lengths", "extents"), none)
-        return replace(self.emptied(), labels=pd.DataFrame({"unique_id": names}), **sizes)
+        return replace(
+            self.emptied(), is_part=False, labels=pd.DataFrame({"unique_id": names}), **sizes
+        )
 
     def with_roles(self, kinds: tuple[str, ...]) -> Self:
         """With only some ``kinds`` of covariate: static, past or future."""

@@ -51,7 +51,7 @@ class Items:
             )
 
 
-def read_items(source: Source, history: History, is_part: bool = False) -> tuple[Items, list[str]]:
+def read_items(source: Source, history: History) -> tuple[Items, list[str]]:
     """The items in the order of ``history``, and a note on the columns that were not used.
 
     If ``history`` is a part of a table, the rows of other series are passed over.
@@ -66,7 +66,7 @@ def read_items(source: Source, history: History, is_part: bool = False) -> tuple
             f"The items have no row for {listing(names[rows < 0], 5)}. Add one for each series "
             "of the forecast."
         )
-    if not is_part:
+    if not history.is_part:
         _series_of(ids, history, "items")
 
     def refuse(wrong: Bool[np.ndarray, " series"], name: str, rule: str) -> None:
@@ -114,7 +114,7 @@ def read_items(source: Source, history: History, is_part: bool = False) -> tuple
 
 
 def read_due(
-    source: Source, history: History, steps: int, is_part: bool = False
+    source: Source, history: History, steps: int
 ) -> tuple[Float[np.ndarray, "series steps"], list[str]]:
     """The stock that arrives at each of the ``steps`` after ``history``, and notes."""
     due = np.zeros((len(history), steps))
@@ -122,7 +122,7 @@ def read_due(
         return due, []
     amount = raw.need("quantity", "due stock's")
     ids, used = _ids(raw, history, "due stock", [amount])
-    if is_part:
+    if history.is_part:
         raw.frame, ids = raw.frame[own := ids.isin(history.names)], ids[ids.isin(history.names)]
         if not own.any():
             return due, []

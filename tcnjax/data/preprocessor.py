@@ -104,7 +104,7 @@ class Preprocessor:
             vocabularies, moments, by_series, typical,
             whole and never_negative and typical < _SMALL_COUNTS and not log,
             never_negative, log, preparation.fill == "forward", _constants(history, moments, pool),
-            not history.is_sample,
+            not history.is_part,
         )  # fmt: skip
 
     def refreshed(self, history: History, pool: Pool = list) -> "Preprocessor":

@@ -24,6 +24,7 @@ from tcnjax.large.opening import Scratch, chunks_of
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.prediction.forecast import Forecast
 from tcnjax.prediction.sampling import Copula
+from tcnjax.runtime import cores
 from tcnjax.training.progress import progress_bar
 
 NONE_LEFT = "No series has a value before start. Choose a later one."
@@ -75,7 +76,8 @@ class Task:
                 history, plan, reader.reading, horizon, known, self.start, self.whole
             )
             if len(ahead):
-                forecast = replace(fitted.forecast(ahead, self.seed, said), _is_part=True)
+                with cores.at_most(Budget.of(reader.reading).threads):
+                    forecast = fitted.forecast(ahead, self.seed, said)
                 said = [*forecast.notes]
                 yield forecast
             notes += said
@@ -165,7 +167,13 @@ class InParts:
         arrays: Any = {n: np.concatenate([vars(one)[n] for one in marginals]) for n in fields}
         whole = replace(marginals[0], **arrays)
         paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
-        return Forecast(forecast.name, joined(histories), whole, paths, (*once_each(self.notes),))
+        return Forecast(
+            forecast.name,
+            replace(joined(histories), is_part=False),
+            whole,
+            paths,
+            (*once_each(self.notes),),
+        )
 
 
 def _regrouped(table: LargeTable[OnDisk], plan: Source) -> OnDisk | RawTable | None:

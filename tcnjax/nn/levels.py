@@ -23,6 +23,9 @@ def normal_scores(levels: Sequence[float]) -> Float[np.ndarray, " levels"]:
 
 
 SCORES = normal_scores(LEVELS)
+# For scores in cells that are narrower than any gap between knots: the knot below the cell before.
+_MANY, _REACH, _PER_UNIT = 2000, 4, 32
+_BELOW = np.searchsorted(SCORES[1:-1], (np.arange(2 * _REACH * _PER_UNIT) - 1) / _PER_UNIT - _REACH)
 
 
 def decile_loss(errors: Float[np.ndarray, "*cells deciles"]) -> Float[np.ndarray, "*cells"]:
@@ -38,14 +41,18 @@ def values_at(
     if len(grid) == 1:
         return knots + 0 * scores.astype(knots.dtype)[(None,) * (knots.ndim - scores.ndim)]
     fixed = np if isinstance(scores, np.ndarray) else xp
-    at = fixed.asarray(grid)
-    left = fixed.clip(fixed.searchsorted(at, scores, side="right") - 1, 0, len(grid) - 2)
-    share = ((scores - at[left]) / (at[left + 1] - at[left])).astype(knots.dtype)
+    if fixed is np and grid is SCORES and scores.size > _MANY:
+        left, share = _segments(scores)
+    else:
+        at = fixed.asarray(grid)
+        left = fixed.clip(fixed.searchsorted(at, scores, side="right") - 1, 0, len(grid) - 2)
+        share = (scores - at[left]) / (at[left + 1] - at[left])
+    share = share.astype(knots.dtype, copy=False)
     if scores.ndim == 1:
         share = share.reshape((1,) * (knots.ndim - 1) + (-1,))
         low, high = knots[..., left], knots[..., left + 1]
     else:
-        low, high = (xp.take_along_axis(knots, index, axis=-1) for index in (left, left + 1))
+        low, high = _neighbours(knots, left)
     values = low + share * (high - low)
     return xp.where(share <= 1, xp.minimum(values, high), values)
 
@@ -56,7 +63,31 @@ def scores_of(
     """The inverse of ``values_at``, kept within 6 deviations."""
     xp = knots.__array_namespace__()
     at = xp.asarray(grid)
-    left = xp.clip(xp.sum(knots[..., None, :] <= values[..., None], axis=-1) - 1, 0, len(grid) - 2)
-    low, high = (xp.take_along_axis(knots, index, axis=-1) for index in (left, left + 1))
+    below = xp.sum(knots[..., None, :] <= values[..., None], axis=-1, dtype=np.int16)
+    left = xp.minimum(xp.maximum(below - 1, 0), len(grid) - 2)
+    low, high = _neighbours(knots, left)
     width = xp.maximum(xp.maximum(high - low, 1e-3 * xp.abs(values - low)), 1e-35)
     return xp.clip(at[left] + (values - low) / width * (at[left + 1] - at[left]), -6, 6)
+
+
+def _segments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The knot below each score, and its share of the way to the next, without a search."""
+    at = SCORES.astype(scores.dtype)
+    cells = (np.clip(scores.T, -_REACH, _REACH) * _PER_UNIT + _REACH * _PER_UNIT).astype(np.intp)
+    left = _BELOW.take(cells, mode="clip")
+    left += np.append(at[1:-1], at.dtype.type(np.nan)).take(left) <= scores.T
+    return left.T, ((scores.T - at.take(left)) / np.diff(at).take(left)).T
+
+
+def _neighbours(knots: Any, left: Any) -> tuple[Any, Any]:
+    """The knots at ``left`` and after it. In NumPy, a flat ``take`` is several times quicker."""
+    if not (isinstance(knots, np.ndarray) and isinstance(left, np.ndarray)):
+        xp = (left if isinstance(knots, np.ndarray) else knots).__array_namespace__()
+        return xp.take_along_axis(knots, left, -1), xp.take_along_axis(knots, left + 1, -1)
+    if knots.flags.f_contiguous:
+        flat, step = knots.T.ravel(), knots.size // knots.shape[-1]
+        index = left.T * np.intp(step) + np.arange(step).reshape(knots.shape[-2::-1])
+        return flat.take(index).T, flat[step:].take(index).T
+    flat = knots.ravel()
+    index = left + np.arange(0, knots.size, knots.shape[-1]).reshape(*knots.shape[:-1], 1)
+    return flat.take(index), flat[1:].take(index)

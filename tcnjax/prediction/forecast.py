@@ -61,7 +61,6 @@ class Forecast:
     _level: Level | None = None  # which of them this is, unless it is the series
     _set_aside: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # rows of the history
     _given_mean: Float[np.ndarray, "series horizon"] | None = None  # of a table from elsewhere
-    _is_part: bool = False  # of a large table's forecast
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
@@ -291,9 +290,9 @@ class Forecast:
             unique_id order ds stockout_probability expected_shortage expected_stock shortage_before
         """
         history = self._history
-        read, notes = read_items(items, history, self._is_part)
+        read, notes = read_items(items, history)
         read.check_horizon(self.horizon, history.names)
-        arriving, late = read_due(due, history, self.horizon, self._is_part)
+        arriving, late = read_due(due, history, self.horizon)
         for note in (*notes, *late):
             logging.getLogger("tcnjax").warning(note)
         order, *expected = orders_for(self._paths, read, arriving, paths)._asdict().items()

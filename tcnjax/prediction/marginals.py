@@ -10,10 +10,14 @@ import scipy
 from jaxtyping import Float
 
 from tcnjax.nn.levels import SCORES, normal_scores, scores_of, values_at
+from tcnjax.runtime.threads import in_threads
 
-_CHUNK = 2_000_000  # values worked on at once
+_CHUNK, _IN_CACHE = 2_000_000, 8  # values worked on at once; so many times fewer stay in the cache
 _EDGES = np.linspace(-3.6, 3.6, 145)
 _MASS = np.diff([0, *map(NormalDist().cdf, _EDGES[1:-1]), 1]).astype(np.float32)
+# The weight of each knot in the middle of each cell. Only rising knots can be read.
+_RISES = values_at(np.tri(len(SCORES)).T, (_EDGES[1:] + _EDGES[:-1]) / 2)
+_AT_MIDDLES = -np.diff(_RISES, axis=0, append=0).astype(np.float32)
 _PER_UNIT, _REACH = 512, 8  # of the table that finds a score's place among the knots
 _SEGMENTS = np.searchsorted(
     SCORES[1:-1], (np.arange(2 * _REACH * _PER_UNIT) + 0.5) / _PER_UNIT - _REACH
@@ -71,12 +75,20 @@ class Marginals:
 
     def mean(self) -> Float[np.ndarray, "series horizon"]:
         """The mean, as the integral of the quantile function."""
-        middles = (_EDGES[1:] + _EDGES[:-1]) / 2
-        means = np.empty_like(self.knots[..., 0], np.float32)
-        for rows in chunks(len(means), means.shape[1] * len(middles)):
-            values = self[rows].at(middles)
-            low = values[..., 0]  # summed apart, so that a sure value is its own mean
-            means[rows] = low + ((values - low[..., None]) * _MASS).sum(-1)
+        means = np.empty_like(self.knots[..., 0], np.float32, order="C")
+
+        def integrate(rows: slice) -> None:
+            # From the median, so that a sure value is its own mean.
+            own = self[rows]
+            median = own.knots[..., len(SCORES) // 2, None]
+            values = (own.knots - median).reshape(-1, len(SCORES)) @ _AT_MIDDLES
+            values, median = (
+                own.finish(values.reshape(*median.shape[:2], -1) + median),
+                own.finish(median),
+            )
+            means[rows] = median[..., 0] + np.einsum("shn,n->sh", values - median, _MASS)
+
+        in_threads(integrate, list(chunks(len(means), _IN_CACHE * means.shape[1] * len(_MASS))))
         return means
 
     def bounds(

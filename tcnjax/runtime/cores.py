@@ -2,17 +2,33 @@
 
 import functools
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 
-_MOST = 4  # each needs memory, and threads share the interpreter's lock
+_MOST_DEVICES = 4  # each needs memory
+_limit = ContextVar("limit", default=sys.maxsize)
 
 
 def count() -> int:
-    """How many cores to use."""
+    """How many cores to use: all, or as many as ``OMP_NUM_THREADS`` says, which Spark sets."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST)
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(cores or 1, int(given) if given.isdigit() else sys.maxsize, _limit.get()), 1)
+
+
+@contextmanager
+def at_most(threads: int) -> Iterator[None]:
+    """Fewer for the time of the block, since each thread needs memory."""
+    token = _limit.set(threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 @functools.cache
@@ -27,7 +43,7 @@ def as_devices() -> list[Any]:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        client: Any = make_cpu_client(num_devices=count())
+        client: Any = make_cpu_client(num_devices=min(count(), _MOST_DEVICES))
         return client.devices()
     except (ImportError, TypeError):  # it is not among JAX's promises
         return []

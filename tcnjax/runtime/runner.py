@@ -32,9 +32,13 @@ class Located(NamedTuple):
     origins: Rows
     seeds: Seeds
 
-    def batch(self, spec: Spec, rows: slice = slice(None)) -> Batch:
+    def batch(self, spec: Spec, rows: slice | Rows = slice(None)) -> Batch:
         """Gather some of the windows."""
         return windows_at(self.panel, spec, self.series[rows], self.origins[rows], self.seeds[rows])
+
+    def filled(self, spec: Spec, first: int, count: int) -> Batch:
+        """``count`` windows from ``first`` on, filled up with repeats of the last."""
+        return self.batch(spec, np.minimum(first + np.arange(count), len(self.series) - 1))
 
 
 @dataclass(frozen=True)
@@ -69,10 +73,8 @@ class Runner:
         return self.layout.borrowed(self.model, self.spec)
 
     def batch(self, windows: Located, first: int = 0) -> Batch:
-        """``rows`` windows from ``first`` on, filled up with repeats of the last."""
-        batch = windows.batch(self.spec, slice(first, first + self.rows))
-        rows = np.minimum(np.arange(self.rows), len(batch.y) - 1)
-        return jax.tree.map(lambda x: x[rows], batch)
+        """``rows`` windows from ``first`` on."""
+        return windows.filled(self.spec, first, self.rows)
 
     def compile(self, function: Function, variables: Variables, panel: Panel) -> None:
         """Compile for variables like these, without running; it is safe on another thread."""

@@ -112,7 +112,7 @@ def test_a_plan_means_the_same_in_parts(fitted, many, case):
     else:
         ahead, many = None, pd.concat([many, ahead[ahead.unique_id >= "s22"]])
     parts = list(fitted.predict_parts(many, future=ahead, start=start, **SMALL))
-    assert all(part._is_part for part in parts)
+    assert all(part._history.is_part for part in parts)
     expected = fitted.predict(many, future=ahead, start=start).to_frame()
     assert_same_table(pd.concat(part.to_frame() for part in parts), expected)
 

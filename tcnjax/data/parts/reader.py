@@ -69,7 +69,7 @@ class PartReader:
     def history(self, run: Table) -> History:
         """One of the ``runs``, step by step."""
         run = run if self.last is None else absent_as_zero(run, self.last, self.varying)
-        return replace(History.of(run, self.covariates), source=self.source)
+        return replace(History.of(run, self.covariates), source=self.source, is_part=True)
 
     def histories(self, raw: RawTable) -> Iterator[History]:
         """All of a part."""

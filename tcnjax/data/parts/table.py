@@ -105,7 +105,7 @@ class LargeTable(Generic[P]):
         wanted = pd.unique(np.append(self.survey.needed(max(count // 2, 1)), np.sort(own)[:count]))
         chosen = np.isin(own, wanted[:count])
         found = self.parts.each(partial(_latest, self.reader, longest), chosen)
-        return replace(joined([one for part in found for one in part]), is_sample=True)
+        return joined([one for part in found for one in part])
 
 
 def _latest(reader: PartReader, steps: int, raw: RawTable) -> list[History]:

@@ -16,6 +16,7 @@ from tcnjax.core.setup import ConfiguredModel
 from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel
 from tcnjax.methods.base import Fit, Method
+from tcnjax.methods.prior.accelerated import on_mesh, pays_on_mesh
 from tcnjax.methods.prior.blending import Cues, cues
 from tcnjax.methods.prior.effects.cold_start import fit_cold_start
 from tcnjax.methods.prior.effects.fitting import Sample, draw_sample, fit_shared
@@ -26,6 +27,7 @@ from tcnjax.models.base import Variables
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.levels import LEVELS
 from tcnjax.runtime import hosts
+from tcnjax.runtime.runner import Rows
 from tcnjax.training.choosing import Belief
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.trainer import Job
@@ -67,13 +69,19 @@ class Prior(Method):
         return int(np.clip(_HOLDOUT_CELLS // self.configured.spec.horizon, *_HOLDOUT_WINDOWS))
 
     def quantiles(self, variables: Variables, windows: Windows) -> Knots:
-        head = self.configured.head
+        head, spec, located = (
+            self.configured.head,
+            self.configured.spec,
+            windows.locate(self.configured),
+        )
+        if pays_on_mesh(windows.history):
+            knots = on_mesh(variables, located, spec, head, self.devices)
+            return self.configured.preprocessor.restore(knots)
 
-        def forecast(batch: Batch, _: slice) -> Knots:
+        def forecast(batch: Batch, _: Rows) -> Knots:
             return head.restrict(prior_knots(variables, batch, head.whole))
 
-        knots = in_parts(forecast, windows.locate(self.configured), self.configured.spec)
-        return self.configured.preprocessor.restore(knots)
+        return self.configured.preprocessor.restore(in_parts(forecast, located, spec))
 
     def fit(self, job: Job, start: Variables | None) -> Fit:
         return self.begin(job, start)()

@@ -1,16 +1,18 @@
 """Weighted averages over the time axis of windows that have gaps.
 
 Time is the first axis, oldest step first, and the windows are the last axis. ``seen`` is 1 where
-a value was observed and 0 elsewhere. The functions take NumPy or JAX arrays.
+a value was observed and 0 elsewhere. If that is the same in all windows, it may have one column,
+which saves about a third of the work. The functions take NumPy or JAX arrays.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-Steps = Float[Any, "steps windows"]
+Steps = Float[Any, "steps #windows"]
 Ahead = Float[Any, "leads windows"]
 Each = Float[Any, " windows"]
 Leads = Int[np.ndarray, " leads"]  # steps ahead, counted from 1
@@ -18,6 +20,7 @@ Leads = Int[np.ndarray, " leads"]  # steps ahead, counted from 1
 TINY = 1e-4  # beside values whose usual size is 1
 _BLOCK = 16
 _BOXES = np.array([1, 2, 3, 5, 8, 14, 24, 48, 96, 256, 1024])
+_EDGES = np.append(0, _BOXES)
 
 
 def namespace(array: Any) -> Any:
@@ -25,20 +28,45 @@ def namespace(array: Any) -> Any:
     return array.__array_namespace__()
 
 
+@lru_cache(256)
 def fading(steps: int, half_life: float) -> Float[np.ndarray, " steps"]:
     """Weights that are 1 at the last step and halve every ``half_life`` steps before it."""
-    return (0.5 ** np.minimum(np.arange(steps)[::-1] / half_life, 30)).astype(np.float32)
+    weights = (0.5 ** np.minimum(np.arange(steps)[::-1] / half_life, 30)).astype(np.float32)
+    weights.setflags(write=False)
+    return weights
+
+
+def stacked(parts: Sequence[Any], shape: tuple[int, ...] | None = None) -> Any:
+    """Along a new first axis, each broadcast to ``shape``; by default, to the largest."""
+    shape = shape or np.broadcast_shapes(*{part.shape for part in parts})
+    xp = next((xp for part in parts if (xp := namespace(part)) is not np), np)
+    if xp is not np:
+        return xp.stack([xp.broadcast_to(part, shape) for part in parts])
+    found = np.empty((len(parts), *shape), np.float32)
+    for number, part in enumerate(parts):
+        found[number] = part
+    return found
+
+
+def total(x: Any, weights: Any) -> Any:
+    """The weighted sum over the first axis."""
+    if not (isinstance(x, np.ndarray) and isinstance(weights, np.ndarray)):
+        return (x * weights).sum(0)
+    if weights.shape[-1] == 1 and x.ndim == weights.ndim <= 3:
+        return (weights.T.swapaxes(0, -2) @ x.swapaxes(0, -2))[..., 0, :]
+    return np.einsum("i...,i...->...", x, weights)
 
 
 def average(x: Any, weights: Any) -> Any:
     """The weighted mean over the first axis; 0 where there is no weight."""
-    return (x * weights).sum(0) / (weights.sum(0) + 1e-20)
+    return total(x, weights) / (weights.sum(0) + 1e-20)
 
 
 def recent_average(x: Steps, seen: Steps, half_life: float) -> Each:
     """The mean of the observed values, with fading weights."""
     weights = fading(len(x), half_life)
-    return weights @ (x * seen) / (weights @ seen + 1e-20)
+    summed = (weights * seen[:, 0]) @ x if seen.shape[1] == 1 else weights @ (x * seen)
+    return summed / (weights @ seen + 1e-20)
 
 
 def log_ratio(above: Any, below: Any) -> Any:
@@ -52,20 +80,30 @@ def delayed(x: Any, steps: int) -> Any:
     return xp.concatenate([xp.zeros_like(x[:steps]), x[: max(len(x) - steps, 0)]])
 
 
+@lru_cache(64)
+def _later(size: int, skipped: int) -> Float[np.ndarray, "size size"]:
+    return np.tri(size, k=-skipped, dtype=np.float32).T.copy()
+
+
 def sums_to_end(x: Any) -> Any:
     """The sum from each step to the last, then a 0. Recent sums lose no digits to old values."""
     xp, blocks = namespace(x), len(x) // _BLOCK + 1  # as products, far quicker than `cumsum`
     padding = xp.zeros((blocks * _BLOCK - len(x), *x.shape[1:]), x.dtype)
-    within = np.tri(_BLOCK, dtype=np.float32).T @ xp.concatenate([x, padding]).reshape(
-        blocks, _BLOCK, -1
-    )
-    within += (np.tri(blocks, k=-1, dtype=np.float32).T @ within[:, 0])[:, None]
+    within = _later(_BLOCK, 0) @ xp.concatenate([x, padding]).reshape(blocks, _BLOCK, -1)
+    within += (_later(blocks, 1) @ within[:, 0])[:, None]
     return within.reshape(-1, *x.shape[1:])[: len(x) + 1]
 
 
 def contiguous(x: Any) -> Any:
     """A transposed array laid out anew, without which NumPy is slow on it."""
     return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
+
+
+def along_steps(x: Any, steps: Any) -> Any:
+    """``take_along_axis`` on the first axis, which in NumPy is slower than a flat ``take``."""
+    if not isinstance(x, np.ndarray):
+        return namespace(x).take_along_axis(x, steps, 0)
+    return x.take(steps * np.intp(x[0].size) + np.arange(x[0].size).reshape(x.shape[1:]))
 
 
 def moving_average(
@@ -78,14 +116,13 @@ def moving_average(
     low = xp.minimum(xp.maximum(now - size // 2, first), steps - size)
     totals, counts = (sums[:-size] - sums[size:] for sums in map(sums_to_end, (x * seen, seen)))
     means = totals / xp.maximum(counts, 1)
-    earliest = xp.take_along_axis(means, low[:1], 0)
+    earliest = along_steps(means, low[:1])
     centred = means[np.clip(now.ravel() - size // 2, 0, steps - size)]
     pairs, weights = seen[size:] * seen[: steps - size], fading(steps - size, 3 * size)
-    total, count = (
-        xp.tensordot(weights, v, 1) for v in ((x[size:] - x[: steps - size]) * pairs, pairs)
-    )
+    weights = weights.reshape(-1, *now.shape[1:]) * pairs
+    slope = total(x[size:] - x[: steps - size], weights) / (weights.sum(0) + size / 4) / size
     beyond = (now - low).astype(np.float32) - (size - 1) / 2
-    return xp.where(low > first, centred, earliest) + total / (count + size / 4) / size * beyond
+    return xp.where(low > first, centred, earliest) + slope * beyond
 
 
 def levels_at(
@@ -96,25 +133,30 @@ def levels_at(
     The weights fall in stairs, so each mean needs only a few differences of a running sum. In a
     gap, the widest stairs take over.
     """
-    ages = (np.append(0, _BOXES[:-1]) + _BOXES - 1) / 2
-    heights = 0.5 ** np.minimum(ages / np.array(half_lives)[:, None], 60) + 1e-4 / _BOXES**3.0
-    edges = np.maximum(origins[:, None] + 1 - np.append(0, _BOXES), 0)
+    heights, edges = _stairs(tuple(half_lives)), np.maximum(origins[:, None] + 1 - _EDGES, 0)
     totals, counts = (sums_to_end(v)[edges] for v in (x * seen, seen))
     totals, counts = totals[:, 1:] - totals[:, :-1], counts[:, 1:] - counts[:, :-1]
-    filled = counts > 0.01  # an empty stair holds only rounding
-    heights = heights.astype(np.float32)
-    return heights @ (totals * filled) / (heights @ (counts * filled) + 1e-20)
+    filled = (counts > 0.01).astype(np.float32)  # an empty stair holds only rounding
+    weight = heights @ (counts * filled) + 1e-20
+    if seen.shape[1] == 1:
+        return (heights * filled.swapaxes(1, 2) / weight) @ totals
+    return heights @ (totals * filled) / weight
+
+
+@lru_cache(64)
+def _stairs(half_lives: tuple[float, ...]) -> Float[np.ndarray, "half_lives stairs"]:
+    ages = (_EDGES[:-1] + _BOXES - 1) / 2
+    heights = 0.5 ** np.minimum(ages / np.array(half_lives)[:, None], 60) + 1e-4 / _BOXES**3.0
+    return heights.astype(np.float32)
 
 
 def order_statistics(
-    x: Float[Any, "steps *cells"], seen: Float[Any, "steps *cells"], levels: Sequence[float]
+    x: Float[Any, "steps *cells"], seen: Float[Any, "steps *#cells"], levels: Sequence[float]
 ) -> Float[Any, "levels *cells"]:
     """The quantiles of the observed values over the first axis; 0 where there is none."""
     xp, count = namespace(x), seen.sum(0)
     ordered = xp.sort(xp.where(seen > 0, x, 1e6), axis=0)
     shares = np.array(levels, np.float32).reshape(-1, *(1,) * count.ndim)
     position = xp.clip(shares * count - 0.5, 0, xp.maximum(count - 1, 0))
-    low, high = (
-        xp.take_along_axis(ordered, to(position).astype(np.int32), 0) for to in (xp.floor, xp.ceil)
-    )
+    low, high = (along_steps(ordered, to(position).astype(np.int32)) for to in (xp.floor, xp.ceil))
     return (low + (position - xp.floor(position)) * (high - low)) * (count > 0)

@@ -18,7 +18,7 @@ from tcnjax.models.base import Variables
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch
 from tcnjax.nn.levels import LEVELS, SCORES
-from tcnjax.runtime.runner import Runner
+from tcnjax.runtime.runner import Rows, Runner
 from tcnjax.training.choosing import Belief
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.trainer import Job
@@ -85,7 +85,7 @@ class Blended(Combined):
         weights, blends = self.split(variables)[-1], parts.disassemble(variables)["blend"]
         shares, widths = (np.ravel(blends[name])[: len(own)] for name in ("share", "width"))
 
-        def mixed(batch: Batch, rows: slice) -> Float[np.ndarray, "rows members horizon knots"]:
+        def mixed(batch: Batch, rows: Rows) -> Float[np.ndarray, "rows members horizon knots"]:
             found, each = cues(weights, batch, configured.head.whole), own[:, rows]
             settings = zip(each, shares, widths, strict=True)
             return np.stack([blend(prior[rows], x, found, *both) for x, *both in settings], 1)
@@ -100,7 +100,7 @@ class Blended(Combined):
     ) -> Float[np.ndarray, "windows horizon"]:
         configured, weights = self.configured, self.split(variables)[-1]
 
-        def factor(batch: Batch, _: slice) -> Float[np.ndarray, "rows horizon"]:
+        def factor(batch: Batch, _: Rows) -> Float[np.ndarray, "rows horizon"]:
             return cues(weights, batch, configured.head.whole).special
 
         return in_parts(factor, windows.locate(configured), configured.spec)

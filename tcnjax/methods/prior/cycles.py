@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from tcnjax.methods.prior.averages import (
@@ -10,6 +11,7 @@ from tcnjax.methods.prior.averages import (
     Ahead,
     Leads,
     Steps,
+    along_steps,
     average,
     delayed,
     fading,
@@ -18,13 +20,15 @@ from tcnjax.methods.prior.averages import (
     namespace,
     order_statistics,
     recent_average,
+    stacked,
     sums_to_end,
+    total,
 )
 
 Folded = Float[Any, "cycles season windows"]
 PerLead = Float[Any, "_views leads windows"]
 PerWindow = Float[Any, "_statistics windows"]
-_LONGEST_DIFFERENCED = 24
+_LONGEST_DIFFERENCED, _LONGEST_AS_PRODUCT = 24, 64
 _HALF_LIVES = (1, 20, 4, 5, 8)  # in cycles; the third estimate is robust, the last two are smooth
 
 
@@ -50,10 +54,16 @@ def across_cycles(weights: Float[np.ndarray, "*rows cycles"], x: Folded) -> Any:
     return (weights @ x.reshape(len(x), -1)).reshape(*weights.shape[:-1], *x.shape[1:])
 
 
-def _blurred(x: Float[Any, "season windows"], reach: int) -> Float[Any, "season windows"]:
+def _blurred(x: Float[Any, "*cycles season windows"], reach: int) -> Any:
     """The sum over the phases within ``reach``, counting the phase itself twice."""
-    sums = sums_to_end(x[np.arange(-reach, len(x) + reach) % len(x)])
-    return sums[: len(x)] - sums[2 * reach + 1 :] + x
+    season = x.shape[-2]
+    phases = np.arange(-reach, season + reach) % season
+    if season <= _LONGEST_AS_PRODUCT:
+        each = np.eye(season, dtype=np.float32)
+        near = np.lib.stride_tricks.sliding_window_view(each[phases], 2 * reach + 1, 0)
+        return (near.sum(-1) + each) @ x
+    sums = sums_to_end(x.swapaxes(0, -2)[phases]).swapaxes(0, -2)
+    return sums[..., :season, :] - sums[..., 2 * reach + 1 :, :] + x
 
 
 def estimate_season(x: Steps, seen: Steps, season: int, leads: Leads) -> Season:
@@ -66,13 +76,17 @@ def estimate_season(x: Steps, seen: Steps, season: int, leads: Leads) -> Season:
     fades = [fading(len(rest), half_life) for half_life in _HALF_LIVES]
     judged = mask * (mask.sum(0) > 1)
 
-    def over_all(values: Folded, counted: Folded = judged) -> Any:
-        total = across_cycles(fades[2], values * counted).sum(0)
-        return total / (across_cycles(fades[2], counted).sum(0) + 1e-9)
+    def shares_of(counted: Folded) -> Steps:
+        weights = (fades[2][:, None, None] * counted).reshape(-1, counted.shape[-1])
+        return weights / (weights.sum(0) + 1e-9)
 
+    def over_all(values: Folded, counted: Steps = shares_of(judged)) -> Any:  # noqa: B008
+        return total(values.reshape(-1, windows), counted)
+
+    every = shares_of(mask)
     miss = xp.abs(rest - across_cycles(fades[2], rest) / (across_cycles(fades[2], mask) + 1e-9))
-    usual = over_all(miss, mask) + TINY
-    doubt, evidence = over_all(rest * rest, mask) + TINY**2, across_cycles(fades[2], judged).sum(0)
+    usual = over_all(miss, every) + TINY
+    doubt, evidence = over_all(rest * rest, every) + TINY**2, across_cycles(fades[2], judged).sum(0)
     doubt = doubt * (0.5 + season / 24) / (evidence + 1e-3)
     reaches = (0, 0, 0, 1 + season // 60, 2 + season // 16)
     indices, held_out, shrinks, misses = [], [], [], []
@@ -81,35 +95,33 @@ def estimate_season(x: Steps, seen: Steps, season: int, leads: Leads) -> Season:
         weights = weights * (usual / xp.maximum(miss, usual)) if number == 2 else weights
         values = weights * rest
         if reach:
-            values, weights = (
-                _blurred(v.swapaxes(0, 1), reach).swapaxes(0, 1) for v in (values, weights)
-            )
-        total, weight = values.sum(0), weights.sum(0)
-        others = (total - values) / (xp.maximum(weight - weights, 0) + 1e-3)
+            values, weights = _blurred(values, reach), _blurred(weights, reach)
+        summed, weight = values.sum(0), weights.sum(0)
+        others = (summed - values) / (xp.maximum(weight - weights, 0) + 1e-3)
         fit = (over_all(rest * others) + 0.6 * doubt) / (over_all(others * others) + doubt)
         shrinks.append(xp.clip(fit, 0, 1))
-        indices.append(total / (weight + 1e-3))
+        indices.append(summed / (weight + 1e-3))
         held_out.append(others * shrinks[-1])
         misses.append(over_all(xp.abs(rest - held_out[-1])))
-    errors, index = xp.stack(misses) + TINY, xp.stack(indices)
+    errors, index = stacked(misses) + TINY, stacked(indices)
     shares = (errors.min(0) / errors) ** 12
     shares = shares / shares.sum(0)
     within: Any = sum(share * one for share, one in zip(shares, held_out, strict=True))
-    pattern, phase = ((shares * xp.stack(shrinks))[:, None] * index).sum(0), (leads - 1) % season
+    pattern, phase = total(index, (shares * stacked(shrinks))[:, None]), (leads - 1) % season
     ahead, miss = pattern[phase], xp.abs(rest - within)
-    total, weight = (
+    summed, weight = (
         _blurred(across_cycles(fades[4], v), 1 + season // 60)[phase]
         for v in (miss * judged, judged)
     )
     beside = [index[2][(phase + side) % season] - ahead for side in (-1, 1)]
     last = xp.where(mask[-1] > 0, rest[-1], pattern)[phase] - ahead
-    size = [xp.log(over_all(xp.abs(rest), mask) + TINY) / 2, xp.log1p(seen.sum(0) / season)]
+    size = [xp.log(over_all(xp.abs(rest), every) + TINY) / 2, xp.log1p(seen.sum(0) / season)]
     return Season(
         within.reshape(-1, windows)[-len(x) :],
         pattern,
-        xp.stack([ahead, *(index[:, phase] - ahead), *beside, last]),
-        log_ratio((total + errors[2]) / (weight + 1), errors[2]),
-        xp.stack([*shrinks, *log_ratio(errors, over_all(xp.abs(rest))), *size]),
+        stacked([ahead, *(index[:, phase] - ahead), *beside, last]),
+        log_ratio((summed + errors[2]) / (weight + 1), errors[2]),
+        stacked([*shrinks, *log_ratio(errors, over_all(xp.abs(rest))), *size]),
     )
 
 
@@ -136,13 +148,14 @@ def analogues(x: Steps, seen: Steps, season: int, leads: Leads) -> tuple[PerLead
     distance = xp.where(weights.sum(0) < 0.5, 9, average((gaps - 0.6 * gap) ** 2, weights))
     later = season * (np.arange(len(values)) + 1)[:, None] + leads - 1
     rows = np.minimum(later, len(values) * season - 1)
-    after, usable = (v.reshape(-1, x.shape[1])[rows] for v in (values, mask))
+    after, usable = (v.reshape(-1, v.shape[-1])[rows] for v in (values, mask))
     usable = usable * (later == rows)[..., None]
     best = xp.where(usable > 0, distance[:, None], 9).min(0)
-    near = usable * xp.minimum((best + TINY) / (distance[:, None] + TINY), 1) ** 3
-    plain, moved = average(after, near), average(after + gap[:, None], near)
-    spread = average(xp.abs(after + gap[:, None] - moved), near)
-    return xp.stack([plain, moved]), xp.stack([xp.sqrt(best), spread, near.sum(0)])
+    near, shifted = xp.minimum((best + TINY) / (distance[:, None] + TINY), 1), after + gap[:, None]
+    near = usable * near * near * near
+    plain, moved = average(after, near), average(shifted, near)
+    spread = average(xp.abs(shifted - moved), near)
+    return stacked([plain, moved]), stacked([xp.sqrt(best), spread, near.sum(0)])
 
 
 def own_cycle(x: Steps, seen: Steps, leads: Leads) -> tuple[PerLead, PerWindow]:
@@ -162,24 +175,24 @@ def own_cycle(x: Steps, seen: Steps, leads: Leads) -> tuple[PerLead, PerWindow]:
         -1, len(period)
     )
     values, mask = (
-        xp.take_along_axis(v, xp.maximum(rows, 0), 0).reshape(len(back), len(leads), -1)
-        for v in (rest, seen)
+        along_steps(v, xp.maximum(rows, 0)).reshape(len(back), len(leads), -1) for v in (rest, seen)
     )
     mask = mask * (rows >= 0).reshape(mask.shape)
     level = recent_average(rest, seen, 3)
     terms = [values[0] * mask[0] - level, average(values, mask) - level]
     terms.append(order_statistics(values, mask, [0.5])[0] - average(values, mask))
-    peak = xp.take_along_axis(correlation, period[None], 0)[0]
+    peak = along_steps(correlation, period[None])[0]
     length = period.astype(np.float32)
     sizes = [xp.log(length) / 2, xp.log1p(seen.sum(0) / length) / 2]
-    return xp.stack(terms), xp.stack([3 * peak, score.max(0), correlation[1], *sizes])
+    return stacked(terms), stacked([3 * peak, score.max(0), correlation[1], *sizes])
 
 
 def _autocorrelation(x: Steps) -> Steps:
     """At each lag from 0 to twice the length, of which the second half is a mirror image."""
     xp = namespace(x)
-    spectrum = xp.fft.rfft(x, 2 * len(x), 0)
-    products = xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * len(x), 0)
+    fft = scipy.fft if xp is np else xp.fft  # SciPy's takes several windows at once
+    spectrum = fft.rfft(x, 2 * len(x), 0)
+    products = fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * len(x), 0)
     return products / (products[0] + 1e-9)
 
 
@@ -223,11 +236,12 @@ def same_date(
         return rest[inside], seen[inside] * (rows == inside)[..., None]
 
     def repeats(lags: tuple[int, ...]) -> Any:
-        before: Any = sum(delayed(rest, lag) for lag in lags)
-        sizes = ((rest * (before != 0)) ** 2).sum(0) * ((before * seen) ** 2).sum(0)
-        return 4 * (rest * before).sum(0) / xp.sqrt(sizes + 1e-9)
+        later, first = rest[lags[0] :], lags[0]
+        before: Any = sum(delayed(rest[: len(later)], lag - first) for lag in lags)
+        sizes = total(later * (before != 0), later) * total(before * before, seen[first:])
+        return 4 * total(later, before) / xp.sqrt(sizes + 1e-9)
 
     years, mask = earlier(365.25, 3)
     terms = [years[0] * mask[0], average(years, mask), order_statistics(years, mask, [0.5])[0]]
     terms.append(average(*earlier(365.25 / 12, 24)))
-    return xp.stack(terms), xp.stack([repeats((365, 730)), repeats((30, 61, 122, 152, 183))])
+    return stacked(terms), stacked([repeats((365, 730)), repeats((30, 61, 122, 152, 183))])

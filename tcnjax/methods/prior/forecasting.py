@@ -15,14 +15,15 @@ from tcnjax.methods.prior.network import Weights
 from tcnjax.methods.prior.views import Views, describe
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.levels import SCORES
-from tcnjax.runtime.runner import Located
+from tcnjax.runtime import cores
+from tcnjax.runtime.runner import Located, Rows
 from tcnjax.runtime.threads import in_threads
 
 Knots = Float[Any, "batch horizon knots"]
 Effect = Float[Any, "batch horizon"] | None
-_THREAD_CELLS, _THREAD_ROWS = 1200, (8, 128)  # on a thread at once; this bounds the memory
+_THREAD_ROWS, _SHARED_FROM = (8, 256), 32  # windows: on a thread at once; worth a second thread
 _MOST_CATEGORIES, _MOST_STATIC_CATEGORIES = 32, 200
-_CELLS, _STEPS, _LEADS = 3000, 100_000, 512  # at once in NumPy, so that the work stays in cache
+_CELLS, _STEPS, _LEADS = 3600, 100_000, 512  # at once in NumPy, so that the work stays in cache
 
 
 def _one_hot(codes: Any, sizes: tuple[int, ...], most: int) -> list[Any]:
@@ -156,17 +157,27 @@ def prior_knots(weights: Weights, batch: Batch, counts: bool) -> Knots:
     return forecaster(weights, batch, counts)(weights)
 
 
-def in_parts(work: Callable[[Batch, slice], np.ndarray], windows: Located, spec: Spec) -> Knots:
-    """``work(batch, rows)`` on a few windows at a time, on the host's cores."""
-    size, found = int(np.clip(_THREAD_CELLS // spec.horizon, *_THREAD_ROWS)), {}
-    windows = windows._replace(panel=only_inputs(windows.panel, spec))
-    firsts = range(0, len(windows.series), size)
+def in_parts(work: Callable[[Batch, Rows], np.ndarray], windows: Located, spec: Spec) -> Knots:
+    """``work(batch, rows)`` on a few windows at a time, on the host's cores.
 
-    def one(rows: slice) -> None:
-        found[rows.start] = work(windows.batch(spec, rows), rows)
+    Windows with equal gaps are taken together, so that ``describe`` can share their work.
+    """
+    panel, series, origins = only_inputs(windows.panel, spec), windows.series, windows.origins
+    count, windows = len(series), windows._replace(panel=panel)
+    size = min(max(-(-count // cores.count()), _SHARED_FROM), _CELLS // spec.horizon)
+    size = int(np.clip(size, *_THREAD_ROWS))
+    order, found = np.arange(count), {}
+    if count > size:
+        ends, seen = panel.offsets[series] + origins, np.minimum(origins, spec.context)
+        first, last = (ends - seen).min(), ends.max()
+        gaps = first + np.flatnonzero(~(panel.observed[first:last] & panel.scored[first:last]))
+        order = np.lexsort((seen, np.searchsorted(gaps, ends) - np.searchsorted(gaps, ends - seen)))
 
-    in_threads(one, [slice(first, first + size) for first in firsts])
-    return np.concatenate([found[first] for first in firsts])
+    def one(part: slice) -> None:
+        found[part.start] = work(windows.batch(spec, order[part]), order[part])
+
+    in_threads(one, [slice(first, first + size) for first in range(0, count, size)])
+    return np.concatenate([found[first] for first in sorted(found)])[np.argsort(order)]
 
 
 def only_inputs(panel: Panel, spec: Spec) -> Panel:

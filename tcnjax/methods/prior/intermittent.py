@@ -17,7 +17,7 @@ from tcnjax.nn.levels import DECILES, LEVELS, SCORES, normal_scores, scores_of, 
 
 Knots = Float[Any, "*cells knots"]
 Cells = Float[Any, "*cells"]
-_FROM, _BY = normal_scores([0.25, 0.5])  # the chance of 0 at which a step becomes intermittent
+_FROM, _BY = normal_scores([0.25, 0.5]).tolist()  # the chance of 0 that makes a step intermittent
 _DECILES = np.searchsorted(LEVELS, DECILES)
 _NEAR_ZERO = 0.02  # of the highest knot, for values that are not counts
 _ROUNDS, _SHIFTS = 3, (-1.5, 0.4)  # in normal scores
@@ -32,22 +32,21 @@ def mean_weights(scores: Float[np.ndarray, " knots"]) -> Float[np.ndarray, " kno
     return (weights / mass.sum()).astype(np.float32)
 
 
-_WEIGHTS = mean_weights(SCORES)
-
-
-def intermittence(knots: Knots, counts: bool) -> Cells:
-    """From 0 where a step is seldom 0, to 1 where it mostly is."""
-    return namespace(knots).clip((_score_of_zero(knots, counts) - _FROM) / (_BY - _FROM), 0, 1)
+_WEIGHTS, _SCORES = mean_weights(SCORES), SCORES.astype(np.float32)
 
 
 def mean_of(knots: Knots, counts: bool) -> Cells:
     """The mean of a forecast that is cut off at 0 and, for ``counts``, rounded."""
     xp = namespace(knots)
     if not counts:
-        return xp.maximum(knots, 0) @ _WEIGHTS
+        return _weighted(xp.maximum(knots, 0))
     ndtr = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
-    edges = xp.broadcast_to(np.array([0.5, 1.5], np.float32), (*knots.shape[:-1], 2))
-    return ndtr(-scores_of(knots, edges)).sum(-1) + xp.maximum(knots - 2, 0) @ _WEIGHTS
+    one, two = (ndtr(-_score_of(knots, xp.full(knots.shape[:-1], n, "f4"))) for n in (0.5, 1.5))
+    return one + two + _weighted(xp.maximum(knots - 2, 0))
+
+
+def _weighted(knots: Knots) -> Cells:
+    return namespace(knots).einsum("...k,k->...", knots, _WEIGHTS)
 
 
 def mean_of_deciles(knots: Knots, counts: bool) -> Cells:
@@ -62,30 +61,40 @@ def with_mean(knots: Knots, mean: Cells, where: Bool[Any, "*#cells"], counts: bo
     if xp is not np:
         return xp.where(where[..., None], _shifted(knots, mean, counts), knots)
     chosen = where & (knots[..., np.searchsorted(SCORES, _FROM - 1e-6)] < _zero(knots, counts))
-    knots = knots.copy()
-    knots[chosen] = _shifted(knots[chosen], mean[chosen], counts)
-    return knots
+    flat, cells = knots.T.reshape(len(SCORES), -1).copy(), np.flatnonzero(chosen.T)
+    if len(cells):  # the knots come first in memory, so that NumPy's loops are long
+        flat[:, cells] = _shifted(flat.take(cells, 1).T, mean.T.ravel()[cells], counts).T
+    return flat.reshape(knots.T.shape).T
 
 
 def _zero(knots: Knots, counts: bool) -> Cells:
     return 0.5 + 0 * knots[..., -1] if counts else _NEAR_ZERO * knots[..., -1]
 
 
+def _score_of(knots: Knots, values: Cells) -> Cells:
+    return scores_of(knots, values[..., None], _SCORES)[..., 0]
+
+
 def _score_of_zero(knots: Knots, counts: bool) -> Cells:
-    return scores_of(knots, _zero(knots, counts)[..., None])[..., 0].astype(np.float32)
+    return _score_of(knots, _zero(knots, counts))
+
+
+def _first(values: np.ndarray, cells: Cells) -> np.ndarray:
+    """One value for each knot, to go with the transposed ``cells``."""
+    return values.reshape(-1, *(1,) * cells.ndim)
 
 
 def _shifted(knots: Knots, mean: Cells, counts: bool) -> Knots:
     """Newton's method. The logarithm of the mean moves with the shift as a normal tail's does."""
-    xp, strength = namespace(knots), intermittence(knots, counts)
-    zero, now, shift = _score_of_zero(knots, counts), mean_of(knots, counts), 0 * mean
+    xp, zero, now = namespace(knots), _score_of_zero(knots, counts), mean_of(knots, counts)
+    strength, shift = xp.clip((zero - _FROM) / (_BY - _FROM), 0, 1), 0 * mean  # 1 if mostly 0
     goal, moved = xp.maximum(now + strength * (mean - now), 0) + 1e-30, knots
     for number in range(_ROUNDS):
         now = mean_of(moved, counts) if number else now
         slope = 0.8 + xp.maximum(zero - shift, 0)
         shift = xp.clip(shift + (xp.log(goal) - xp.log(now + 1e-30)) / slope, *_SHIFTS)
-        scores = SCORES.astype(np.float32)[(None,) * shift.ndim]
-        moved = values_at(knots, xp.maximum(scores + shift[..., None], np.float32(SCORES[0])))
+        scores = (_first(_SCORES, shift) + shift.T[None]).T
+        moved = values_at(knots, xp.maximum(scores, _SCORES[0]))
     return xp.where(strength[..., None] > 0, _exact(moved, goal), moved) if counts else moved
 
 
@@ -94,18 +103,18 @@ def _exact(knots: Knots, mean: Cells) -> Knots:
 
     Between two knots a shift moves that step in jumps, which are large beside a rare demand's mean.
     """
-    xp, scores = namespace(knots), SCORES.astype(np.float32)[(None,) * mean.ndim]
+    xp = namespace(knots)
     special = scipy.special if xp is np else jax.scipy.special
     chance = special.ndtr(-_score_of_zero(knots, True)) + mean - mean_of(knots, True)
     wanted = -special.ndtri(xp.clip(chance, 1e-6, 0.99))[..., None].astype(np.float32)
-    left = xp.clip((scores <= wanted).sum(-1, keepdims=True) - 1, 0, len(SCORES) - 2)
-    begin, end = (xp.asarray(scores.ravel())[left + n] for n in (0, 1))
+    left = xp.searchsorted(_SCORES[1:-1], wanted, side="right")
+    begin, end = (xp.asarray(_SCORES)[left + n] for n in (0, 1))
     low, high = (xp.take_along_axis(knots, left + n, -1) for n in (0, 1))
     share = xp.clip((wanted - begin) / (end - begin), 0.01, 0.99)
     below, above = xp.maximum(0.5 - low, _NEAR_ZERO), xp.maximum(high - 0.5, _NEAR_ZERO)
     width = xp.minimum(below / share, above / (1 - share))
     low, high = 0.5 - share * width, 0.5 + (1 - share) * width
-    place = xp.arange(len(SCORES))[(None,) * mean.ndim] - left
+    place = (_first(np.arange(len(SCORES), dtype=np.int8), mean) - left.T.astype(np.int8)).T
     placed = xp.where(place <= 0, xp.minimum(knots, low), xp.maximum(knots, high))
     placed = xp.where(place == 0, low, xp.where(place == 1, high, placed))
     return xp.where((above < 1) & (wanted < SCORES[-1]), placed, knots)  # lumps would shrink

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tcnjax.methods.prior.averages import namespace
+from tcnjax.methods.prior.averages import namespace, total
 from tcnjax.methods.prior.intermittent import mean_weights
 from tcnjax.methods.prior.views import QUANTILES, Views
 from tcnjax.nn.levels import DECILES, SCORES, normal_scores, values_at
@@ -80,19 +80,31 @@ def random_weights(rng: np.random.Generator, views: Views, width: int) -> Weight
 
 
 def _dense(x: Any, kernel: Any) -> Any:
-    """One matrix product over all leading axes. NumPy would make one for each."""
+    """One matrix product over all leading axes. NumPy would make one for each.
+
+    The views have their last axis first in memory. That is kept, since NumPy's loops are then long.
+    """
+    if isinstance(x, np.ndarray) and x.strides[0] < x.strides[-1]:
+        return (kernel.T @ x.T.reshape(x.shape[-1], -1)).reshape(-1, *x.shape[-2::-1]).T
     return (x.reshape(-1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
 
 
+def _dot(a: Any, b: Any) -> Any:
+    """Over the last axis, which is kept."""
+    return total(a.T, b.T).T[..., None]
+
+
 def _normalised(x: Hidden) -> Hidden:
-    return x * ((x * x).mean(-1, keepdims=True) + 1e-6) ** -0.5
+    return x * (_dot(x, x) / x.shape[-1] + 1e-6) ** -0.5
 
 
 def _block(weights: Weights, name: str, x: Hidden) -> Hidden:
     """A residual block with a gated linear unit."""
-    xp, inner = namespace(x), _dense(_normalised(x), weights[f"{name}.in"])
-    gate, value = xp.split(inner + weights[f"{name}.bias"], 2, -1)
-    return x + _dense(xp.maximum(gate, 0) * value, weights[f"{name}.out"])
+    inner, size = _dense(_normalised(x), weights[f"{name}.in"]), len(weights[f"{name}.out"])
+    inner += weights[f"{name}.bias"]
+    gated = namespace(inner).maximum(inner[..., :size], 0)
+    gated *= inner[..., size:]
+    return x + _dense(gated, weights[f"{name}.out"])
 
 
 def body(weights: Weights, views: Views) -> Float[Any, "windows leads width"]:
@@ -125,7 +137,7 @@ def top(
     gates, shift, width, gaps, mix = xp.split(
         _dense(x, weights["output"]) + weights["output.bias"], edges, -1
     )
-    own = 0.1 * (gates * terms).sum(-1, keepdims=True) + shift
+    own = 0.1 * _dot(gates, terms) + shift
     own = own + _dense(xp.exp(xp.clip(gaps + width, -9, 4)), outward)
     mix = xp.exp(xp.clip(mix - 4, -20, 10))
     q = (own + (mix[..., None] * samples).sum(-2)) / (1 + mix.sum(-1, keepdims=True))
@@ -145,8 +157,8 @@ def mean(
     """
     xp, base, unit = namespace(hidden), rates[..., :1], rates[..., 1:2]
     values, noise = base + unit * q, -(base + unit * floor[..., None])  # a count's is 0.5
-    own = (values * (values > xp.maximum(noise, 0))) @ _MEAN_WEIGHTS
-    guesses = xp.concatenate([own[..., None], xp.maximum(base, 0), rates[..., 2:]], -1)
+    own = _dense(values * (values > xp.maximum(noise, 0)), _MEAN_WEIGHTS[:, None])
+    guesses = xp.concatenate([own, xp.maximum(base, 0), rates[..., 2:]], -1)
     outputs = _dense(_normalised(hidden), weights["mean"]) + weights["mean.bias"]
     shares = xp.exp(xp.clip(outputs[..., 1:], -20, 20))
     return xp.exp(xp.clip(outputs[..., 0], -8, 4)) * (shares * guesses).sum(-1) / shares.sum(-1)

@@ -29,7 +29,7 @@ _MOST_COLUMNS = 48  # with more covariates, each is given fewer shapes
 class Effect(NamedTuple):
     """What the covariates add to a series."""
 
-    total: Float[Any, "steps windows"]  # over the context and the horizon
+    total: Float[Any, "steps #windows"]  # over the context and the horizon
     terms: PerLead  # changes from the recent effect: of the total, and where the fits disagree
     novelty: Float[Any, "leads windows"]  # how unusual the covariates are
     statistics: PerWindow
@@ -145,7 +145,13 @@ def covariate_effect(
     xp, (steps, windows), count = namespace(x), x.shape, covariates.shape[1]
     if not count:
         none = xp.zeros((6, len(leads), windows), np.float32)
-        return Effect(covariates.sum(1), none, none[0], xp.zeros((8, windows), np.float32))
+        return Effect(
+            xp.zeros((len(covariates), 1), np.float32),
+            none,
+            none[0],
+            xp.zeros((8, windows), np.float32),
+        )
+    seen = contiguous(xp.broadcast_to(seen, x.shape))
     weekly = seasons[1] == 7 * seasons[0]
     season = seasons[1] if weekly and steps > 3 * seasons[1] else seasons[0]
     season = season if season < 50 or seasons[1] > 1 else 1

@@ -17,6 +17,8 @@ from tcnjax.methods.prior.averages import (
     namespace,
     order_statistics,
     recent_average,
+    stacked,
+    total,
 )
 from tcnjax.methods.prior.candidates import (
     SEASONAL,
@@ -78,11 +80,18 @@ def _analyse(
     first = estimate_season(x, seen, seasons[0], leads)
     second = estimate_season(x - first.within, seen, seasons[1], leads)
     pattern, ahead = first.within + second.within, first.terms[0] + second.terms[0]
-    rest, later = (x - pattern) * seen, np.minimum(origins[1:, None] + leads, steps - 1)
-    patterns = xp.concatenate([ahead[None], pattern[later]])
-    forecasts = [seasonal_forecasts(x, seen, s, origins, leads) for s in seasons[::-1] if s > 1]
-    forecasts.append(level_forecasts(rest, seen, origins, leads) + patterns[:, None])
-    tried = backtest(xp.concatenate(forecasts, 1), x, seen, origins, leads)
+    rest, later = (x - pattern) * seen, np.minimum(origins + leads[:, None], steps - 1)
+    later[:, 0] = steps + np.arange(len(leads))
+    cycles = [
+        one
+        for s in seasons[::-1]
+        if s > 1
+        for one in seasonal_forecasts(x, seen, s, origins, leads)
+    ]
+    patterns = xp.concatenate([pattern, ahead])[later]
+    tried = backtest(
+        [*cycles, level_forecasts(rest, seen, patterns, origins, leads)], x, seen, origins, leads
+    )
     absent = xp.zeros((SEASONAL * seasons.count(1), *ahead.shape), np.float32)
     expected = effect.total + second.cycle[(np.arange(len(effect.total)) - steps) % seasons[1]]
     like, like_record = from_like_origins(rest, seen, expected, seasons[0], leads)
@@ -102,7 +111,7 @@ def _analyse(
             [statistics, first.statistics, second.statistics, effect.statistics, repeats]
         ),
         rest,
-        effect.total,
+        xp.broadcast_to(effect.total, (len(effect.total), x.shape[1])),
     )
 
 
@@ -122,24 +131,26 @@ def describe(
     """
     xp, windows = namespace(y), len(y)
     two = (*(s for s in seasons if s < y.shape[1]), 1, 1)[:2]
-    seen = contiguous(observed.T).astype(np.float32)
+    alike = xp is np and (observed == observed[:1]).all()
+    seen = contiguous((observed[:1] if alike else observed).T).astype(np.float32)
     y = contiguous(y.T) * seen
     steps, count, memory = len(y), seen.sum(0), max(30, 2 * two[0])
     weights = seen * fading(steps, memory)[:, None]
     weights = weights / (weights.sum(0) + 1e-20)
-    centre, size = (y * weights).sum(0), (xp.abs(y) * weights).sum(0) + 1e-25
-    spread = (xp.abs(y - centre) * weights).sum(0) + size * (2e-6 + 2 / (1 + count) ** 3)
+    centre, size = total(y, weights), total(xp.abs(y), weights) + 1e-25
+    spread = total(xp.abs(y - centre), weights) + size * (2e-6 + 2 / (1 + count) ** 3)
     spread = xp.maximum(spread, 0.2 * counts)
     zero, positive = (y == 0) * seen, (y >= 0).all(0)
     z = xp.clip((y - centre) / spread, -1e3, 1e3) * seen
 
     # log(y + shift), standardised, is log1p(bend * z) / bend.
-    shift = (0.03 + (zero * weights).sum(0)) * size + 0.3 * counts
+    shift = (0.03 + total(zero, weights)) * size + 0.3 * counts
     bend = xp.where(positive, spread / (size + shift), 1)
     bent = xp.where(positive, xp.log1p(xp.maximum(bend * z, -0.999)) / bend, xp.arcsinh(z))
-    both = xp.concatenate([z, bent], 1), xp.tile(seen, (1, 2))
+    both = xp.concatenate([z, bent], 1), seen if alike else xp.tile(seen, (1, 2))
     known = xp.tile(contiguous(covariates.transpose(1, 2, 0)), (1, 1, 2))
-    analysed = [xp.split(part, 2, -1) for part in _analyse(*both, known, (two[0], two[1]), leads)]
+    found = _analyse(*both, known, (two[0], two[1]), leads)
+    analysed = [(part[..., :windows], part[..., windows:]) for part in found]
     (plain, other), (error, bent_error), terms, record, statistics, rests, effects = analysed
     other = xp.clip(other, -12 / bend, bent.max(0) + 1.5 / bend)
     slope = xp.where(positive, xp.exp(bend * other), xp.cosh(xp.clip(other, -9, 9)))
@@ -195,16 +206,16 @@ def describe(
         xp.log1p(xp.abs(z).max(0)) / 2,
     ]
     demand, rates, of_demand = _demand(xp.abs(y), seen, two[0], leads, counts)
-    window = [xp.broadcast_to(v, (windows,)) for v in window + of_demand]
-    lead = xp.concatenate([*record, xp.stack([xp.broadcast_to(v, base.shape) for v in lead])])
+    window = stacked(window + of_demand, (windows,))
+    lead = xp.concatenate([*record, stacked(lead, base.shape)])
     samples = xp.stack([*recent, *phases]) / unit
     samples = xp.concatenate(
         [xp.clip(samples, -200, 200), xp.clip(longest / unit, -FARTHEST, FARTHEST)[None]]
     )
     scale = centre + spread * base, spread * unit  # in the data's units
-    rates = xp.stack([xp.broadcast_to(v, base.shape) for v in (*scale, *rates)]) / demand
+    rates = stacked([*scale, *rates], base.shape) / demand
     return Views(
-        xp.clip(xp.concatenate([*statistics, cycle_statistics, xp.stack(window)]), -8, 8).T,
+        xp.clip(xp.concatenate([*statistics, cycle_statistics, window]), -8, 8).T,
         xp.clip(lead, -8, 8).T,
         xp.clip(xp.concatenate(moves) / unit, -40, 40).T,
         samples.transpose(3, 2, 0, 1),
