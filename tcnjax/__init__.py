@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tcnjax.evaluation.profiling import profile
     from tcnjax.forecaster import Forecaster
     from tcnjax.large.spark_forecast import SparkForecast
-    from tcnjax.methods import Chronos2, Combination, ForkTCN
+    from tcnjax.methods import Best, Chronos2, Combination, ForkTCN
     from tcnjax.models import (
         LSTM,
         MLP,
@@ -66,6 +66,7 @@ __all__ = [
     "TCN",
     "Backtest",
     "Bernoulli",
+    "Best",
     "Beta",
     "BiTCN",
     "Chronos2",

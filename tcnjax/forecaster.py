@@ -53,8 +53,8 @@ class Forecaster:
     """Fits one model to many series, and forecasts them.
 
     Args:
-        model: A model, or its class name in lower case; or ``"ets"``, ``"theta"``, ``"croston"``,
-            ``"arima"`` or ``"seasonalnaive"``. Default: ``ForkTCN()``.
+        model: A model, or its class name in lower case, such as ``"best"``; or ``"ets"``,
+            ``"theta"``, ``"croston"``, ``"arima"`` or ``"seasonalnaive"``. Default: ``ForkTCN()``.
         horizon: Steps to forecast.
         context: Steps of history that the model sees. Default: chosen from the data.
         season: Steps in a season, or 1 for none. Default: the calendar's.

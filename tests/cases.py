@@ -50,6 +50,8 @@ def tiny(name, **changes):
     """A small model. "pretrained" is the default model, and "forktcn" its network alone."""
     if name == "combination":
         return tj.Combination([tiny("mlp"), tiny("pretrained"), "seasonalnaive"], **changes)
+    if name == "best":
+        return tj.Best([tiny("pretrained"), tiny("chronos2")], **changes)
     if name == "chronos2":
         return tj.Chronos2(**{"weights": small_chronos2.folder(), **changes})
     if name == "unlike":

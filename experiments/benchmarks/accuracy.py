@@ -34,6 +34,7 @@ def run_once(options: argparse.Namespace, task: str, model: str, seed: int) -> d
         task,
         model,
         str(seed),
+        str(options.output / f"{task}-{model}-{seed}"),
     ]
     cold = {
         name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
@@ -106,7 +107,8 @@ def main() -> None:
         "--models",
         nargs="+",
         default=["forktcn", *OFFLINE],
-        help="tcnjax names, zero-shot, tcn-alone, peers, or best: each task's best peer",
+        help="tcnjax names, zero-shot, tcn-alone, tcnjax-best, chronos2-tuned, peers, or best: "
+        "each task's best peer",
     )
     parser.add_argument("--table", type=Path, default=TABLE, help="a CSV file of tasks")
     parser.add_argument("--group", help="the tasks of one group, such as judged or practice")

@@ -56,9 +56,9 @@ class Choice:
     Parameters
     ----------
     model
-        forktcn (the default), deepar, deeptcn, bitcn, tcnforecaster, forchestra, ensemble, a
-        baseline, ets, theta, croston, arima or seasonalnaive. Join names by + to combine them, as
-        in forktcn+ets. backtest and search take several.
+        forktcn (the default), best, chronos2, deepar, deeptcn, bitcn, tcnforecaster, forchestra,
+        ensemble, a baseline, ets, theta, croston, arima or seasonalnaive. Join names by + to
+        combine them, as in forktcn+ets. backtest and search take several.
     set
         A setting of the model, as NAME=VALUE: hidden=24, head=gaussian, dilations=[1,2,4].
     context

@@ -1,4 +1,8 @@
-"""Which method fits which model, and the recipe of the default."""
+"""Which method fits which model, and the recipes of the default and of the best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.methods.base import Method
@@ -10,6 +14,30 @@ from tcnjax.methods.prior.adaptation import Prior
 from tcnjax.methods.prior.blended import Blended, Networks
 from tcnjax.methods.prior.forktcn import uses_prior
 from tcnjax.methods.trained import Trained
+
+
+@dataclass(frozen=True)
+class Best(Combination):
+    """The most accurate model here: a mixture of the default and ``Chronos2``.
+
+    It needs the ``chronos`` extra, and an accelerator or some minutes. With a ``time_limit``, it
+    gives up what it has no time for, and its notes say what. docs/chronos2.md has the rest.
+
+    Args:
+        models: As for ``Combination``. Default: those two, with their own defaults.
+        average: As for ``Combination``. Default: the probabilities.
+        context: As for ``Combination``, and with the same default.
+
+    Raises:
+        InputError: The extra is not installed.
+
+    Example:
+        >>> tj.Forecaster("best", horizon=7, training=tj.Training(time_limit=300))
+        Forecaster(Best, horizon=7, not fitted)
+    """
+
+    models: Sequence[Any] = ("forktcn", "chronos2")
+    average: str = "probabilities"
 
 
 def default(configured: ConfiguredModel, devices: int | None) -> Method:

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import tcnjax as tj
 from tcnjax.cli import main
+from tcnjax.methods.combination.mixture import mixture
+from tcnjax.nn.levels import LEVELS, SCORES
 from tcnjax.training.checkpoint import Checkpoints
 from tcnjax.training.holdout import Holdout
 from tests.cases import ROLES, TRAINING, assert_same, fit, forecaster, plan, quantiles, sales, tiny
@@ -28,6 +31,37 @@ def test_it_is_the_weighted_mean_of_its_members_each_as_it_would_be_alone():
         np.testing.assert_allclose(each[number], quantiles(fit(models[number])), rtol=1e-5)
     assert model.training_log["stage"].unique().tolist() == ["ForkTCN", "DeepAR", "Ridge"]
     assert "SeasonalNaive cannot use 'promotion', 'brand', and forecasts without." in model.notes
+
+
+def test_a_mixture_has_the_weighted_mean_of_its_members_probabilities():
+    means, deviations = np.array([[0, 3], [0, 0], [5, -40]]), np.array([[1, 2], [1, 4], [1, 1]])
+    knots = means.T[..., None, None] + deviations.T[..., None, None] * SCORES
+    found = mixture(knots, np.array([[0.3] * 3, [0.7] * 3]))[:, 0]
+    chances = norm.cdf(found[..., None], means[:, None], deviations[:, None]) @ [0.3, 0.7]
+    np.testing.assert_allclose(norm.ppf(chances), [SCORES] * 3, atol=0.02)
+    lumpy = np.clip(np.rint(SCORES), -1, 9)[None, None, None].repeat(2, 0)
+    np.testing.assert_allclose(mixture(lumpy, np.array([[0.5], [0.5]])), lumpy[0], atol=1e-6)
+    sure = mixture(np.stack([0 * lumpy[0], 0 * lumpy[0] + 7]), np.array([[0.62], [0.38]]))
+    np.testing.assert_array_equal(sure[0, 0], 7 * (np.array(LEVELS) > 0.62))
+
+
+def test_best_mixes_the_default_with_chronos2():
+    assert [type(model) for model in tj.Forecaster("best", horizon=5).model.models] == [
+        tj.ForkTCN,
+        tj.Chronos2,
+    ]
+    model = fit(tiny("best"))
+    levels = np.arange(1, 200) / 200
+    found, *each = (
+        one.predict(future=plan(sales())).to_frame(levels).filter(like="q0").to_numpy()
+        for one in (model, *model.members())
+    )
+    chances = [np.mean(own[:, None] <= found[:, 19::20, None], -1) for own in each]
+    np.testing.assert_allclose(
+        np.tensordot(weights(model), chances, 1), [levels[19::20]] * 30, atol=0.02
+    )
+    with pytest.raises(tj.InputError, match="average must be one of"):
+        tj.Best(average="means")
 
 
 def test_the_default_shows_its_members_too(fitted):

@@ -23,6 +23,7 @@ KINDS = {
     "unlike predictors": partial(tiny, "unlike"),
     "combination": partial(tiny, "combination"),
     "chronos2": partial(tiny, "chronos2"),
+    "best": partial(tiny, "best"),
     "seasonalnaive": None,
 }
 CLASSICAL = ("ets", "theta", "croston", "arima")

@@ -82,15 +82,15 @@ def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
 def product_rate(mesh: Mesh, dtype: str) -> float:
     """The FLOP/s of a large matrix product on the mesh. A CPU's cores all work on one product."""
     device = mesh.devices.flat[0]
-    size, count = (1024, 1) if device.platform == "cpu" else (4096, mesh.size)
+    size, count = (2048, 1) if device.platform == "cpu" else (4096, mesh.size)
     x = jax.device_put(np.ones((size, size), dtype), device)
     precision = "highest" if dtype == "float32" else None
     product = jax.jit(
         lambda x: jax.numpy.dot(x, x, precision=precision, preferred_element_type="f")
     )
     times = []
-    for _ in range(6):
+    for _ in range(4):
         began = time.perf_counter()
         product(x).block_until_ready()
         times.append(time.perf_counter() - began)
-    return count * 2 * size**3 / float(np.median(times[1:]))
+    return count * 2 * size**3 / min(times)

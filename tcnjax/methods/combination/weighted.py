@@ -1,4 +1,4 @@
-"""``Combination``: a weighted mean of any models' quantiles."""
+"""``Combination``: any models' forecasts, averaged with weights."""
 
 import logging
 from collections.abc import Sequence
@@ -10,9 +10,10 @@ import scipy
 from jaxtyping import Bool, Float
 
 from tcnjax.config import Preparation, Training, filled
-from tcnjax.errors import InputError, TrainingError, listing
+from tcnjax.errors import InputError, TrainingError, check_choice, listing
 from tcnjax.methods.base import Fit, Members
 from tcnjax.methods.combination.combined import Combined
+from tcnjax.methods.combination.mixture import mixture
 from tcnjax.models.base import Variables
 from tcnjax.models.naming import distinct_names, make_model, to_json
 from tcnjax.models.recipe import Recipe
@@ -23,11 +24,12 @@ from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
 
 logger = logging.getLogger("tcnjax")
+_STEADIER = 2  # a mixture loses less by a weak member, so its weights need more evidence to move
 
 
 @dataclass(frozen=True)
 class Combination(Recipe):
-    """Any models, fitted one after another, whose quantiles are averaged with weights.
+    """Any models, fitted one after another, whose forecasts are averaged with weights.
 
     The weights start from what is usual for each kind of model, and the validation span moves them
     as far as its evidence goes. Each model has its own context and defaults, and reads the
@@ -35,6 +37,8 @@ class Combination(Recipe):
 
     Args:
         models: Two or more models, or their names.
+        average: What is averaged: the ``"quantiles"``, or the ``"probabilities"``, which gives a
+            mixture that is wider where the models disagree. Default: the quantiles.
         context: Steps of history that every one of them sees. Default: each one's own.
 
     Raises:
@@ -48,6 +52,7 @@ class Combination(Recipe):
     """
 
     models: Sequence[Any] = ()
+    average: str = "quantiles"
 
     describes = ("member_weights",)
 
@@ -58,6 +63,7 @@ class Combination(Recipe):
                 "A Combination takes a list of two or more models, such as ['forktcn', 'ets'] "
                 f"(-m forktcn+ets), not {self.models!r}."
             )
+        check_choice("average", self.average, ("quantiles", "probabilities"))
         shared = {} if self.context is None else {"context": self.context}
         models = tuple(make_model(model, **shared) for model in self.models)
         vars(self).update(models=models, uses=tuple({k: 0 for m in models for k in m.uses}))
@@ -128,15 +134,15 @@ class Weighted(Combined):
             for row in fit.log:
                 row["stage"] = name if row["stage"] == "model" else f"{name}'s {row['stage']}"
         counts = np.array([member.usual_count for member in self.members]) * used
-        weights = counts / counts.sum()
+        weights, counts = counts / counts.sum(), counts * (_STEADIER if self._mixes else 1)
         if trial.exists:
             weights[used] = best_weights(trial, self._clipped(trial, forecasts)[used], counts[used])
         combiner = {"weights": weights.astype(np.float32)}
         return combiner, self.mix({"combiner": combiner}, trial, forecasts)
 
     def mix(self, variables: Variables, windows: Windows, forecasts: list[Knots]) -> Knots:
-        weights = self._weights(variables, windows).T[..., None, None]
-        return (weights * self._clipped(windows, forecasts)).sum(0)
+        weights, each = self._weights(variables, windows).T, self._clipped(windows, forecasts)
+        return mixture(each, weights) if self._mixes else (weights[..., None, None] * each).sum(0)
 
     def special_days(
         self, variables: Variables, windows: Windows
@@ -154,6 +160,10 @@ class Weighted(Combined):
         self, variables: Variables, windows: Windows, what: str
     ) -> Float[np.ndarray, "windows n"] | None:
         return self._weights(variables, windows) if what == "member_weights" else None
+
+    @property
+    def _mixes(self) -> bool:
+        return self.configured.model.average == "probabilities"
 
     @property
     def _keys(self) -> list[str]:
