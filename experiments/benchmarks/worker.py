@@ -105,7 +105,7 @@ def members(result: Any, task: Task, table: pd.DataFrame, kept: np.ndarray) -> d
 
 
 def main(folder: str, tasks: str, task_name: str, model: str, seed: str, stem: str = "") -> None:
-    """A Combination's members' forecasts are written beside the ``stem``, to try other weights on."""
+    """The members' forecasts are written beside the ``stem``, to try other weights on."""
     task, results = Task.of(read_tasks(Path(tasks)).loc[task_name]), []
     table = task.load(Path(folder))
     run = PEERS[model]() if model in PEERS else ours(model, results)

@@ -355,7 +355,7 @@ class Forecast:
         levels = check_levels(quantiles)
         if freq is None:
             columns = quantile_columns(levels, self._marginals.quantiles(levels))
-            return self._keys().assign(mean=self._mean.ravel(), **columns)
+            return self._keys().join(pd.DataFrame({"mean": self._mean.ravel(), **columns}))
         spans, stamps, partial = calendar_periods(self._history, self.horizon, freq)
         steps = spans.stops - spans.starts
         columns = self._totals(spans, levels, USUAL_PATHS)

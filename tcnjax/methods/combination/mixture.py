@@ -1,4 +1,4 @@
-"""The mixture of several forecasts: the distribution whose probabilities are their weighted mean."""
+"""The mixture of several forecasts: its probabilities are the weighted mean of theirs."""
 
 import numpy as np
 import scipy
