@@ -3,13 +3,16 @@
 Run it once for each new format. The folders of released formats are never rewritten.
 """
 
+import os
 import shutil
 from pathlib import Path
 
 import pandas as pd
 
+import tcnjax as tj
 from tcnjax.persistence.storage import FORMAT
 from tests.cases import TINY, fit, plan, sales, tiny
+from tests.methods import small_chronos2
 
 SAVED = Path(__file__).parent / "saved"
 CHECKPOINTED = {"steps": 20, "checkpoint_every": 10}
@@ -31,6 +34,7 @@ def main():
         "unlike",
         "hierarchy",
         "updated",
+        "best",
         "checkpoint",
     ]:
         if name == "checkpoint":
@@ -38,6 +42,12 @@ def main():
             shutil.rmtree(max((folder / name).glob("0*")))  # leave the one from half way
         elif name == "hierarchy":
             model = fit(tiny("mlp"), frozen_table(), {"hierarchy": [["brand"]]})
+            model.save(folder / name)
+        elif name == "best":
+            os.environ["TCNJAX_CHRONOS2"] = str(small_chronos2.folder())
+            model = fit(
+                tj.Best([tiny("mlp"), tj.Chronos2(weights="made-up/small")]), frozen_table()
+            )
             model.save(folder / name)
         elif name == "updated":
             model = fit(tiny("mlp"), frozen_table().groupby("unique_id").head(-3))

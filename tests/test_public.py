@@ -7,7 +7,7 @@ import tcnjax as tj
 from tcnjax.cli import app
 
 LIST = Path(__file__).with_name("public.txt")
-RETURNED = (tj.Forecast, tj.Backtest, tj.Simulation, tj.SearchResult)
+RETURNED = (tj.Forecast, tj.SparkForecast, tj.Backtest, tj.Simulation, tj.SearchResult)
 OPAQUE = (tj.InputError, tj.TrainingError, tj.core.Panel, tj.core.Sampler)
 EXTENDED = {
     "Model": [
@@ -51,7 +51,7 @@ def surface():
             found[label] = arguments(item) if built else []
             members = EXTENDED.get(name, [])
             if item in (tj.Forecaster, *RETURNED):
-                members = [m for m in (*vars(item), *item.__annotations__) if m[0] != "_"]
+                members = [m for m in (*vars(item), *inspect.get_annotations(item)) if m[0] != "_"]
             for member in members:
                 method = getattr(item, member, None) if item in RETURNED else getattr(item, member)
                 found[f"{label}.{member}"] = arguments(method) if callable(method) else []

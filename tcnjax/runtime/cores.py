@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-_MOST_DEVICES = 4  # each needs memory
+MOST_DEVICES = 4  # each needs memory
 _limit = ContextVar("limit", default=sys.maxsize)
 
 
@@ -33,7 +33,7 @@ def at_most(threads: int) -> Iterator[None]:
 
 @functools.cache
 def as_devices() -> list[Any]:
-    """A device for each core if JAX has just its one CPU device, and otherwise none.
+    """Devices for a few of the cores if JAX has just its one CPU device, and otherwise none.
 
     XLA spreads only large operations over the cores, and never the small ones of a loop. These
     devices belong to a client of their own, so ``jax.devices()`` stays as it was.
@@ -43,7 +43,7 @@ def as_devices() -> list[Any]:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        client: Any = make_cpu_client(num_devices=min(count(), _MOST_DEVICES))
+        client: Any = make_cpu_client(num_devices=MOST_DEVICES)
         return client.devices()
     except (ImportError, TypeError):  # it is not among JAX's promises
         return []

@@ -35,7 +35,8 @@ def make_mesh(
         check_whole("devices", devices, 1, jax.local_device_count())
     hosts = [jax.process_index()] if local else range(jax.process_count())
     grid = np.array([jax.local_devices(host)[:devices] for host in hosts])
-    wanted = cores.count() if heavy else math.gcd(members, cores.count())
+    most = min(cores.count(), cores.MOST_DEVICES)
+    wanted = most if heavy else math.gcd(members, most)
     if devices is None and wanted > 1 and cores.as_devices():
         grid = np.array([cores.as_devices()[:wanted]])
     return Mesh(grid.reshape(-1, math.gcd(members, grid.shape[1])), (DATA, MEMBER))

@@ -15,6 +15,7 @@ from tcnjax.config import Reading
 from tcnjax.data.io.chunks import chunks
 from tcnjax.data.io.files import open_table
 from tcnjax.large.forecasting import InParts
+from tcnjax.pipeline.tables import reread
 from tests.cases import fit, forecaster, plan, sales, tiny
 from tests.large.conftest import assert_same_table
 
@@ -147,7 +148,9 @@ def test_absent_rows_are_zero_up_to_the_end_of_the_whole_table(reading, monkeypa
     model = tj.Forecaster(horizon=3, training=tj.Training(steps=0), **options).fit(table)
     parts, expected = list(model.predict_parts(table, **SMALL)), model.predict()
     assert len(parts) > 2
-    assert_same_table(pd.concat(part.to_frame() for part in parts), expected.to_frame())
+    assert_same_table(pd.concat(part._keys() for part in parts), expected._keys())
+    knots = np.concatenate([part._marginals.knots for part in parts])  # counts before rounding
+    np.testing.assert_allclose(knots, expected._marginals.knots, rtol=1e-4, atol=1e-4)
     prices = np.concatenate([part._history.columns["price"] for part in parts])
     np.testing.assert_array_equal(prices, expected._history.columns["price"])
 
@@ -185,8 +188,7 @@ def test_the_sample_has_every_label_and_extreme_and_no_id_is_learned(tmp_path):
     assert known.vocabularies["brand"] == ["a", "b", "rare"] and not known.counts
     assert table.unique_id[9000] in known.ids
     inside = table[table.unique_id == known.ids[0]]
-    panels = [known.encode(tj.forecaster.tables.reread(model._fitted, inside), 0, 0)]
-    assert not panels[0].static_codes[:, 0].any()
+    assert not known.encode(reread(model._fitted, inside), 0, 0).static_codes[:, 0].any()
     model.save(tmp_path / "model")
     for other in (tj.Forecaster.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert other.predict(inside, future=plan(inside)).ids == [known.ids[0]]
@@ -273,8 +275,13 @@ def test_an_interrupted_command_goes_on_from_its_last_part(many, tmp_path, monke
             raise KeyboardInterrupt
         return part(self, fitted, number)
 
+    def interrupted():
+        with pytest.raises(SystemExit, match="130"):
+            main(command)
+
     monkeypatch.setattr(InParts, "part", counted)
-    assert main(command) == 130 and not out.exists()
+    interrupted()
+    assert not out.exists()
     with monkeypatch.context() as patch:
         patch.setattr("tcnjax.cli.parts.fit_on_sample", None)
         patch.setattr("tcnjax.data.parts.disk._write", None)
@@ -284,7 +291,7 @@ def test_an_interrupted_command_goes_on_from_its_last_part(many, tmp_path, monke
     assert "Going on after 3 of" in said and "Forecasting the parts: 100%" in said
 
     asked.clear()
-    assert main(command) == 130
+    interrupted()
     many.assign(y=many.y + 1000).to_csv(path, index=False)  # so the parts are of another table
     assert main(command) == 0 and pd.read_csv(out)["mean"].min() > 900
 

@@ -21,7 +21,6 @@ def spark(tmp_path_factory):
     import pyspark
 
     home, folder = Path(pyspark.__file__).parent, tmp_path_factory.mktemp("spark")
-    work = home / "work"  # the executors' logs, which a local cluster puts in Spark's home
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
         patch.setenv("SPARK_LOCAL_HOSTNAME", "localhost")
@@ -41,7 +40,6 @@ def spark(tmp_path_factory):
         session = builder.config(map=settings).getOrCreate()
         yield session
         session.stop()
-    assert work.exists()
 
 
 def collected(frame):

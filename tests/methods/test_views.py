@@ -7,6 +7,7 @@ from tcnjax.methods.prior.averages import levels_at, moving_average, order_stati
 from tcnjax.methods.prior.cycles import estimate_season, from_changes, own_cycle, same_date
 from tcnjax.methods.prior.regression import covariate_effect
 from tcnjax.methods.prior.views import describe
+from tcnjax.nn.levels import SCORES, scores_of, values_at
 
 RNG, LEADS = np.random.default_rng(0), np.arange(1, 10)
 X, SEEN = RNG.normal(5, 1, (200, 3)).astype("f"), np.ones((200, 3), "f")
@@ -71,3 +72,26 @@ def test_changes_between_cycles_are_carried_on_and_dates_are_found_a_year_ago():
     x = np.zeros((800, 1), "f")
     x[[803 - 365, 803 - 730]] = 15
     assert same_date(x, np.ones_like(x), (7, 364), LEADS)[0][0].argmax() == 3
+
+
+@pytest.mark.parametrize("seasons", [(7, 40), (12,), ()])
+def test_windows_with_equal_gaps_get_the_views_that_they_have_among_others(seasons):
+    rng = np.random.default_rng(0)
+    y, covariates = (rng.gamma(2, 1, shape).astype("f") for shape in ((4, 70), (4, 75, 1)))
+    seen = np.tile((rng.random(70) < 0.9) & (np.arange(70) > 5), (4, 1))
+    seen[3, 50:60] = False
+    shared, mixed = (
+        describe(y[:n], seen[:n], covariates[:n], seasons, np.arange(1, 6)) for n in (3, 4)
+    )
+    for one, other in zip(shared, mixed, strict=True):
+        np.testing.assert_allclose(one, other[:3], rtol=2e-3, atol=2e-3)
+
+
+def test_many_quantiles_are_read_as_a_few_are_in_either_layout():
+    rng = np.random.default_rng(0)
+    knots = np.sort(rng.normal(size=(30, 4, len(SCORES))))
+    scores = np.concatenate([rng.uniform(-3, 3, knots.shape), knots * 0 + SCORES], -1)
+    expected = np.vectorize(np.interp, signature="(n),(k),(k)->(n)")(scores, SCORES, knots)
+    for layout in (np.ascontiguousarray, np.asfortranarray):
+        np.testing.assert_allclose(values_at(layout(knots), layout(scores)), expected, atol=1e-9)
+        np.testing.assert_allclose(scores_of(layout(knots), expected), scores, atol=1e-6)

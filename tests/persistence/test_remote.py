@@ -17,7 +17,8 @@ from tcnjax.data.io.remote import Remote
 from tcnjax.persistence import storage
 from tcnjax.training.checkpoint import RemoteCheckpoints
 from tcnjax.training.state import LoopState
-from tests.cases import assert_same, fit, quantiles, tiny
+from tests.cases import assert_same, fit, output_of, plan, quantiles, sales, tiny
+from tests.runtime.test_scaling import two_hosts
 
 
 @pytest.fixture(scope="module")
@@ -207,3 +208,29 @@ def test_a_load_that_a_save_overtakes_gets_the_new_model(place, tmp_path, monkey
 
     monkeypatch.setattr(owner, name, overtaken)
     assert_same(tj.Forecaster.load(place).variables, new.variables)
+
+
+@pytest.mark.slow
+def test_two_hosts_read_their_own_files_and_write_to_a_store(s3, tmp_path):
+    root, files = f"s3://bucket/{uuid.uuid4().hex}", fsspec.filesystem("s3")
+    for name, rows in sales().groupby("unique_id"):
+        content = rows.drop(columns="unique_id").to_parquet()
+        files.pipe_file(f"{root}/table/unique_id={name}/0.parquet", content)
+    endpoint = fsspec.config.conf["s3"]["endpoint_url"]
+    env = {**os.environ, "FSSPEC_S3_ENDPOINT_URL": endpoint, "JAX_NUM_CPU_DEVICES": "2"}
+
+    def run():
+        fetched = [set(output_of(host).split()) for host in two_hosts(tmp_path, root, env=env)]
+        parts = [pd.read_parquet(tmp_path / f"forecast-{index}.parquet") for index in (0, 1)]
+        return fetched, pd.concat(parts, ignore_index=True)
+
+    fetched, found = run()
+    assert fetched == [{f"unique_id=s{n}" for n in own} for own in ((0, 2, 4), (1, 3, 5))]
+    alone = tj.Forecaster.load(f"{root}/model").predict(future=plan(sales())).to_frame()
+    pd.testing.assert_frame_equal(found, alone, rtol=1e-5)
+    last = max(name[:8] for name in Remote.of(f"{root}/fit").files() if name[0] == "0")
+    files.rm(f"{root}/fit/{last}", recursive=True)
+    fetched, resumed = run()
+    assert all(f"{int(last) - 1:08}" in own for own in fetched)
+    pd.testing.assert_frame_equal(resumed, found, rtol=1e-5)
+    assert len({name[:13] for name in Remote.of(f"{root}/model").files()}) == 2  # one copy

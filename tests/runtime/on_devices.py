@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -19,6 +20,8 @@ for name in ("deeptcn", "forchestra", "ensemble", "pretrained"):
         )
         results[f"{name} {devices}"] = quantiles(model)
     model.save(folder / f"{name}-saved")
+with patch("tcnjax.methods.prior.adaptation.pays_on_mesh", lambda _: True):
+    results["prior on the mesh"] = quantiles(model)
 parameters, lowered = lowered_step(tj.Forchestra.paper(), devices=8)
 np.savez(
     folder / "results.npz",

@@ -15,10 +15,14 @@ jax.distributed.initialize(
     shutdown_timeout_seconds=20,
 )
 
+from tcnjax.data.io.remote import Remote  # noqa: E402
 from tests.cases import forecaster, plan, sales, tiny  # noqa: E402
 
-model = forecaster(
-    tiny("pretrained"), steps=60, checkpoint_dir=folder / "fit", checkpoint_every=5
-).fit(folder / "table")
-model.save(folder / "model")
+root, name, fetched, download = folder, "pretrained", [], Remote.download
+if sys.argv[4:]:  # an object store, which is all that the hosts share
+    root, name = sys.argv[4], "ensemble"
+    Remote.download = lambda *given: (fetched.extend(given[2]), download(*given))
+model = forecaster(tiny(name), steps=60, checkpoint_dir=f"{root}/fit", checkpoint_every=5)
+model.fit(f"{root}/table").save(f"{root}/model")
 model.predict(future=plan(sales())).to_frame().to_parquet(folder / f"forecast-{index}.parquet")
+print(*(name.partition("/")[0] for name in fetched))

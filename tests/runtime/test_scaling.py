@@ -36,6 +36,7 @@ def test_the_number_of_devices_does_not_change_the_forecast(tmp_path):
         resumed = fit(tiny(name), checkpoint_dir=tmp_path / name, **settings)
         for model in (loaded, resumed):
             np.testing.assert_allclose(quantiles(model), results[f"{name} 4"], rtol=1e-5)
+    np.testing.assert_allclose(results["prior on the mesh"], results["pretrained 4"], rtol=1e-3)
     assert results["parameters"] == 841_351_988
     assert results["reduces"]
 
@@ -46,9 +47,9 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-def two_hosts(folder):
-    address = free_address()
-    return [python("-m", "tests.runtime.on_hosts", folder, address, index) for index in (0, 1)]
+def two_hosts(folder, *store, **options):
+    script = ("-m", "tests.runtime.on_hosts", folder, free_address())
+    return [python(*script, index, *store, **options) for index in (0, 1)]
 
 
 @pytest.mark.slow
