@@ -23,6 +23,7 @@ from tcnjax.data.events import with_events_read
 from tcnjax.data.history import History
 from tcnjax.data.io.files import Source
 from tcnjax.data.parts.table import LargeTable
+from tcnjax.data.ragged import Sizes
 from tcnjax.decisions.explanation import explain
 from tcnjax.decisions.simulation import Simulation, simulate
 from tcnjax.errors import InputError, check_levels, check_whole
@@ -217,15 +218,7 @@ class Forecaster:
             >>> tj.Forecaster("mlp", horizon=7, future=["promotion"], training=brief).fit(sales)
             Forecaster(MLP, horizon=7, fitted)
         """
-        config, large = self._config, None
-        if validation is not None:
-            fitted = fit_model(config, *tables.read_with(config, data, validation))
-        elif isinstance(table := opening.to_fit(config, data), History):
-            fitted = fit_model(config, table)
-        else:
-            fitted, large = fit_on_sample(config, table), table
-        self._state, self._large = fitted, large
-        return self
+        return self._fit(data, validation)
 
     def update(self, rows: Source = None, *, ended: Any = None, **reading: Any) -> Self:
         """Add new rows to the stored history. Nothing is trained.
@@ -696,6 +689,18 @@ class Forecaster:
         from tcnjax.persistence.exporting import export
 
         export(self._fitted, Path(path).expanduser())
+
+    def _fit(self, data: Source, validation: Source, place: opening.Place | None = None) -> Self:
+        if validation is None:
+            return self._fit_on(opening.to_fit(self._config, data, place))
+        return self._fit_on(*tables.read_with(self._config, data, validation))
+
+    def _fit_on(self, table: opening.Opened, held: Sizes | None = None) -> Self:
+        if isinstance(table, History):
+            self._state, self._large = fit_model(self._config, table, held), None
+        else:
+            self._state, self._large = fit_on_sample(self._config, table), table
+        return self
 
     def _seed(self, seed: int | None) -> int:
         check_whole("seed", seed := self._config.training.seed if seed is None else seed, 0)

@@ -142,11 +142,15 @@ def _matmul_seconds(name: str) -> float:
     from tcnjax.methods.chronos2.inputs import Shape
     from tcnjax.runtime.mesh import make_mesh
 
-    (case, table), sizes = table_of(name), tj.Chronos2().borrowed.sizes
+    (case, table), borrowed = table_of(name), tj.Chronos2().borrowed
+    sizes = borrowed.sizes
     steps = table.groupby("unique_id").size().to_numpy() - case.horizon
     tokens = Shape.of(sizes, _CONTEXT, case.horizon).tokens(steps).sum() * (1 + 3 * case.covariates)
-    flops = tokens * sizes.token_flops(not (case.covariates or case.grouped))
-    return flops * (1 - 1 / sizes.layers) / product_rate(make_mesh(), "float32")
+    unused = "alone" if case.covariates or case.grouped else "group"
+    layers = [borrowed("float32")[f"layer_{number}"] for number in range(sizes.layers - 1)]
+    parts = (own for layer in layers for name, own in layer.items() if not name.startswith(unused))
+    flops = 2 * tokens * sum(own["kernel"].size for own in parts if "kernel" in own)
+    return flops / product_rate(make_mesh(), "float32")
 
 
 def main() -> None:

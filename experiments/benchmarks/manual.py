@@ -166,6 +166,55 @@ def chronos2() -> pd.DataFrame:
     return cells.reset_index("precision")
 
 
+def _best() -> pd.DataFrame:
+    runs = recorded("best", "task")
+    return runs.join(read_tasks()[["chronos2_package", "best_published", "chronos2_saw_it"]])
+
+
+@table
+def best() -> pd.DataFrame:
+    runs = _best()
+    names = {"wql": "best", "wql ForkTCN": "its default", "wql Chronos2": "its Chronos-2"}
+    cells = columns_of(runs, names | {"chronos2_package": "the authors' package"}, number)
+    cells["its Chronos-2"] += " (" + runs["weight Chronos2"].map(percent) + ")"
+    rivals = {
+        "over that": runs["chronos2_package"],
+        "over the better of that and the default": runs[["chronos2_package", "wql ForkTCN"]].min(
+            axis=1
+        ),
+        "over the best published": runs["best_published"],
+    }
+    last, unseen = "Geometric mean", runs["chronos2_saw_it"].isna()
+    for name, rival in rivals.items():
+        ratios = (runs["wql"] / rival).dropna()
+        ratios[last], ratios["The same, without †"] = (
+            geometric_mean(own) for own in (ratios, ratios[unseen[ratios.index]])
+        )
+        cells = cells.join(ratios.map("{:.3f}".format).rename(name), how="outer", sort=False)
+    cells["seconds"] = pd.concat(
+        [runs["seconds"], pd.Series({last: geometric_mean(runs["seconds"])})]
+    ).map(rough)
+    cells = cells.loc[[*runs.index, last, "The same, without †"]].fillna("")
+    return cells.rename({name: f"{name} †" for name in runs.index[~unseen]}).rename_axis("task")
+
+
+@table
+def tuned() -> pd.DataFrame:
+    runs = recorded("tuned", "task").join(_best()[["wql Chronos2", "wql ForkTCN"]])
+    names = {"wql Chronos2": "zero-shot", "wql": "fine-tuned", "wql ForkTCN": "the default"}
+    cells = columns_of(runs, names, number)
+    cells.insert(2, "over zero-shot", (runs["wql"] / runs["wql Chronos2"]).map("{:.3f}".format))
+    return cells.assign(**{"seconds with fine-tuning": runs["seconds"].map(rough)})
+
+
+@table
+def large() -> pd.DataFrame:
+    runs = recorded("large", "run")
+    cells = columns_of(runs, {"series": "series", "seconds": "seconds", "peak_mb": "peak MB"})
+    cells["ms a series"] = (1000 * runs["seconds"] / runs["series"]).map("{:.2f}".format)
+    return cells.assign(WQL=runs["wql"].map("{:.4f}".format).replace("nan", ""))
+
+
 @table
 def hierarchies() -> pd.DataFrame:
     runs = recorded("hierarchies", "task", "method")

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -31,6 +32,7 @@ from tcnjax.cli.flags import (
     split,
 )
 from tcnjax.config import Reading
+from tcnjax.data.io.drafts import scratch_folder
 from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.persistence.destination import check_model_folder
@@ -96,7 +98,9 @@ def fit(
     check_model_folder(output)
     startup.start()
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    model.fit(file, validation=validation_data).save(output, table=table)
+    with ExitStack() as stack:  # a large table's parts go also if the command is terminated
+        model._fit(file, validation_data, lambda: stack.enter_context(scratch_folder()))
+    model.save(output, table=table)
     logger.info("Saved the model in %s", Remote.of(output) or output)
 
 

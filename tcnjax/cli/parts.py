@@ -25,11 +25,9 @@ from tcnjax.data.notes import once_each
 from tcnjax.errors import InputError, check_whole
 from tcnjax.forecaster import Forecaster
 from tcnjax.large import opening
-from tcnjax.large.fitting import fit_on_sample
 from tcnjax.large.forecasting import NONE_LEFT, InParts, outline
 from tcnjax.persistence import storage
 from tcnjax.pipeline import tables
-from tcnjax.pipeline.fit import fit_model
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.prediction.forecast import Forecast
 from tcnjax.runtime import atomic
@@ -71,7 +69,7 @@ class Run:
                 reading = self.reading or {}
                 table = opening.to_forecast(fitted, self.data, reading, lambda: self._folder, True)
             else:
-                table = opening.to_fit(config, self.data, lambda: self._folder)
+                table = opening.to_fit(config, self.data, lambda: self._folder, True)
             if isinstance(table, History):
                 return self._write_whole(table, seed, produce, plot)
             parts = InParts(table, self.plan, self.start, seed)
@@ -86,7 +84,7 @@ class Run:
         model = self.model
         if model._state is None:
             tables.check_plan(model._config, history, self.plan, self.start)
-            model._state = fit_model(model._config, history)
+            model._fit_on(history)
         forecast = model._forecast(history, self.plan, self.start, seed)
         tables.warn(forecast.notes)
         forecast = forecast if self.level is None else forecast.by(self.level)
@@ -98,7 +96,7 @@ class Run:
         config, saved = self.model._config, self._folder / "model"
         if not saved.exists():
             parts.check_plan()
-            storage.save(fit_on_sample(config, parts.table), saved)
+            self.model._fit_on(parts.table).save(saved)
         return replace(storage.load(saved), config=config)
 
     def _write_parts(

@@ -1,4 +1,4 @@
-"""How much memory a table needs, and how much there is. docs/large.md has the figures' reasons."""
+"""How much memory a table needs, and how much there is."""
 
 import logging
 import os
@@ -12,7 +12,7 @@ from tcnjax.config.reading import in_bytes
 from tcnjax.errors import InputError
 
 _PROGRAM = 1e9  # the libraries, the compiler and a network in training
-_LEAST_ROOM, _LARGEST_PART, _THREAD = 2e7, 3e8, 8e7
+_LEAST_ROOM, _LARGEST_PART, _THREAD, _WORTH_A_WORD = 2e7, 3e8, 8e7, 3e9
 # Bytes at the peak: for a cell of a file; for a step of a series, and for each of its covariates;
 # and for a step of the forecast.
 _CELL, _STEP, _COVARIATE, _FORECAST_STEP = 12, 70, 30, 500
@@ -87,6 +87,15 @@ class Budget:
                 f"{what} needs about {(need + _PROGRAM) / 1e9:,.2f} GB of memory at once, and "
                 f"the budget is {self.total / 1e9:.3g} GB.",
                 remedy,
+            )
+
+    def warn_if_large(self, need: float) -> None:
+        """Say so before much of it is taken."""
+        if need > max(_WORTH_A_WORD, self.total / 5):
+            logging.getLogger("tcnjax").warning(
+                "This table will take about %.0f GB of memory. With less (--memory), it is "
+                "forecast in parts.",
+                (need + _PROGRAM) / 1e9,
             )
 
     def warn_if_small(self) -> None:

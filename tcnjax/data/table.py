@@ -136,7 +136,9 @@ def load_table(
     table = place_rows(source, reading, covariates, grid, earlier)
     last = table.last_value if reading.absent_is_zero else None
     _check_size(table.grid, len(table.frame), steps := table.spans(last).sum(dtype=float))
-    Budget.of(reading).check(for_steps(steps, len(covariates.dynamic)))
+    budget, need = Budget.of(reading), for_steps(steps, len(covariates.dynamic))
+    budget.check(need)
+    budget.warn_if_large(need)
     return table if last is None else absent_as_zero(table, last, table.varying())
 
 

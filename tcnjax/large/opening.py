@@ -1,6 +1,7 @@
 """A table as one history if it fits in memory, and otherwise as parts."""
 
 import logging
+import os
 import tempfile
 import weakref
 import zlib
@@ -45,10 +46,12 @@ class Scratch:
         weakref.finalize(self, remove, self.path)
 
 
-def to_fit(config: FitConfig, data: Source, place: Place | None = None) -> Opened:
-    """A table to fit on. With a ``place``, the history is not wanted afterwards."""
+def to_fit(
+    config: FitConfig, data: Source, place: Place | None = None, streamed: bool = False
+) -> Opened:
+    """A table to fit on. With ``streamed``, the history is not wanted afterwards."""
     request = Request(config.reading, config.covariates, config.horizon)
-    return _open(data, request, config.training.progress, place, bool(place))
+    return _open(data, request, config.training.progress, place, streamed)
 
 
 def to_forecast(
@@ -87,6 +90,10 @@ def _open(
         try:
             return _whole(local, request)
         except TooLarge as error:
+            if isinstance(local, str | os.PathLike) and Path(local).is_fifo():
+                raise TooLarge(
+                    error.cause, "A pipe cannot be cut into parts. Give a file."
+                ) from None
             logger.warning("%s So it is cut into parts, on disk.", error.cause)
         Budget.of(request.reading).warn_if_small()
         scratch = None if place else Scratch()

@@ -283,7 +283,7 @@ def test_an_interrupted_command_goes_on_from_its_last_part(many, tmp_path, monke
     interrupted()
     assert not out.exists()
     with monkeypatch.context() as patch:
-        patch.setattr("tcnjax.cli.parts.fit_on_sample", None)
+        patch.setattr("tcnjax.forecaster.fit_on_sample", None)
         patch.setattr("tcnjax.data.parts.disk._write", None)
         assert main(command) == 0
     assert asked[:6] == [0, 1, 2, 3, 3, 4] and out.read_text() == expected

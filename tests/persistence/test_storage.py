@@ -15,6 +15,7 @@ import tcnjax as tj
 from tcnjax.runtime.atomic import check_writable
 from tests.cases import ROLES, TRAINING, assert_same, fit, plan, quantiles, sales, tiny
 from tests.make_saved import CHECKPOINTED, SAVED, frozen_table
+from tests.methods import small_chronos2
 
 FORMATS = sorted(SAVED.glob("format-*"))
 
@@ -59,6 +60,7 @@ def test_a_reloaded_model_forecasts_exactly_as_before(tmp_path):
 )
 def test_models_of_every_released_format_still_open(path, monkeypatch):
     monkeypatch.delattr("tcnjax.methods.prior.forktcn.shipped_weights")  # a model has its own
+    monkeypatch.setenv("TCNJAX_CHRONOS2", str(small_chronos2.folder()))
     folder, name = path.parents[1], path.parent.name
     expected = pd.read_csv(folder / "expected.csv").query("model == @name").filter(like="q0")
     found = tj.Forecaster.load(folder / name).predict(future=plan(frozen_table())).to_frame()

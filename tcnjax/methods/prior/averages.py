@@ -5,10 +5,12 @@ a value was observed and 0 elsewhere. If that is the same in all windows, it may
 which saves about a third of the work. The functions take NumPy or JAX arrays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -29,9 +31,10 @@ def namespace(array: Any) -> Any:
 
 
 @lru_cache(256)
-def fading(steps: int, half_life: float) -> Float[np.ndarray, " steps"]:
+def fading(steps: int, half_life: float | tuple[float, ...]) -> Float[np.ndarray, "*lives steps"]:
     """Weights that are 1 at the last step and halve every ``half_life`` steps before it."""
-    weights = (0.5 ** np.minimum(np.arange(steps)[::-1] / half_life, 30)).astype(np.float32)
+    ages = np.arange(steps)[::-1] / np.array(half_life)[..., None]
+    weights = (0.5 ** np.minimum(ages, 30)).astype(np.float32)
     weights.setflags(write=False)
     return weights
 
@@ -48,6 +51,14 @@ def stacked(parts: Sequence[Any], shape: tuple[int, ...] | None = None) -> Any:
     return found
 
 
+def each(work: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """``map``. In JAX it is ``vmap``, so that ``work`` is compiled once and runs as one kernel."""
+    if isinstance(arguments[0][0], np.ndarray) or len(arguments[0]) == 1:
+        return list(map(work, *arguments))
+    found = jax.vmap(work)(*map(stacked, arguments))
+    return [jax.tree.map(itemgetter(number), found) for number in range(len(arguments[0]))]
+
+
 def total(x: Any, weights: Any) -> Any:
     """The weighted sum over the first axis."""
     if not (isinstance(x, np.ndarray) and isinstance(weights, np.ndarray)):
@@ -62,8 +73,8 @@ def average(x: Any, weights: Any) -> Any:
     return total(x, weights) / (weights.sum(0) + 1e-20)
 
 
-def recent_average(x: Steps, seen: Steps, half_life: float) -> Each:
-    """The mean of the observed values, with fading weights."""
+def recent_average(x: Steps, seen: Steps, half_life: float | tuple[float, ...]) -> Any:
+    """The mean of the observed values, with fading weights. Several half-lives give a row each."""
     weights = fading(len(x), half_life)
     summed = (weights * seen[:, 0]) @ x if seen.shape[1] == 1 else weights @ (x * seen)
     return summed / (weights @ seen + 1e-20)

@@ -1,19 +1,16 @@
 """Simple forecasters, each run from many past origins to see how it does at each lead."""
 
 from functools import cache
-from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from tcnjax.methods.prior.averages import (
     TINY,
-    Ahead,
     Leads,
     Steps,
     average,
-    contiguous,
     delayed,
+    each,
     fading,
     levels_at,
     log_ratio,
@@ -23,34 +20,12 @@ from tcnjax.methods.prior.averages import (
     stacked,
     total,
 )
+from tcnjax.methods.prior.backtest import Family, Origins, Tried
 from tcnjax.methods.prior.cycles import PerLead, PerWindow, across_cycles, folded
 
-Origins = Int[np.ndarray, " origins"]
-Tried = Float[Any, "leads origins #windows"]
 SEASONAL = 12  # candidates for each season
 _LEVELS = (0.1, 1, 3, 8, 24, 80, 400)  # half-lives, in steps
 _DRIFTS, _DAMPING = (2, 10, 80), np.array([4, 30, 400], np.float32)
-
-
-class Family(NamedTuple):
-    """Candidates that each add a weighted sum of ``values`` to one ``start``.
-
-    Their forecasts from all origins would be by far the largest array, so they are never stored.
-    """
-
-    start: Tried
-    values: Float[Any, "origins values windows"]
-    weights: Float[np.ndarray, "candidates values leads"]
-    copies: int = 1  # how many times over the candidates stand among all
-
-
-class Backtested(NamedTuple):
-    """The candidates' forecasts from the last origin, and their mix."""
-
-    mix: Ahead
-    error: Ahead  # the mix's mean absolute error from the past origins
-    terms: PerLead  # how far each candidate is from the mix, then the mix's past bias
-    record: PerLead  # each candidate's error beside the mix's, then the shape of the mix's errors
 
 
 @cache
@@ -116,8 +91,9 @@ def seasonal_forecasts(
         smooths += [median, mean]
     cycles, rows = (leads - 1) // season, origins + 1 + (leads[:, None] - 1) % season
     half_lives, families = (0.1, 2.5, max(season / 2, 6)), []
-    for smooth, carried in zip(smooths, (0.9, 0.45, 0.3), strict=False):
-        errors = levels_at(x - smooth[:steps], seen * known[:steps], origins, half_lives)
+    counted = seen * known[:steps]
+    latest = each(lambda own: levels_at(x - own[:steps], counted, origins, half_lives), smooths)
+    for smooth, errors, carried in zip(smooths, latest, (0.9, 0.45, 0.3), strict=False):
         weights = np.eye(4, 3, -1, np.float32)[..., None].repeat(len(leads), -1)
         weights[3, 2] += carried * cycles / (1 + cycles / 4)  # a trend goes on in later cycles
         families.append(Family(smooth[rows], errors, weights, 3 // len(smooths)))
@@ -159,100 +135,6 @@ def from_like_origins(
     return stacked(terms), stacked(record)
 
 
-def _misses(family: Family, actual: Tried, weights: Tried) -> PerLead:
-    """Each candidate's absolute errors, summed over the origins.
-
-    XLA fuses this into one pass. NumPy takes a candidate at a time, which stays in the cache.
-    """
-    xp, left, values = namespace(actual), actual - family.start, family.values.swapaxes(0, 1)
-    if xp is not np:
-        moves = xp.einsum("kjl,jow->klow", family.weights, values)
-        return (xp.abs(left[None] - moves) * weights[None]).sum(2)
-    miss, values, found = np.empty_like(left), np.ascontiguousarray(values), []
-    for own in family.weights:
-        rest = left
-        for value in np.flatnonzero(own.any(1))[::-1]:  # one that grows with the lead comes first
-            move = values[value]
-            if (own[value] != 1).any():
-                move = np.multiply(own[value, :, None, None], move, out=miss)
-            rest = np.subtract(rest, move, out=miss)
-        found.append(total(np.abs(rest, out=miss).swapaxes(0, 1), weights.swapaxes(0, 1)))
-    return stacked(found)
-
-
-def _mixed(families: list[Family], shares: list[PerLead]) -> Tried:
-    """The sum of the candidates' forecasts, each times its share."""
-    xp, pairs = namespace(shares[0]), list(zip(families, shares, strict=True))
-    factors = [family.weights.transpose(2, 1, 0) @ own.swapaxes(0, 1) for family, own in pairs]
-    values = contiguous(xp.concatenate([family.values for family in families], 1).T)
-    mix = contiguous(
-        (contiguous(xp.concatenate(factors, 1).transpose(2, 0, 1)) @ values).transpose(1, 2, 0)
-    )
-    for family, own in pairs:
-        mix += family.start * own.sum(0)[:, None]
-    return mix
-
-
-def _latest(family: Family) -> PerLead:
-    """The candidates' forecasts from the last origin."""
-    return family.start[:, 0] + family.weights.swapaxes(1, 2) @ family.values[0]
-
-
-def backtest(
-    families: list[Family], x: Steps, seen: Steps, origins: Origins, leads: Leads
-) -> Backtested:
-    """Score each candidate at each lead, and mix them by their errors."""
-    xp, later = namespace(x), origins + leads[:, None]
-    rows = np.minimum(later, len(x) - 1)
-    begun = xp.cumsum(seen, 0)[origins]
-    ripe = begun / (begun + 3 + 0.15 * begun[0])  # a forecast from a short history says little
-    weights, actual = seen[rows] * (later == rows)[..., None] * ripe, x[rows]
-    count = weights.sum(1)
-    step = recent_average(xp.abs(x - delayed(x, 1)), seen * delayed(seen, 1), 60)
-    guess = (
-        xp.minimum(step * leads[:, None].astype(np.float32) ** 0.4, 1.5) + 2 / (1 + begun[0]) ** 2
-    )
-    doubt = 0.3 + xp.minimum(leads[:, None].astype(np.float32) / 4, 2.0)
-
-    def of_all(each: list[PerLead]) -> PerLead:
-        pairs = zip(families, each, strict=True)
-        return xp.concatenate([own for family, own in pairs for _ in range(family.copies)])
-
-    each = [
-        (_misses(one, actual, weights) + doubt * guess) / (count + doubt) + TINY for one in families
-    ]
-    errors = of_all(each)
-    least, sharpness = errors.min(0), 12 * count / (count + 2 * doubt)
-    shares = [
-        one.copies * xp.exp(xp.log(least / own) * sharpness)
-        for one, own in zip(families, each, strict=True)
-    ]
-    whole: Any = sum(own.sum(0) for own in shares)
-    mix = _mixed(families, [own / whole for own in shares])
-    miss, mix, weights = (actual - mix).swapaxes(0, 1), mix[:, 0], weights.swapaxes(0, 1)
-    size = xp.abs(miss)
-    plain = average(size, weights)
-    typical = average(xp.sqrt(size), weights) ** 2  # less swayed by outliers than the mean
-    error = (1.2 * typical * count + doubt * guess) / (count + doubt) + TINY
-    mixed = (plain * count + doubt * guess) / (count + doubt) + TINY
-    lately = 0.5 ** np.clip((len(x) - 1 - later.T) / (4 + leads / 2), 0, 30).astype(np.float32)
-    shape = [
-        log_ratio(xp.sqrt(average(size * size, weights)), plain),
-        log_ratio(typical, plain),
-        log_ratio(average(size, weights * lately[..., None]), plain),
-        log_ratio(guess, error),
-        average(xp.sign(miss), weights),
-        xp.log1p(count) / 2,
-    ]
-    bias = [average(miss, weights), average(miss, weights * lately[..., None])]
-    return Backtested(
-        mix,
-        error,
-        xp.concatenate([of_all(list(map(_latest, families))) - mix, stacked(bias)]),
-        xp.concatenate([2 * xp.log(errors / mixed), stacked(shape)]),
-    )
-
-
 def dynamics(x: Steps, seen: Steps) -> tuple[PerWindow, PerWindow]:
     """The latest course of a series in units of its usual step, and how its changes grow by lag.
 
@@ -266,17 +148,21 @@ def dynamics(x: Steps, seen: Steps) -> tuple[PerWindow, PerWindow]:
     blocks = ((edges[:-1, None] <= age) & (age < edges[1:, None])).astype(np.float32)
     course = blocks @ ((x - recent_average(x, seen, 1)) * seen) / xp.maximum(blocks @ seen, 1)
     recent, mask = x[-300:], seen[-300:]
-    growth = [
-        recent_average(xp.abs(recent - delayed(recent, lag)), mask * delayed(mask, lag), 60 + lag)
-        for lag in (2, 3, 4, 8, 16, 32, 64)
-    ]
-    growth += [recent_average(size, pairs, half_life) for half_life in (1, 4, 12, 300)]
-    growth.append(xp.sqrt(recent_average(change * change, pairs, 40)))
-    turns = [recent_average(sign, pairs, half_life) for half_life in (3, 12, 60)]
-    turns.append(recent_average(sign * delayed(sign, 1), pairs, 60))
-    turns.append(recent_average((size < 0.02 * step).astype(np.float32), pairs, 20))
+    lags = (2, 3, 4, 8, 16, 32, 64)
+    earlier, there = (
+        stacked([delayed(v, lag) for lag in lags]).swapaxes(0, 1) for v in (recent, mask)
+    )
+    weights = (
+        fading(len(recent), tuple(60 + lag for lag in lags)).T[..., None] * mask[:, None] * there
+    )
+    growth = [average(xp.abs(recent[:, None] - earlier), weights)]
+    growth.append(recent_average(size, pairs, (1, 4, 12, 300)))
+    growth.append(xp.sqrt(recent_average(change * change, pairs, (40,))))
+    turns = [recent_average(sign, pairs, (3, 12, 60))]
+    turns.append(recent_average(sign * delayed(sign, 1), pairs, (60,)))
+    turns.append(recent_average((size < 0.02 * step).astype(np.float32), pairs, (20,)))
     shown = xp.arcsinh(course / (step + 1e-3)) / 2
-    ratios = xp.where((grown := stacked(growth)) > 0, log_ratio(grown, step), 0)
+    ratios = xp.where((grown := xp.concatenate(growth)) > 0, log_ratio(grown, step), 0)
     return course, xp.concatenate(
-        [shown, ratios, 2 * stacked(turns), xp.log(step + 1e-3)[None] / 2]
+        [shown, ratios, 2 * xp.concatenate(turns), xp.log(step + 1e-3)[None] / 2]
     )

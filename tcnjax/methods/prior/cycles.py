@@ -14,6 +14,7 @@ from tcnjax.methods.prior.averages import (
     along_steps,
     average,
     delayed,
+    each,
     fading,
     log_ratio,
     moving_average,
@@ -80,29 +81,29 @@ def estimate_season(x: Steps, seen: Steps, season: int, leads: Leads) -> Season:
         weights = (fades[2][:, None, None] * counted).reshape(-1, counted.shape[-1])
         return weights / (weights.sum(0) + 1e-9)
 
-    def over_all(values: Folded, counted: Steps = shares_of(judged)) -> Any:  # noqa: B008
+    every, of_judged = shares_of(mask), shares_of(judged)
+
+    def over_all(values: Folded, counted: Steps = of_judged) -> Any:
         return total(values.reshape(-1, windows), counted)
 
-    every = shares_of(mask)
     miss = xp.abs(rest - across_cycles(fades[2], rest) / (across_cycles(fades[2], mask) + 1e-9))
     usual = over_all(miss, every) + TINY
     doubt, evidence = over_all(rest * rest, every) + TINY**2, across_cycles(fades[2], judged).sum(0)
     doubt = doubt * (0.5 + season / 24) / (evidence + 1e-3)
-    reaches = (0, 0, 0, 1 + season // 60, 2 + season // 16)
-    indices, held_out, shrinks, misses = [], [], [], []
-    for number, (fade, reach) in enumerate(zip(fades, reaches, strict=True)):
-        weights = fade[:, None, None] * mask
-        weights = weights * (usual / xp.maximum(miss, usual)) if number == 2 else weights
-        values = weights * rest
-        if reach:
-            values, weights = _blurred(values, reach), _blurred(weights, reach)
+    weights = [fade[:, None, None] * mask for fade in fades]
+    weights[2] = weights[2] * (usual / xp.maximum(miss, usual))
+    values = [own * rest for own in weights]
+    for number, reach in ((3, 1 + season // 60), (4, 2 + season // 16)):
+        values[number], weights[number] = (_blurred(v[number], reach) for v in (values, weights))
+
+    def estimate(values: Folded, weights: Folded) -> tuple[Any, ...]:
         summed, weight = values.sum(0), weights.sum(0)
         others = (summed - values) / (xp.maximum(weight - weights, 0) + 1e-3)
         fit = (over_all(rest * others) + 0.6 * doubt) / (over_all(others * others) + doubt)
-        shrinks.append(xp.clip(fit, 0, 1))
-        indices.append(summed / (weight + 1e-3))
-        held_out.append(others * shrinks[-1])
-        misses.append(over_all(xp.abs(rest - held_out[-1])))
+        shrunk = others * (shrink := xp.clip(fit, 0, 1))
+        return shrink, summed / (weight + 1e-3), shrunk, over_all(xp.abs(rest - shrunk))
+
+    shrinks, indices, held_out, misses = zip(*each(estimate, values, weights), strict=True)
     errors, index = stacked(misses) + TINY, stacked(indices)
     shares = (errors.min(0) / errors) ** 12
     shares = shares / shares.sum(0)

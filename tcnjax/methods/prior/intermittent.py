@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
-from tcnjax.methods.prior.averages import namespace
+from tcnjax.methods.prior.averages import each, namespace
 from tcnjax.nn.levels import DECILES, LEVELS, SCORES, normal_scores, scores_of, values_at
 
 Knots = Float[Any, "*cells knots"]
@@ -41,7 +41,8 @@ def mean_of(knots: Knots, counts: bool) -> Cells:
     if not counts:
         return _weighted(xp.maximum(knots, 0))
     ndtr = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
-    one, two = (ndtr(-_score_of(knots, xp.full(knots.shape[:-1], n, "f4"))) for n in (0.5, 1.5))
+    edges = [xp.full(knots.shape[:-1], edge, "f4") for edge in (0.5, 1.5)]
+    one, two = each(lambda edge: ndtr(-_score_of(knots, edge)), edges)
     return one + two + _weighted(xp.maximum(knots - 2, 0))
 
 
@@ -88,24 +89,33 @@ def _shifted(knots: Knots, mean: Cells, counts: bool) -> Knots:
     """Newton's method. The logarithm of the mean moves with the shift as a normal tail's does."""
     xp, zero, now = namespace(knots), _score_of_zero(knots, counts), mean_of(knots, counts)
     strength, shift = xp.clip((zero - _FROM) / (_BY - _FROM), 0, 1), 0 * mean  # 1 if mostly 0
-    goal, moved = xp.maximum(now + strength * (mean - now), 0) + 1e-30, knots
-    for number in range(_ROUNDS):
-        now = mean_of(moved, counts) if number else now
+    goal = xp.maximum(now + strength * (mean - now), 0) + 1e-30
+
+    def improved(_: Any, state: tuple[Cells, Knots, Cells]) -> tuple[Cells, Knots, Cells]:
+        shift, _, now = state
         slope = 0.8 + xp.maximum(zero - shift, 0)
         shift = xp.clip(shift + (xp.log(goal) - xp.log(now + 1e-30)) / slope, *_SHIFTS)
         scores = (_first(_SCORES, shift) + shift.T[None]).T
         moved = values_at(knots, xp.maximum(scores, _SCORES[0]))
-    return xp.where(strength[..., None] > 0, _exact(moved, goal), moved) if counts else moved
+        return shift, moved, mean_of(moved, counts)
+
+    state = (shift, knots, now)
+    if xp is not np:  # compiled once
+        state = jax.lax.fori_loop(0, _ROUNDS, improved, state)
+    for number in range(_ROUNDS * (xp is np)):
+        state = improved(number, state)
+    _, moved, now = state
+    return xp.where(strength[..., None] > 0, _exact(moved, goal - now), moved) if counts else moved
 
 
-def _exact(knots: Knots, mean: Cells) -> Knots:
-    """Place the step from 0 to 1 where it gives ``mean``.
+def _exact(knots: Knots, lacking: Cells) -> Knots:
+    """Place the step from 0 to 1 where it adds what the mean is ``lacking``.
 
     Between two knots a shift moves that step in jumps, which are large beside a rare demand's mean.
     """
     xp = namespace(knots)
     special = scipy.special if xp is np else jax.scipy.special
-    chance = special.ndtr(-_score_of_zero(knots, True)) + mean - mean_of(knots, True)
+    chance = special.ndtr(-_score_of_zero(knots, True)) + lacking
     wanted = -special.ndtri(xp.clip(chance, 1e-6, 0.99))[..., None].astype(np.float32)
     left = xp.searchsorted(_SCORES[1:-1], wanted, side="right")
     begin, end = (xp.asarray(_SCORES)[left + n] for n in (0, 1))
@@ -114,7 +124,7 @@ def _exact(knots: Knots, mean: Cells) -> Knots:
     below, above = xp.maximum(0.5 - low, _NEAR_ZERO), xp.maximum(high - 0.5, _NEAR_ZERO)
     width = xp.minimum(below / share, above / (1 - share))
     low, high = 0.5 - share * width, 0.5 + (1 - share) * width
-    place = (_first(np.arange(len(SCORES), dtype=np.int8), mean) - left.T.astype(np.int8)).T
+    place = (_first(np.arange(len(SCORES), dtype=np.int8), lacking) - left.T.astype(np.int8)).T
     placed = xp.where(place <= 0, xp.minimum(knots, low), xp.maximum(knots, high))
     placed = xp.where(place == 0, low, xp.where(place == 1, high, placed))
     return xp.where((above < 1) & (wanted < SCORES[-1]), placed, knots)  # lumps would shrink

@@ -20,9 +20,9 @@ from tcnjax.methods.prior.averages import (
     stacked,
     total,
 )
+from tcnjax.methods.prior.backtest import backtest
 from tcnjax.methods.prior.candidates import (
     SEASONAL,
-    backtest,
     dynamics,
     from_like_origins,
     level_forecasts,
@@ -194,8 +194,8 @@ def describe(
         xp.log1p(match[2]),
     ]
     window = [
-        *(recent_average(zero, seen, half_life) for half_life in (0.5, 2, 6, 20, 100)),
-        *(recent_average(seen, 1 + 0 * seen, half_life) for half_life in (0.5, 4)),
+        *recent_average(zero, seen, (0.5, 2, 6, 20, 100)),
+        *recent_average(seen, 1 + 0 * seen, (0.5, 4)),
         *(np.float32(np.log(s) / 3) for s in two),
         *(np.float32(two[0] == s) for s in (1, 4, 7, 12, 52)),
         np.float32(two[1] == 7 * two[0]),
@@ -234,11 +234,11 @@ def _demand(
     xp, sold = namespace(y), (y > 0) * seen
     events, count = sold.sum(0), seen.sum(0)
     demand = xp.maximum(recent_average(y, sold, 400), 1.0 if counts else 1e-25)
-    means = [recent_average(y, seen, half_life) for half_life in _RATE_HALF_LIVES]
+    means = recent_average(y, seen, _RATE_HALF_LIVES)
     values, mask = (same_phase(v, season, leads, 26) for v in (y, seen))
     age = (np.arange(len(y), dtype=np.float32)[:, None] * sold).max(0)
     statistics = [
-        *(xp.log(mean / demand + 1e-3) / 3 for mean in means),
+        *(xp.log(means / demand + 1e-3) / 3),
         xp.log1p(events) / 2,
         xp.log1p(
             (len(y) - 1 - age) * events / (count + 1)
