@@ -67,7 +67,8 @@ class InSpark:
         """A table or a plan."""
         from pyspark.sql import functions
 
-        frame = frame.toDF(*map(str.strip, frame.columns)).select(*map(quoted, layout.blank.frame))
+        frame = frame.toDF(*map(str.strip, frame.columns))
+        frame = frame.select(*map(quoted, layout.blank.frame.columns))
         counted = frame.groupBy(*map(quoted, layout.ids)).agg(functions.count("*").alias(_ROWS))
         ids = counted.toArrow()
         labels = as_raw(ids, zone_of(frame)).frame

@@ -66,8 +66,9 @@ class SparkForecast:
     have. The executors compute it when Spark needs it, so cache one that is used twice.
 
     Example:
-        >>> tj.SparkForecast.to_frame.__name__
-        'to_frame'
+        >>> sales = spark.read.parquet("sales")  # doctest: +SKIP
+        >>> forecast = tj.Forecaster(horizon=28).fit(sales).predict()  # doctest: +SKIP
+        >>> forecast.to_frame([0.9]).write.parquet("forecast")  # doctest: +SKIP
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class SparkForecast:
         # The series to try each request on: the longest that the plan has.
         roster = table.parts.roster
         usable = (roster.parts >= 0) & (planned is None or roster.names.isin(planned.names))
-        self._example = roster.names[np.argmax(roster.rows * (1 + usable * roster.rows.max()))]
+        self._example = roster.names[int(np.lexsort((roster.rows, usable))[-1])]
 
     def __repr__(self) -> str:
         return f"SparkForecast({self._table.series:,} series, horizon {self._horizon})"
@@ -113,8 +114,8 @@ class SparkForecast:
 
     def orders(self, items: Source, *, due: Source = None, paths: int = USUAL_PATHS) -> Any:
         """As ``Forecast.orders``. The two tables may be in Spark, and must fit on the driver."""
-        given = (as_raw(t.toArrow(), zone_of(t)) if is_spark(t) else t for t in (items, due))
-        both = checked_items(*given, self._series, self._horizon, self._all_forecast)  # type: ignore[call-arg]
+        items, due = (as_raw(t.toArrow(), zone_of(t)) if is_spark(t) else t for t in (items, due))
+        both = checked_items(items, due, self._series, self._horizon, self._all_forecast)
         sent = self._context.broadcast(both)
         return self._frame(lambda own: own.orders(sent.value[0], due=sent.value[1], paths=paths))
 

@@ -51,7 +51,7 @@ class OnDisk:
         folder.mkdir(parents=True)
         keys, labels, rows, layout = _list_ids(chunks, layout)
         roster, done = assign(labels, rows), 0
-        for number, raw in enumerate(_data_rows(chunks(list(layout.blank.frame)), layout)):
+        for number, raw in enumerate(_data_rows(chunks(list(layout.blank.frame.columns)), layout)):
             own = _keys(raw.frame, layout)
             series = pc.index_in(own.dictionary, keys).take(own.indices).to_numpy()
             _write(raw.frame, layout, series, roster.parts[series], folder, number)

@@ -49,7 +49,7 @@ class Layout:
         drop_row_numbers(blank, named)
         if (like or reading.id_col or ids == KEYS[:1]) and first.find(keys.target):
             used = (*named, *map(first.find, keys.time.split(" + ")))
-            spare = [c for c in long.frame if c in blank.frame and c not in (*used, *KEYS)]
+            spare = [c for c in long.frame.columns if c in blank.frame and c not in (*used, *KEYS)]
             blank.frame = blank.frame.drop(columns=spare)
             blank.remarks += on_ignored(spare)
         steps = max(len(long.frame) / len(first.frame), 1)

@@ -34,7 +34,7 @@ def _live_directions(layer: Variables, heads: int) -> Variables:
     """A head's scores are a bilinear form, of which the largest singular values are kept."""
     scale, names = layer["group_norm"]["scale"], ("group_q", "group_k")
     kernels = [layer[name]["kernel"].reshape(heads, -1, len(scale)) for name in names]
-    query, key = (np.linalg.qr((kernel * scale).mT.astype(float), "r") for kernel in kernels)
+    query, key = (np.linalg.qr((kernel * scale).mT.astype(float)).R for kernel in kernels)
     left, gain, right = np.linalg.svd(query @ key.mT)
     count = _count(gain.max(0), _DIRECTIONS_IN_TILE)
     if count >= kernels[0].shape[1]:

@@ -85,6 +85,12 @@ def log_ratio(above: Any, below: Any) -> Any:
     return namespace(above).log((above + TINY) / (below + TINY))
 
 
+def side(x: Any) -> Any:
+    """The sign, which fades to 0 below ``TINY``. A plain one would turn rounding into -1 or 1."""
+    share = namespace(x).clip(x * (1 / TINY), -1, 1)
+    return share * share * share
+
+
 def delayed(x: Any, steps: int) -> Any:
     """``x`` moved later by ``steps``, with zeros before it."""
     xp = namespace(x)

@@ -16,6 +16,7 @@ from tcnjax.methods.prior.averages import (
     log_ratio,
     namespace,
     recent_average,
+    side,
     stacked,
     total,
 )
@@ -128,7 +129,7 @@ def backtest(
         log_ratio(typical, plain),
         log_ratio(average(size, weights * lately[..., None]), plain),
         log_ratio(guess, error),
-        average(xp.sign(miss), weights),
+        average(side(miss), weights),
         xp.log1p(count) / 2,
     ]
     bias = [average(miss, weights), average(miss, weights * lately[..., None])]

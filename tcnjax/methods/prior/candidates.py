@@ -17,6 +17,7 @@ from tcnjax.methods.prior.averages import (
     moving_average,
     namespace,
     recent_average,
+    side,
     stacked,
     total,
 )
@@ -141,7 +142,7 @@ def dynamics(x: Steps, seen: Steps) -> tuple[PerWindow, PerWindow]:
     Returns the course in the units of ``x`` too.
     """
     xp, change, pairs = namespace(x), x - delayed(x, 1), seen * delayed(seen, 1)
-    size, sign = xp.abs(change), xp.sign(change)
+    size, sign = xp.abs(change), side(change)
     step = recent_average(size, pairs, 40)
     edges = np.minimum([0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 36, 54, 96, 200], len(x))
     age = np.arange(len(x))[::-1]
