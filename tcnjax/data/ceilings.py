@@ -28,10 +28,16 @@ def find_ceilings(history: History, yes_or_no: bool) -> PerSeries:
     have about ``a * a / (2 * b)`` above the top.
     """
     y, sizes = history.y, history.extents
+    return np.concatenate(
+        ragged.in_blocks(lambda series, rows: _ceilings(y[rows], sizes[series], yes_or_no), sizes)
+    )
+
+
+def _ceilings(y: Float[np.ndarray, " rows"], sizes: ragged.Sizes, yes_or_no: bool) -> PerSeries:
     top = _highest(y, sizes)
     at_top = y == np.repeat(top, sizes)
     goes_on = np.append(False, at_top)
-    goes_on[history.offsets] = False
+    goes_on[ragged.starts(sizes)] = False
     count, runs = (ragged.sums(rows, sizes) for rows in (at_top, at_top & ~goes_on[:-1]))
     rest = np.where(at_top, np.nan, y)
     below = ragged.sums(rest == np.repeat(_highest(rest, sizes), sizes), sizes)

@@ -185,11 +185,19 @@ class Preprocessor:
 
     def _levels(self, y: Float[np.ndarray, " rows"], sizes: ragged.Sizes) -> np.ndarray:
         """Running mean sizes, summed series by series so that small ones keep their digits."""
-        level, seen = np.full(len(y), self.typical, np.float32), ~np.isnan(y)
-        size = np.abs(y, where=seen, out=np.zeros(len(y), np.float32), casting="same_kind")
-        for rows in ragged.spans(sizes):
-            total, count = size[rows][:-1].cumsum(dtype=float), seen[rows][:-1].cumsum()
-            np.divide(total, count, where=count > 0, out=level[rows][1:], casting="same_kind")
+        level = np.full(len(y), self.typical, np.float32)
+
+        def of_block(series: slice, rows: slice) -> None:
+            seen = ~np.isnan(y[rows])
+            size = np.where(seen, np.abs(y[rows], dtype=np.float32), 0).astype(float)
+            for own in ragged.spans(sizes[series]):
+                np.add.accumulate(size[own], out=size[own])
+            count = np.append(0, np.cumsum(seen))
+            count = count[:-1] - np.repeat(count[ragged.starts(sizes[series])], sizes[series])
+            known, out = count[1:] > 0, level[rows][1:]
+            np.divide(size[:-1], count[1:], where=known, out=out, casting="same_kind")
+
+        ragged.in_blocks(of_block, sizes)
         level[level < 1e-30] = 0.01 * self.typical  # nothing but zeros so far
         return level
 
@@ -257,9 +265,12 @@ def _constants(history: History, names: Iterable[str], pool: Pool) -> dict[str, 
 
 
 def _moments(values: np.ndarray, sizes: ragged.Sizes) -> Float[np.ndarray, "series 2"]:
-    mean = ragged.means(values, sizes)
-    centred = values - np.repeat(mean, sizes)
-    return np.stack([mean, np.sqrt(ragged.means(np.square(centred, out=centred), sizes))], 1)
+    def of_block(series: slice, rows: slice) -> Float[np.ndarray, "series 2"]:
+        mean = ragged.means(values[rows], sizes[series])
+        centred = values[rows] - np.repeat(mean, sizes[series])
+        return np.stack([mean, np.sqrt(ragged.means(centred * centred, sizes[series]))], 1)
+
+    return np.concatenate(ragged.in_blocks(of_block, sizes))
 
 
 def _pooled(moments: Float[np.ndarray, "series 2"]) -> list[float]:

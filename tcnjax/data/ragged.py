@@ -1,11 +1,17 @@
 """Series of different lengths, held end to end in one array."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from tcnjax.threads import in_threads
+
+T = TypeVar("T")
 Sizes = Int[np.ndarray, " series"]
+_IN_CACHE = 2**17  # rows
 
 
 def starts(sizes: Sizes) -> Sizes:
@@ -52,3 +58,17 @@ def last_known(known: Bool[np.ndarray, " rows"], sizes: Sizes) -> Int[np.ndarray
 def spans(sizes: Sizes) -> Iterator[slice]:
     """The rows of each series."""
     return map(slice, starts(sizes).tolist(), np.cumsum(sizes).tolist())
+
+
+def in_blocks(work: Callable[[slice, slice], T], sizes: Sizes) -> list[T]:
+    """``work(series, rows)`` on blocks of whole series, on the host's cores; at least once.
+
+    A block stays in the cache for all the passes over it, and its temporary arrays are small.
+    """
+    edges = np.append(0, np.cumsum(sizes))
+    cuts = np.unique(np.searchsorted(edges, np.arange(_IN_CACHE, edges[-1], _IN_CACHE)))
+    firsts = [0, *cuts[cuts < len(sizes)].tolist(), len(sizes)]
+    return in_threads(
+        lambda series: work(series, slice(int(edges[series.start]), int(edges[series.stop]))),
+        [slice(*ends) for ends in pairwise(firsts)],
+    )

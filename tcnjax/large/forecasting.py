@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tcnjax import threads
 from tcnjax.config import Reading
 from tcnjax.data.budget import Budget, TooLarge
 from tcnjax.data.history import History, joined
@@ -24,7 +25,6 @@ from tcnjax.large.opening import Scratch, chunks_of
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.prediction.forecast import Forecast
 from tcnjax.prediction.sampling import Copula
-from tcnjax.runtime import cores
 from tcnjax.training.progress import progress_bar
 
 NONE_LEFT = "No series has a value before start. Choose a later one."
@@ -76,7 +76,7 @@ class Task:
                 history, plan, reader.reading, horizon, known, self.start, self.whole
             )
             if len(ahead):
-                with cores.at_most(Budget.of(reader.reading).threads):
+                with threads.at_most(Budget.of(reader.reading).threads):
                     forecast = fitted.forecast(ahead, self.seed, said)
                 said = [*forecast.notes]
                 yield forecast

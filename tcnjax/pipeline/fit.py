@@ -49,8 +49,7 @@ def fit_model(
     # A fit that began in an earlier format goes on as it began, and so does a model from then.
     earlier = checkpoint_format(config.training.checkpoint_dir) in (1, 2)
     earlier |= start is not None and start.guards == Guards()
-    guards = Guards() if earlier else Guards.fit(config, past)
-    believed = guards.believed(past)
+    guards, believed = (Guards(), Guards().believed(past)) if earlier else Guards.fit(config, past)
     past = guards.while_open(believed.history)
     configured = _configure(config, past, held, start, by_holiday=not earlier)
     method = method_for(configured, config.training.devices)

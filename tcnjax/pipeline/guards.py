@@ -55,22 +55,26 @@ class Guards:
     yes_or_no: bool = False  # whether every value was 0 or 1
 
     @classmethod
-    def fit(cls, config: FitConfig, history: History) -> "Guards":
-        """A ``faithful`` model gets no rule that it did not ask for."""
+    def fit(cls, config: FitConfig, history: History) -> tuple["Guards", Believed]:
+        """The rules, and what they believe of ``history``.
+
+        A ``faithful`` model gets no rule that it did not ask for.
+        """
         model, ours = config.model, not config.model.faithful
         given = history.grid.seasons if config.season is None else (config.season,)
         seasons, screen = [season for season in given if season > 1], None
+        history, found = cls(ours).believed(history)
         if filled(config.preparation, model.preparation()).screen:
-            available = cls(ours).believed(history).history
-            screen = Screen.fit(available, seasons, config.preparation, hosts.pool)
+            screen, found = Screen.fit(history, seasons, config.preparation, hosts.pool)
+            history = without(history, found.rows)
         if not ours:
-            return cls(False, screen)
-        history = cls(True, screen).believed(history).history
+            return cls(False, screen), Believed(history, found)
         closures = fit_closures(history, hosts.pool)
         reaches = fit_reaches(
             without(history, closed_by(history, closures)), (*seasons, 1)[0], hosts.pool
         )
-        return cls(True, screen, closures, reaches, is_yes_or_no(history, hosts.pool))
+        guards = cls(True, screen, closures, reaches, is_yes_or_no(history, hosts.pool))
+        return guards, Believed(history, found)
 
     def believed(self, history: History) -> Believed:
         """The user's history is not changed."""

@@ -17,7 +17,7 @@ from tcnjax.errors import InputError
 from tcnjax.nn.levels import LEVELS
 from tcnjax.prediction.marginals import Marginals, chunks
 from tcnjax.prediction.residuals import Residuals
-from tcnjax.runtime.threads import in_threads
+from tcnjax.threads import in_threads
 
 Loadings = Float[np.ndarray, "series horizon factors"]  # each of length 1
 Cells = Bool[np.ndarray, "series horizon"]

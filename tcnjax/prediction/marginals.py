@@ -10,7 +10,7 @@ import scipy
 from jaxtyping import Float
 
 from tcnjax.nn.levels import SCORES, normal_scores, scores_of, values_at
-from tcnjax.runtime.threads import in_threads
+from tcnjax.threads import in_threads
 
 _CHUNK, _IN_CACHE = 2_000_000, 8  # values worked on at once; so many times fewer stay in the cache
 _EDGES = np.linspace(-3.6, 3.6, 145)

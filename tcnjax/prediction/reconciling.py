@@ -16,7 +16,7 @@ from tcnjax.data.hierarchy import Sums, added
 from tcnjax.nn.levels import SCORES, normal_scores, values_at
 from tcnjax.prediction.joint import Loadings, quantiles_of_sums
 from tcnjax.prediction.marginals import Marginals, chunks
-from tcnjax.runtime.threads import in_threads
+from tcnjax.threads import in_threads
 
 PerSeries = Float[np.ndarray, "series horizon"]
 PerSum = Float[np.ndarray, "sums horizon"]

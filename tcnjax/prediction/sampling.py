@@ -10,7 +10,7 @@ from tcnjax.config import limits
 from tcnjax.errors import check_whole
 from tcnjax.prediction.marginals import Marginals, chunks
 from tcnjax.prediction.residuals import Residuals
-from tcnjax.runtime.threads import in_threads
+from tcnjax.threads import in_threads
 
 Paths = Float[np.ndarray, "series paths steps"]
 Work = Callable[[slice, Paths], None]  # is given some series, and their paths

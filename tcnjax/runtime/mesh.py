@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from tcnjax import threads
 from tcnjax.core.packing import is_member
 from tcnjax.errors import check_whole
 from tcnjax.forks import check_not_forked
@@ -35,7 +36,7 @@ def make_mesh(
         check_whole("devices", devices, 1, jax.local_device_count())
     hosts = [jax.process_index()] if local else range(jax.process_count())
     grid = np.array([jax.local_devices(host)[:devices] for host in hosts])
-    most = min(cores.count(), cores.MOST_DEVICES)
+    most = min(threads.count(), cores.MOST_DEVICES)
     wanted = most if heavy else math.gcd(members, most)
     if devices is None and wanted > 1 and cores.as_devices():
         grid = np.array([cores.as_devices()[:wanted]])

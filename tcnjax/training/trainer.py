@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from tcnjax import threads
 from tcnjax.config import Training
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
@@ -20,7 +21,7 @@ from tcnjax.errors import TrainingError
 from tcnjax.models.base import Variables
 from tcnjax.models.composition import Stage, composition
 from tcnjax.models.naming import to_json
-from tcnjax.runtime import cores, hosts
+from tcnjax.runtime import hosts
 from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import to_host
 from tcnjax.runtime.runner import Runner
@@ -116,7 +117,7 @@ class Trainer:
         self.main = self.steps - int((training.final_pass or 0) * self.steps) * self.validated
         self.checks = min(training.checks or 1, self.main)
         self.compiling: list[Future[None]] | None = None
-        if cores.count() > _BUSY_CORES:
+        if threads.count() > _BUSY_CORES:
             self._work_aside()
 
     def _work_aside(self) -> list[Future[None]]:

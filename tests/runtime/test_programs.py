@@ -11,21 +11,21 @@ import numpy as np
 import pytest
 
 import tcnjax as tj
-from tcnjax import core
+from tcnjax import core, threads
 from tcnjax.core.optimizer import schedule_at
 from tcnjax.models.naming import settings_of
 from tcnjax.models.recipe import Recipe
 from tcnjax.models.settings import MODELS
 from tcnjax.nn.heads.base import HEADS
 from tcnjax.nn.layers.conv import tracing_for
-from tcnjax.runtime import compiler, cores, devices, store
+from tcnjax.runtime import compiler, devices, store
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import make_mesh, place_share, to_host
 from tcnjax.runtime.programs import _parts, batch_at
 from tcnjax.training.settings import USUAL
 from tests.cases import HORIZON, ROLES, assert_same, fit, output_of, python, quantiles, sales, tiny
 
-several_cores = pytest.mark.skipif(cores.count() == 1, reason="there is one core")
+several_cores = pytest.mark.skipif(threads.count() == 1, reason="there is one core")
 
 
 def test_a_call_of_several_steps_equals_a_loop_and_any_other_grouping(table):
@@ -79,7 +79,7 @@ def test_an_effort_in_xla_flags_comes_before_the_default(monkeypatch):
 
 @several_cores
 def test_cores_take_members_and_heavy_batches_unless_devices_are_counted():
-    count = cores.count()
+    count = threads.count()
     assert dict(make_mesh().shape) == {"data": 1, "member": 1}
     assert dict(make_mesh(heavy=True).shape) == {"data": count, "member": 1}
     assert dict(make_mesh(12).shape) == {"data": 1, "member": count}

@@ -78,8 +78,11 @@ class Screen:
         seasons: Sequence[int],
         preparation: Preparation,
         pool: Callable[[list[Any]], list[Any]],
-    ) -> "Screen":
-        """Learn from ``history``, and from the other hosts' shares through ``pool``."""
+    ) -> tuple["Screen", Anomalies]:
+        """Learn from ``history``, and from the other hosts' shares through ``pool``.
+
+        Also returns what the screen finds in that history.
+        """
         peaks, highest = spikes.find_peaks(history, seasons), np.zeros(len(history))
         np.maximum.at(highest, peaks.series, peaks.heights * (peaks.heights < _HIGHEST_BAR))
         highest = np.array(pool(highest.tolist()))
@@ -93,16 +96,18 @@ class Screen:
         least = float(min(spikes.GAP * usual, _HIGHEST_BAR))
         calendar = Calendar.of_marks(history, preparation).with_stored_holidays(history, pool)
         shared = ticks[together].astype(int).tolist()
-        return cls(list(seasons), least, shared, lasting.tolist(), calendar)
+        screen = cls(list(seasons), least, shared, lasting.tolist(), calendar)
+        return screen, screen._among(peaks, history)
 
     def find(self, history: History) -> Anomalies:
         """First the spikes, then the dips of what is left."""
+        return self._among(spikes.find_peaks(history, self.seasons), history)
 
+    def _among(self, peaks: spikes.Peaks, history: History) -> Anomalies:
         def explained(series: Rows, rows: Rows) -> Bool[np.ndarray, " values"]:
             shared = np.isin(_ticks(history, series, rows), self.shared_ticks)
             return shared | _is_special(history, series, rows, self.calendar)
 
-        peaks = spikes.find_peaks(history, self.seasons)
         wrong = np.flatnonzero(spikes.are_errors(peaks, history, self.least_height, explained))
         peak, number = ragged.ranges(peaks.repeats[wrong])
         peak, rows = wrong[peak], peaks.rows[wrong][peak]

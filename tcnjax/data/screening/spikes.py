@@ -1,6 +1,7 @@
 """Values that are many times larger than anything near them."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,16 @@ class Peaks(NamedTuple):
 
 def find_peaks(history: History, seasons: Sequence[int]) -> Peaks:
     """The neighbours are the two values on each side, and those a season or two away."""
-    y, sizes = history.y, history.extents
+
+    def of_block(series: slice, rows: slice) -> Peaks:
+        own = _peaks(history.y[rows], history.extents[series], _lags(seasons))
+        return own._replace(series=own.series + series.start, rows=own.rows + rows.start)
+
+    blocks = ragged.in_blocks(of_block, history.extents)
+    return Peaks(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def _peaks(y: Float[np.ndarray, " rows"], sizes: ragged.Sizes, lags: list[int]) -> Peaks:
     valued = ~np.isnan(y)
     counts, rows = ragged.sums(valued, sizes).astype(int), np.flatnonzero(valued)
     values, owner = y[rows], np.repeat(np.arange(len(sizes), dtype=np.int32), counts)
@@ -47,24 +57,26 @@ def find_peaks(history: History, seasons: Sequence[int]) -> Peaks:
         other = np.clip(runs + distance, 0, len(values) - 1)
         return np.where((owner[other] == owner[runs]) & (other != runs), values[other], np.nan)
 
+    def lagged(runs: Rows, lag: int) -> Heights:
+        other, series = rows[heads[runs]] + lag, owner[runs]
+        inside = (other >= starts[series]) & (other < ends[series])
+        return np.where(inside, y.take(other, mode="clip"), np.nan)
+
     def height(runs: Rows, near: Heights) -> Heights:
         return np.abs(values[runs] - near) / (np.abs(near) + offsets[owner[runs]])
 
+    starts, ends = ragged.starts(sizes), np.cumsum(sizes)
+    neighbours = [partial(beside, distance=distance) for distance in (-1, 1, -2, 2)]
+    neighbours += [partial(lagged, lag=lag) for lag in lags]
     runs = np.flatnonzero((repeats <= _LONGEST_RUN) & (counts >= _FEWEST_VALUES)[owner])
-    for distance in (-1, 1):  # most values are cleared here, at little cost
-        runs = runs[~(height(runs, beside(runs, distance)) < ORDINARY)]
-    series, first = owner[runs], rows[heads[runs]]
-    step = first - history.offsets[series]
-    near = [beside(runs, distance) for distance in (-2, -1, 1, 2)]
-    for lag in _lags(seasons):
-        inside = (step + lag >= 0) & (step + lag < sizes[series])
-        near.append(np.where(inside, y[np.where(inside, first + lag, 0)], np.nan))
-    heights = np.fmin.reduce([height(runs, one) for one in near])
-    kept = np.lexsort((-heights, series))
-    kept = kept[heights[kept] >= ORDINARY]
-    expected = ragged.medians(np.array(near)[:, kept].T)
-    series = series[kept]
-    return Peaks(series, first[kept], repeats[runs[kept]], heights[kept], expected, zeros[series])
+    for neighbour in neighbours:  # each clears most of the values that are left
+        runs = runs[~(height(runs, neighbour(runs)) < ORDINARY)]
+    near = np.array([neighbour(runs) for neighbour in neighbours])
+    heights = np.fmin.reduce(height(runs, near))
+    kept = np.lexsort((-heights, owner[runs]))
+    kept = kept[~np.isnan(heights[kept])]
+    runs, series, expected = runs[kept], owner[runs[kept]], ragged.medians(near[:, kept].T)
+    return Peaks(series, rows[heads[runs]], repeats[runs], heights[kept], expected, zeros[series])
 
 
 def are_errors(
@@ -98,7 +110,7 @@ def _offsets(
     """What is added to a neighbour's size, and the share of zeros. A series that is often 0, or of
     either sign, gets more, since a small neighbour says little there."""
     sizes = np.abs(values, dtype=np.float32)
-    logs = ragged.sums(np.log(sizes, out=sizes, where=sizes > 0), counts)
+    logs = ragged.sums(np.log(sizes + (sizes == 0)), counts)
     above, below = ragged.sums(values > 0, counts), ragged.sums(values < 0, counts)
     total = np.maximum(counts, 1)
     zeros, mixed = 1 - (above + below) / total, 4 * np.minimum(above, below) / total

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tcnjax import threads
 from tcnjax.data.panel import Panel
 from tcnjax.methods.prior import network
 from tcnjax.methods.prior.averages import Leads, namespace
@@ -15,9 +16,7 @@ from tcnjax.methods.prior.network import Weights
 from tcnjax.methods.prior.views import Views, describe
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.levels import SCORES
-from tcnjax.runtime import cores
 from tcnjax.runtime.runner import Located, Rows
-from tcnjax.runtime.threads import in_threads
 
 Knots = Float[Any, "batch horizon knots"]
 Effect = Float[Any, "batch horizon"] | None
@@ -164,20 +163,20 @@ def in_parts(work: Callable[[Batch, Rows], np.ndarray], windows: Located, spec: 
     """
     panel, series, origins = only_inputs(windows.panel, spec), windows.series, windows.origins
     count, windows = len(series), windows._replace(panel=panel)
-    size = min(max(-(-count // cores.count()), _SHARED_FROM), _CELLS // spec.horizon)
+    size = min(max(-(-count // threads.count()), _SHARED_FROM), _CELLS // spec.horizon)
     size = int(np.clip(size, *_THREAD_ROWS))
-    order, found = np.arange(count), {}
+    order = np.arange(count)
     if count > size:
         ends, seen = panel.offsets[series] + origins, np.minimum(origins, spec.context)
         first, last = (ends - seen).min(), ends.max()
         gaps = first + np.flatnonzero(~(panel.observed[first:last] & panel.scored[first:last]))
         order = np.lexsort((seen, np.searchsorted(gaps, ends) - np.searchsorted(gaps, ends - seen)))
 
-    def one(part: slice) -> None:
-        found[part.start] = work(windows.batch(spec, order[part]), order[part])
-
-    in_threads(one, [slice(first, first + size) for first in range(0, count, size)])
-    return np.concatenate([found[first] for first in sorted(found)])[np.argsort(order)]
+    found = threads.in_threads(
+        lambda part: work(windows.batch(spec, order[part]), order[part]),
+        [slice(first, first + size) for first in range(0, count, size)],
+    )
+    return np.concatenate(found)[np.argsort(order)]
 
 
 def only_inputs(panel: Panel, spec: Spec) -> Panel:
