@@ -204,7 +204,7 @@ def tuned() -> pd.DataFrame:
     names = {"wql Chronos2": "zero-shot", "wql": "fine-tuned", "wql ForkTCN": "the default"}
     cells = columns_of(runs, names, number)
     cells.insert(2, "over zero-shot", (runs["wql"] / runs["wql Chronos2"]).map("{:.3f}".format))
-    return cells.assign(**{"seconds with fine-tuning": runs["seconds"].map(rough)})
+    return cells
 
 
 @table

@@ -42,6 +42,12 @@ class Windows:
         parts = (each[rows] for each in (self.series, self.origins, self.seeds, self.floor))
         return Windows(self.history, *parts, at_ends=self.at_ends, _panels=self._panels)
 
+    def records(self) -> Float[np.ndarray, " windows"]:
+        """The highest value before each origin; NaN if there is none."""
+        y, firsts = self.history.y, self.history.offsets[self.series]
+        spans = zip(firsts, firsts + self.origins, strict=True)
+        return np.array([np.fmax.reduce(y[first:end], initial=np.nan) for first, end in spans])
+
     def panel(self, configured: ConfiguredModel) -> Panel:
         """The history as a model reads it. It is encoded once."""
         if id(configured) not in self._panels:

@@ -6,8 +6,9 @@ from scipy.stats import norm
 
 import tcnjax as tj
 from tcnjax.cli import main
-from tcnjax.methods.combination.mixture import mixture
+from tcnjax.methods.combination.mixture import mixture, tamed
 from tcnjax.nn.levels import LEVELS, SCORES
+from tcnjax.prediction.marginals import Marginals
 from tcnjax.training.checkpoint import Checkpoints
 from tcnjax.training.holdout import Holdout
 from tests.cases import ROLES, TRAINING, assert_same, fit, forecaster, plan, quantiles, sales, tiny
@@ -43,6 +44,19 @@ def test_a_mixture_has_the_weighted_mean_of_its_members_probabilities():
     np.testing.assert_allclose(mixture(lumpy, np.array([[0.5], [0.5]])), lumpy[0], atol=1e-6)
     sure = mixture(np.stack([0 * lumpy[0], 0 * lumpy[0] + 7]), np.array([[0.62], [0.38]]))
     np.testing.assert_array_equal(sure[0, 0], 7 * (np.array(LEVELS) > 0.62))
+
+
+def test_one_wild_tail_does_not_ruin_the_mean_of_a_mixture():
+    modest = 100 + 10 * SCORES
+    wild = modest + 1e4 * np.maximum(SCORES - 1.7, 0)
+    each, levels = np.stack([modest, wild])[:, None, None], np.array(LEVELS)
+    mixed = mixture(each, np.array([[0.5], [0.5]]))
+    found = tamed(mixed, each, np.array([105.0]))
+    means = [Marginals(knots, np.zeros(1), False).mean().item() for knots in (mixed, found)]
+    assert means[0] > 150 and 100 < means[1] < 103
+    np.testing.assert_array_equal(found[..., levels <= 0.9], mixed[..., levels <= 0.9])
+    assert (np.diff(found) > 0).all() and (found[..., -4:] >= modest[-4:]).all()
+    np.testing.assert_array_equal(tamed(mixed, each, np.array([1e5])), mixed)  # it has been there
 
 
 def test_best_mixes_the_default_with_chronos2():

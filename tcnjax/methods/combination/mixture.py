@@ -4,8 +4,10 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from tcnjax.nn.levels import SCORES, scores_of
+from tcnjax.nn.levels import LEVELS, SCORES, scores_of
 from tcnjax.prediction.marginals import chunks
+
+_MIDDLE, _HIGH = LEVELS.index(0.5), LEVELS.index(0.9)
 
 
 def mixture(
@@ -17,6 +19,22 @@ def mixture(
     for rows in chunks(len(found), forecasts[:, :1].size * len(SCORES)):
         found[rows] = _quantiles(forecasts[:, rows].astype(float), weights[:, rows, None, None])
     return found
+
+
+def tamed(
+    mixed: Float[np.ndarray, "windows horizon knots"],
+    forecasts: Float[np.ndarray, "members windows horizon knots"],
+    records: Float[np.ndarray, " windows"],
+) -> Float[np.ndarray, "windows horizon knots"]:
+    """A mixture has the heaviest of its members' tails, and one wild tail ruins its mean.
+
+    So above both its quantile 0.9 and the series' record, a quantile grows only as a logarithm, or
+    as the lowest of the members' does.
+    """
+    edge = np.fmax(mixed[..., _HIGH, None], records[:, None, None], dtype=float)
+    unit, beyond = edge - mixed[..., _MIDDLE, None] + 1e-30, np.maximum(mixed - edge, 0)
+    slowed = np.maximum(edge + unit * np.log1p(beyond / unit), forecasts.min(0))
+    return np.minimum(mixed, slowed.astype(np.float32))
 
 
 def _quantiles(forecasts: np.ndarray, weights: np.ndarray) -> np.ndarray:

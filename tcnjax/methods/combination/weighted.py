@@ -13,7 +13,7 @@ from tcnjax.config import Preparation, Training, filled
 from tcnjax.errors import InputError, TrainingError, check_choice, listing
 from tcnjax.methods.base import Fit, Members
 from tcnjax.methods.combination.combined import Combined
-from tcnjax.methods.combination.mixture import mixture
+from tcnjax.methods.combination.mixture import mixture, tamed
 from tcnjax.models.base import Variables
 from tcnjax.models.naming import distinct_names, make_model, to_json
 from tcnjax.models.recipe import Recipe
@@ -142,7 +142,10 @@ class Weighted(Combined):
 
     def mix(self, variables: Variables, windows: Windows, forecasts: list[Knots]) -> Knots:
         weights, each = self._weights(variables, windows).T, self._clipped(windows, forecasts)
-        return mixture(each, weights) if self._mixes else (weights[..., None, None] * each).sum(0)
+        if not self._mixes:
+            return (weights[..., None, None] * each).sum(0)
+        heeded = np.where(weights[..., None, None] > 0, each, np.inf)
+        return tamed(mixture(each, weights), heeded, windows.records())
 
     def special_days(
         self, variables: Variables, windows: Windows
