@@ -220,7 +220,8 @@ def test_two_hosts_read_their_own_files_and_write_to_a_store(s3, tmp_path):
     env = {**os.environ, "FSSPEC_S3_ENDPOINT_URL": endpoint, "JAX_NUM_CPU_DEVICES": "2"}
 
     def run():
-        fetched = [set(output_of(host).split()) for host in two_hosts(tmp_path, root, env=env)]
+        outputs = map(output_of, two_hosts(tmp_path, root, env=env))  # Gloo prints there too
+        fetched = [set(re.findall(r"unique_id=\w+|\d{8}", output)) for output in outputs]
         parts = [pd.read_parquet(tmp_path / f"forecast-{index}.parquet") for index in (0, 1)]
         return fetched, pd.concat(parts, ignore_index=True)
 
