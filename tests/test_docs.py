@@ -70,7 +70,7 @@ def namespace():
     return names
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", [n for n in PUBLIC if "Spark" not in n])  # see test_spark.py
 def test_a_public_name_has_examples_that_hold(name, namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     item = PUBLIC[name]

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +69,8 @@ class Run:
                 reading = self.reading or {}
                 table = opening.to_forecast(fitted, self.data, reading, lambda: self._folder, True)
             else:
-                table = opening.to_fit(config, self.data, lambda: self._folder, True)
+                check = partial(tables.check_plan, config, plan=self.plan, start=self.start)
+                table = opening.to_fit(config, self.data, lambda: self._folder, True, check)
             if isinstance(table, History):
                 return self._write_whole(table, seed, produce, plot)
             parts = InParts(table, self.plan, self.start, seed)
@@ -83,7 +84,6 @@ class Run:
     ) -> None:
         model = self.model
         if model._state is None:
-            tables.check_plan(model._config, history, self.plan, self.start)
             model._fit_on(history)
         forecast = model._forecast(history, self.plan, self.start, seed)
         tables.warn(forecast.notes)

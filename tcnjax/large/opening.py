@@ -47,11 +47,16 @@ class Scratch:
 
 
 def to_fit(
-    config: FitConfig, data: Source, place: Place | None = None, streamed: bool = False
+    config: FitConfig,
+    data: Source,
+    place: Place | None = None,
+    streamed: bool = False,
+    check: tables.Check = None,
 ) -> Opened:
-    """A table to fit on. With ``streamed``, the history is not wanted afterwards."""
+    """A table to fit on. With ``streamed``, the history is not wanted afterwards. ``check`` may
+    refuse one that is read whole."""
     request = Request(config.reading, config.covariates, config.horizon)
-    return _open(data, request, config.training.progress, place, streamed)
+    return _open(data, request, config.training.progress, place, streamed, check)
 
 
 def to_forecast(
@@ -70,25 +75,34 @@ def to_forecast(
 
 
 def _open(
-    data: Source, request: Request, progress: bool | None, place: Place | None, streamed: bool
+    data: Source,
+    request: Request,
+    progress: bool | None,
+    place: Place | None,
+    streamed: bool,
+    check: tables.Check = None,
 ) -> Opened:
+    def whole(source: Source) -> History:
+        settings = (request.reading, request.covariates, request.horizon, request.like)
+        return tables.read_whole(source, *settings, check)
+
     if request.covariates.hierarchy is not None:
         if is_spark(data):
             raise InputError("A hierarchy needs all series at once. Pass the table's toArrow().")
         try:
-            return _whole(data, request)
+            return whole(data)
         except TooLarge as error:
             raise TooLarge(f"A hierarchy needs all series at once. {error}") from None
     if is_spark(data):
         return _large(partial(InSpark.of, data), request, lambda _: FrameKind(), progress)
     if jax.process_count() > 1:
-        return _whole(data, request)
+        return whole(data)
     if streamed and (most := _SHARE_OF_MACHINE * machine_memory() / 1e6) < float("inf"):
         reading = filled(request.reading, Reading(memory=f"{most:.0f}MB"))
         request = replace(request, reading=reading)
     with local_table(data) as local:
         try:
-            return _whole(local, request)
+            return whole(local)
         except TooLarge as error:
             if isinstance(local, str | os.PathLike) and Path(local).is_fifo():
                 raise TooLarge(
@@ -100,12 +114,6 @@ def _open(
         folder = scratch.path if scratch else place()  # type: ignore[misc]
         cut = partial(_on_disk, local, folder, scratch)
         return _large(cut, request, partial(FrameKind.of, data), progress)
-
-
-def _whole(data: Source, request: Request) -> History:
-    return tables.read_whole(
-        data, request.reading, request.covariates, request.horizon, request.like
-    )
 
 
 def _large(

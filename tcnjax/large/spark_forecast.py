@@ -66,9 +66,9 @@ class SparkForecast:
     have. The executors compute it when Spark needs it, so cache one that is used twice.
 
     Example:
-        >>> sales = spark.read.parquet("sales")  # doctest: +SKIP
-        >>> forecast = tj.Forecaster(horizon=28).fit(sales).predict()  # doctest: +SKIP
-        >>> forecast.to_frame([0.9]).write.parquet("forecast")  # doctest: +SKIP
+        >>> sales = spark.read.parquet("sales")
+        >>> forecast = tj.Forecaster(horizon=7, training=brief).fit(sales).predict()
+        >>> forecast.to_frame([0.9]).write.parquet("forecast")
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """The tables that a model is given: the one that it is fitted on, later ones, and plans."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from tcnjax.config import KEYS, CovariateRoles, FitConfig, Reading, names
@@ -16,6 +16,7 @@ from tcnjax.pipeline.fitted import FittedModel, check_forecast_size
 from tcnjax.runtime.tables import read_history, with_validation
 
 logger = logging.getLogger("tcnjax")
+Check = Callable[[History], None] | None
 
 
 def read(config: FitConfig, data: Source) -> History:
@@ -24,13 +25,20 @@ def read(config: FitConfig, data: Source) -> History:
 
 
 def read_whole(
-    data: Source, reading: Reading, covariates: CovariateRoles, horizon: int, like: History | None
+    data: Source,
+    reading: Reading,
+    covariates: CovariateRoles,
+    horizon: int,
+    like: History | None,
+    check: Check = None,
 ) -> History:
-    """A table whose forecast must fit in memory too."""
+    """A table whose forecast must fit in memory too. ``check`` may refuse it first."""
     history = read_history(data, reading, covariates, like)
     check_forecast_size(len(history), horizon)
     need = for_steps(len(history.y), len(covariates.dynamic), len(history) * horizon)
     Budget.of(reading).check(need)
+    if check:
+        check(history)
     logger.info(summary(history))
     warn(history.source.remarks)
     return history

@@ -1,6 +1,8 @@
 """Real PySpark, with two executor processes on the loopback address."""
 
+import doctest
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -99,3 +101,12 @@ def test_bad_input_is_refused_on_the_driver(spark, fitted, many):
         tj.Forecaster(horizon=5, hierarchy=[["brand"]]).fit(twice)
     with pytest.raises(tj.InputError, match="Only fit and predict take a Spark DataFrame"):
         fitted.backtest(twice)
+
+
+def test_the_example_of_the_reference_runs(spark, table, tmp_path):
+    in_spark(spark, table[["unique_id", "ds", "y"]]).write.parquet(str(tmp_path / "sales"))
+    text = re.sub(r'"(sales|forecast)"', rf'"{tmp_path}/\1"', tj.SparkForecast.__doc__)
+    names = {"tj": tj, "spark": spark, "brief": tj.Training(steps=0)}
+    example = doctest.DocTestParser().get_doctest(text, names, "example", None, None)
+    assert tuple(doctest.DocTestRunner().run(example)) == (0, 3)
+    assert len(pd.read_parquet(tmp_path / "forecast")) == 6 * 7
