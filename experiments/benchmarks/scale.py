@@ -114,7 +114,6 @@ def main() -> None:
         forecast = ("--horizon", 28, "-o", at / "out.csv")
         rows = {
             "forecast a tenth": command("forecast", at / "tenth.parquet", *forecast),
-            "forecast all": command("forecast", options.source, *forecast),
             "forecast a tenth and one long series": command(
                 "forecast", at / "long.parquet", *forecast, "--season", 7
             ),

@@ -12,7 +12,7 @@ from tcnjax.config.reading import in_bytes
 from tcnjax.errors import InputError
 
 _PROGRAM = 1e9  # the libraries, the compiler and a network in training
-_LEAST_ROOM, _LARGEST_PART, _THREAD, _WORTH_A_WORD = 2e7, 3e8, 8e7, 3e9
+_LEAST_ROOM, _LARGEST_PART, _THREAD, _WORTH_A_WORD = 2e7, 3e8, 1.2e8, 3e9
 # Bytes at the peak: for a cell of a file; for a step of a series, and for each of its covariates;
 # and for a step of the forecast.
 _CELL, _STEP, _COVARIATE, _FORECAST_STEP = 12, 70, 30, 500

@@ -22,7 +22,7 @@ Knots = Float[Any, "batch horizon knots"]
 Effect = Float[Any, "batch horizon"] | None
 _THREAD_ROWS, _SHARED_FROM = (8, 256), 32  # windows: on a thread at once; worth a second thread
 _MOST_CATEGORIES, _MOST_STATIC_CATEGORIES = 32, 200
-_CELLS, _STEPS, _LEADS = 3600, 100_000, 512  # at once in NumPy, so that the work stays in cache
+_CELLS, _STEPS, _LEADS = 5400, 150_000, 512  # at once in NumPy, so that the work stays in cache
 
 
 def _one_hot(codes: Any, sizes: tuple[int, ...], most: int) -> list[Any]:
