@@ -59,11 +59,11 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise InputError(f"{name} must be one of {listing(choices, 30)}, not {value!r}.")
 
 
-def check_literals(settings: Any) -> None:
+def check_literals(settings: Any, but: Iterable[str] = ()) -> None:
     """Refuse a value that the ``Literal`` of its field, in the dataclass ``settings``, lacks."""
     for item in dataclasses.fields(settings):
         for kind in (item.type, *get_args(item.type)):
-            if get_origin(kind) is Literal:
+            if get_origin(kind) is Literal and item.name not in but:
                 open_ = (None,) * (kind is not item.type)
                 check_choice(item.name, getattr(settings, item.name), open_ + get_args(kind))
 

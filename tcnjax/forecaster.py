@@ -41,11 +41,12 @@ from tcnjax.models.recipe import AnyModel
 from tcnjax.nn.levels import DECILES
 from tcnjax.persistence import storage
 from tcnjax.pipeline import tables
-from tcnjax.pipeline.fit import fit_model, tuning_config
+from tcnjax.pipeline.fit import fit_model, tuning_config, with_variables
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.prediction.forecast import USUAL_QUANTILES, Forecast
+from tcnjax.training.logs import as_frame, last_members, member_table, of_member
 from tcnjax.training.settings import check_steps
-from tcnjax.training.state import LOG_COLUMNS
+from tcnjax.training.trainer import Callback
 
 _SAME_PLANS = "The two plans must hold the same series, from the same times."
 
@@ -195,10 +196,11 @@ class Forecaster:
             >>> list(model.training_log)
             ['stage', 'step', 'loss', 'validation', 'skipped', 'seconds']
         """
-        log = pd.DataFrame(self._fitted.log, columns=LOG_COLUMNS)
-        return log.astype({"loss": float, "validation": float})
+        return as_frame(self._fitted.log)
 
-    def fit(self, data: Source, *, validation: Source = None) -> Self:
+    def fit(
+        self, data: Source, *, validation: Source = None, callbacks: Sequence[Callback] = ()
+    ) -> Self:
         """Train the model on a table, in place of any earlier fit.
 
         Args:
@@ -206,6 +208,9 @@ class Forecaster:
                 that is in Spark or too large for ``memory``, a sample of the series is taken.
             validation: Later rows for early stopping. Forecasts then start after them.
                 Default: the latest span of ``data``.
+            callbacks: Functions that get a dictionary for each step: its ``stage``, ``step``,
+                ``progress``, ``loss`` and ``gradient_norm``, and at a check the ``score``.
+                Default: none.
 
         Returns:
             This Forecaster.
@@ -218,7 +223,28 @@ class Forecaster:
             >>> tj.Forecaster("mlp", horizon=7, future=["promotion"], training=brief).fit(sales)
             Forecaster(MLP, horizon=7, fitted)
         """
-        return self._fit(data, validation)
+        return self._fit(data, validation, callbacks=_checked(callbacks))
+
+    def with_variables(self, data: Source, variables: Any) -> Self:
+        """Make a fitted Forecaster from weights that a loop of your own has trained.
+
+        This one must have the model and the options that ``core.prepare`` got.
+
+        Args:
+            data: The table that ``core.prepare`` got.
+            variables: The Flax variables, such as ``TrainState.variables``.
+
+        Returns:
+            A new Forecaster. This one is not changed.
+
+        Raises:
+            InputError: The variables are not those of this model on this table.
+
+        Example:
+            >>> tj.Forecaster(network, horizon=7).with_variables(sales, variables)
+            Forecaster(MLP, horizon=7, fitted)
+        """
+        return self._of(with_variables(self._config, tables.read(self._config, data), variables))
 
     def update(self, rows: Source = None, *, ended: Any = None, **reading: Any) -> Self:
         """Add new rows to the stored history. Nothing is trained.
@@ -262,7 +288,13 @@ class Forecaster:
         training = replace(self._config.training, checkpoint_dir=None, checkpoint_every=None)
         return self._of(fit_model(replace(self._config, training=training), self._fitted.table))
 
-    def finetune(self, data: Source = None, *, training: Training | None = None) -> Self:
+    def finetune(
+        self,
+        data: Source = None,
+        *,
+        training: Training | None = None,
+        callbacks: Sequence[Callback] = (),
+    ) -> Self:
         """Train a copy of the fitted model further, on another table.
 
         The model stays as it is unless the new one clearly beats it on the validation span. The
@@ -272,6 +304,7 @@ class Forecaster:
             data: A table with the columns and the frequency of the training table. It becomes the
                 stored history. Default: the stored history, with its updates.
             training: How to train. Default: 200 steps at a learning rate of 0.001.
+            callbacks: As for ``fit``. Default: none.
 
         Returns:
             A new Forecaster. This one is not changed.
@@ -285,7 +318,7 @@ class Forecaster:
             Forecaster(MLP, horizon=7, fitted)
         """
         history, config = tables.reread(self._fitted, data), tuning_config(self._fitted, training)
-        tuned = fit_model(config, history, start=self._fitted)
+        tuned = fit_model(config, history, start=self._fitted, callbacks=_checked(callbacks))
         lost = tables.lost_past(self._fitted, history)
         tables.warn(lost)
         return self._of(replace(tuned, notes=[*tuned.notes, *lost]))
@@ -575,7 +608,8 @@ class Forecaster:
         """Take a Combination, an Ensemble, a Forchestra or the default model apart.
 
         Returns:
-            A fitted Forecaster for each member. All keep the whole model's calibration.
+            A fitted Forecaster for each member, with its own ``training_log``. All keep the whole
+            model's calibration.
 
         Raises:
             InputError: The model has no members.
@@ -585,6 +619,26 @@ class Forecaster:
             [Forecaster(MLP, horizon=7, fitted), Forecaster(MLP, horizon=7, fitted)]
         """
         return [self._of(member) for member in self._fitted.members()]
+
+    def member_scores(self) -> pd.DataFrame:
+        """Compare the members of an Ensemble, as after a sweep.
+
+        Returns:
+            A frame with a row for each: its ``seed`` and ``learning_rate``, its best validation
+            ``score``, its last ``loss``, and why it was ``dropped``, if it was.
+
+        Raises:
+            InputError: The model is no Ensemble whose members were trained apart.
+
+        Example:
+            >>> sweep = tj.Ensemble("mlp", seeds=[0], learning_rates=[0.001, 0.01])
+            >>> sweep = tj.Forecaster(sweep, horizon=7, future="promotion", training=brief)
+            >>> sweep.fit(sales).member_scores()["learning_rate"].tolist()
+            [0.001, 0.01]
+        """
+        if not last_members(self._fitted.log):
+            raise InputError("Only an Ensemble of two or more has scores, from its training.")
+        return member_table(self._fitted.log)
 
     def member_weights(self, data: Source = None) -> Any:
         """Show how the model weighs its ``members``.
@@ -623,7 +677,7 @@ class Forecaster:
         return self._vectors("representations", "dimension", data)
 
     def plot_training(self) -> Any:
-        """Plot the training loss and the validation score.
+        """Plot the training loss and the validation score; for an Ensemble, each member's.
 
         Returns:
             A Matplotlib figure.
@@ -631,8 +685,12 @@ class Forecaster:
         Example:
             >>> model.plot_training().savefig("training.png")
         """
-        from tcnjax.prediction.plots import training_curves
+        from tcnjax.prediction.plots import member_curves, training_curves
 
+        log = self._fitted.log
+        if members := last_members(log):
+            logs = [as_frame(of_member(log, number)) for number in range(len(members))]
+            return member_curves(logs, member_table(log))
         return training_curves(self.training_log)
 
     def save(self, path: str | PathLike[str], *, table: bool = True) -> None:
@@ -690,16 +748,24 @@ class Forecaster:
 
         export(self._fitted, Path(path).expanduser())
 
-    def _fit(self, data: Source, validation: Source, place: opening.Place | None = None) -> Self:
+    def _fit(
+        self,
+        data: Source,
+        validation: Source,
+        place: opening.Place | None = None,
+        callbacks: Sequence[Callback] = (),
+    ) -> Self:
         if validation is None:
-            return self._fit_on(opening.to_fit(self._config, data, place))
-        return self._fit_on(*tables.read_with(self._config, data, validation))
+            return self._fit_on(opening.to_fit(self._config, data, place), None, callbacks)
+        return self._fit_on(*tables.read_with(self._config, data, validation), callbacks)
 
-    def _fit_on(self, table: opening.Opened, held: Sizes | None = None) -> Self:
+    def _fit_on(
+        self, table: opening.Opened, held: Sizes | None = None, callbacks: Sequence[Callback] = ()
+    ) -> Self:
         if isinstance(table, History):
-            self._state, self._large = fit_model(self._config, table, held), None
+            self._state, self._large = fit_model(self._config, table, held, None, callbacks), None
         else:
-            self._state, self._large = fit_on_sample(self._config, table), table
+            self._state, self._large = fit_on_sample(self._config, table, callbacks), table
         return self
 
     def _seed(self, seed: int | None) -> int:
@@ -720,3 +786,9 @@ class Forecaster:
         history = history.select(np.arange(len(history)), history.lengths + self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, what))
         return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
+
+
+def _checked(callbacks: Sequence[Callback]) -> Sequence[Callback]:
+    if not isinstance(callbacks, list | tuple) or not all(map(callable, callbacks)):
+        raise InputError(f"callbacks must be a list of functions, not {callbacks!r}.")
+    return callbacks

@@ -12,7 +12,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,19 +33,18 @@ SWEEPS: dict[str, list[Any]] = {
 
 def measure(sweep: str, value: Any) -> dict[str, Any]:
     """DeepAR with one thing changed; members are of the default model."""
-    import jax
-
     import tcnjax as tj
 
     shape = {"depth": 2, "context": 24, "horizon": 12, sweep: value}
-    if value == "unrolled":
-        jax.lax.scan = partial(jax.lax.scan, unroll=True)  # in this process only
+    training = tj.Training(unroll=shape["context"] + shape["horizon"] if value == "unrolled" else 1)
     model = (
         tj.Ensemble(size=value)
         if sweep == "members"
         else tj.DeepAR(layers=shape["depth"], context=shape["context"])
     )
-    table = tj.profile(model, horizon=shape["horizon"], eager=sweep == "depth" and value == 1)
+    table = tj.profile(
+        model, horizon=shape["horizon"], training=training, eager=sweep == "depth" and value == 1
+    )
     table["build_s"] = table[["trace_s", "lower_s", "compile_s"]].sum(axis=1)
     return {f"{step} {name}": figure for (step, name), figure in table.stack().items()}
 

@@ -35,6 +35,7 @@ from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.tables import read_with
 from tcnjax.runtime.trees import checksum
 from tcnjax.training.settings import check_steps
+from tcnjax.training.trainer import Callback
 
 logger = logging.getLogger("tcnjax")
 _USUAL_SECONDS, _TRIALS_IN_THE_TIME, _SHORTEST_TRIAL = 600, 16, 20
@@ -142,6 +143,10 @@ class _Search:
         """Fix one metric for all trials, and open the study."""
         config, history = self.config, self.history
         shape = (config.horizon, config.preparation, config.season)
+        if config.training.own:
+            raise InputError(
+                "A search stores its settings, so it takes an optimiser and a schedule by name."
+            )
         configured = ConfiguredModel.of(history, models[0], *shape)
         own = models[0].training(configured.summary).metric if len(models) == 1 else None
         metric = config.training.metric or own or "wql"
@@ -186,13 +191,16 @@ class _Search:
             study.optuna.tell(trial, state=TrialState.FAIL)
             return None
         trial.set_user_attr("settings", {key: _shown(value) for key, value in settings.items()})
-        reported = [0]
+        reported, scores = [0], []
 
-        def watch(share: float, score: float) -> None:
+        def watch(told: dict[str, Any]) -> None:
+            if "score" not in told or told["stage"] != "model":
+                return
             firsts.append(time.perf_counter() - began)
-            if (tenth := int(share * 10) * 10) > reported[-1]:
+            scores.append(told["score"])
+            if (tenth := int(told["progress"] * 10 + 1e-9) * 10) > reported[-1]:
                 reported.append(tenth)
-                trial.report(score, tenth)
+                trial.report(min(filter(math.isfinite, scores), default=math.inf), tenth)
                 if trial.should_prune():
                     raise optuna.TrialPruned
 
@@ -218,13 +226,13 @@ class _Search:
         logger.info("Trial %d, %s(%s): %s", trial.number, family.name, shown, result)
         return firsts[0] if firsts else None
 
-    def _fit(self, config: FitConfig, left: float, watch: Any) -> FittedModel:
+    def _fit(self, config: FitConfig, left: float, watch: Callback) -> FittedModel:
         share = max((self.seconds or math.inf) / _TRIALS_IN_THE_TIME, _SHORTEST_TRIAL)
         limit = min(config.training.time_limit or share, max(left, 0.1))
         if math.isfinite(limit):
             config = replace(config, training=replace(config.training, time_limit=limit))
         check_steps(config.model, config.training)
-        fitted = fit_model(config, self.history, self.held, watch=watch)
+        fitted = fit_model(config, self.history, self.held, callbacks=[watch])
         if fitted.score is None:
             raise InputError("The series are too short to hold out a validation span.")
         return fitted

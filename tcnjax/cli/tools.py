@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -70,6 +70,8 @@ def profile(
     series: int = 100,
     length: int = 1000,
     eager: bool = True,
+    platform: Literal["cpu", "cuda", "rocm", "tpu"] | None = None,
+    show: Literal["jaxpr", "stablehlo"] | None = None,
     choice: ChoiceFlags = Choice(),
     training: TrainingFlags = Training(),
 ) -> None:
@@ -85,11 +87,19 @@ def profile(
         Their length in days.
     eager
         Also run the steps uncompiled, to find when compiling has paid for itself.
+    platform
+        Lower for this platform. For another than this machine's, nothing is compiled or run.
+    show
+        Print the two programs in this form, in place of the figures.
     """
     startup.start(cache=False)
+    sizes: dict[str, Any] = {"horizon": horizon, "series": series, "length": length}
+    eager, text = eager and not show, bool(show)
     table = tj.profile(
-        choice.one(), horizon=horizon, series=series, length=length, training=training, eager=eager
+        choice.one(), **sizes, training=training, eager=eager, platform=platform, text=text
     )
+    if show:
+        return print(*(f"// {name}\n{program}" for name, program in table[show].items()), sep="\n")
     rows = table.T.dropna(how="all")
     print(rows.to_string(float_format=_number))
 

@@ -1,11 +1,23 @@
 """The settings of training."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from tcnjax.config import limits
 from tcnjax.errors import InputError, check_literals, check_positive, check_share, check_whole
+
+if TYPE_CHECKING:
+    import optax
+
+    Optimizer = str | optax.GradientTransformation
+    Schedule = str | Callable[[Any], Any]
+else:  # the names are what a command offers
+    Optimizer = Literal["adamw", "adam", "muon"]
+    Schedule = Literal["cosine", "constant", "plateau", "restarts"]
+
+UNCLIPPED = 1e30  # no gradient reaches this norm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,10 +31,11 @@ class Training:
         epochs: The same, counted in passes over the training windows.
         batch_size: Windows in a step, over all devices.
         learning_rate: The peak learning rate.
-        schedule: How the learning rate changes after its warm-up.
+        schedule: How the learning rate changes after its warm-up. In Python, also an optax
+            schedule.
         warmup: The share of the steps over which the learning rate rises.
         optimizer: adamw, whose second moment decays by 0.99 a step; adam, with the usual 0.999; or
-            muon for the weight matrices.
+            muon for the weight matrices. In Python, also any optax optimiser.
         weight_decay: Decoupled weight decay.
         clip_norm: The largest gradient norm.
         average: Keep a moving average of the weights over about this share of the steps; 0 for
@@ -47,6 +60,8 @@ class Training:
             bfloat16-products rounds only the factors of matrix products, and only in training.
             Default: float32, whose products an accelerator may round; see docs/training.md.
         remat: Recompute activations in the backward pass, to save memory. Default: no.
+        unroll: Time steps in each turn of a recurrent model's loops. More take longer to compile.
+            Default: 1.
         progress: Show a progress bar on standard error. Default: in a terminal or a notebook.
 
     Raises:
@@ -61,9 +76,9 @@ class Training:
     epochs: int | None = None
     batch_size: int | None = None
     learning_rate: float | None = None
-    schedule: Literal["cosine", "constant", "plateau", "restarts"] | None = None
+    schedule: Schedule | None = None
     warmup: float | None = None
-    optimizer: Literal["adamw", "adam", "muon"] | None = None
+    optimizer: Optimizer | None = None
     weight_decay: float | None = None
     clip_norm: float | None = None
     average: float | None = None
@@ -82,13 +97,14 @@ class Training:
     devices: int | None = None
     precision: Literal["float32", "bfloat16", "bfloat16-products"] = "float32"
     remat: bool = False
+    unroll: int | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is None:
                 continue
-            if name in ("epochs", "checks", "patience", "checkpoint_every", "devices"):
+            if name in ("epochs", "checks", "patience", "checkpoint_every", "devices", "unroll"):
                 check_whole(name, value)
             elif name == "steps":
                 check_whole(name, value, 0)
@@ -102,8 +118,38 @@ class Training:
                 check_share(name, value)
             elif name in ("weight_decay", "recency") and value != 0:
                 check_positive(name, value)
-        check_literals(self)
+        check_literals(self, but=self.own)
+        if "optimizer" in self.own and self.weight_decay:
+            raise InputError("Give weight_decay to your optax optimiser, and not to Training.")
+        if "schedule" in self.own and self.warmup:
+            raise InputError("Put the warmup into your optax schedule, and not into Training.")
         if self.checkpoint_every is not None and self.checkpoint_dir is None:
             raise InputError("checkpoint_every needs a checkpoint_dir to write to.")
         if self.steps is not None and self.epochs is not None:
             raise InputError("Give steps or epochs, not both.")
+
+    @property
+    def own(self) -> list[str]:
+        """The names of the settings that are the user's own optax objects."""
+        found = {
+            "optimizer": all(
+                callable(getattr(self.optimizer, n, None)) for n in ("init", "update")
+            ),
+            "schedule": callable(self.schedule),
+        }
+        return [name for name, is_own in found.items() if is_own]
+
+    def with_own_as_given(self) -> Self:
+        """An optax object brings its own rate, so the open settings around it get no effect."""
+        neutral: dict[str, Any] = {}
+        if self.own:
+            neutral |= {"learning_rate": 1.0, "schedule": "constant", "warmup": 0.0}
+        if "optimizer" in self.own:
+            neutral |= {"weight_decay": 0.0, "clip_norm": UNCLIPPED}
+        return replace(self, **{k: v for k, v in neutral.items() if getattr(self, k) is None})
+
+    def without_own(self) -> Self:
+        """What can be saved. The settings around an optax object mean nothing without it."""
+        names = ("learning_rate", "schedule", "warmup", "optimizer", "weight_decay", "clip_norm")
+        opened: dict[str, Any] = dict.fromkeys(names if self.own else ())
+        return replace(self, **opened)

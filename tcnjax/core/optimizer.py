@@ -40,16 +40,26 @@ def make_optimizer(
         >>> state = core.init_state(variables, core.make_optimizer(weight_decay=0.1))
     """
 
+    clip = _clipping(clip_norm, member_axis)
+    if name == "muon":
+        decays = {"weight_decay": weight_decay, "adam_weight_decay": weight_decay}
+        muon = optax.contrib.muon(1.0, consistent_rms=0.2, beta=0.9, adam_b2=0.99, **decays)
+        return optax.chain(on_packed(clip), muon)
+    adam = optax.adamw(1.0, b2=0.999 if name == "adam" else 0.99, weight_decay=weight_decay)
+    return on_packed(optax.chain(clip, adam))
+
+
+def clipped(optimizer: Any, clip_norm: float) -> optax.GradientTransformation:
+    """A user's optimiser, after the same clipping."""
+    return optax.chain(on_packed(_clipping(clip_norm, None)), optimizer)
+
+
+def _clipping(clip_norm: float, member_axis: str | None) -> optax.GradientTransformation:
     def clip(grads: Any, _: Any) -> Any:
         factor = clip_norm / jnp.maximum(global_norm(grads, member_axis), clip_norm)
         return jax.tree.map(lambda g: g * factor, grads)
 
-    if name == "muon":
-        decays = {"weight_decay": weight_decay, "adam_weight_decay": weight_decay}
-        muon = optax.contrib.muon(1.0, consistent_rms=0.2, beta=0.9, adam_b2=0.99, **decays)
-        return optax.chain(on_packed(optax.stateless(clip)), muon)
-    adam = optax.adamw(1.0, b2=0.999 if name == "adam" else 0.99, weight_decay=weight_decay)
-    return on_packed(optax.chain(optax.stateless(clip), adam))
+    return optax.stateless(clip)
 
 
 def schedule_at(name: str, warmup: float, progress: Float[Array, "*n"]) -> Float[Array, "*n"]:

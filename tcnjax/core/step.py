@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tcnjax.core.packing import global_norm, is_member, pack, unpack
+from tcnjax.core.sowing import with_latest
 from tcnjax.errors import InputError, check_whole
 from tcnjax.models.base import Model, Variables, overlaid
 from tcnjax.models.composition import composition
@@ -23,7 +24,7 @@ class TrainState(NamedTuple):
     Args:
         step: The number of steps so far.
         params: The weights.
-        stats: The other Flax collections, such as batch-norm statistics.
+        stats: The other Flax collections: batch-norm statistics, or what the last step has sown.
         opt_state: The optimiser's state.
         average: A moving average of the weights, or None.
 
@@ -60,6 +61,14 @@ class StepInfo(NamedTuple):
 
     loss: Float[Array, ""]
     finite: Bool[Array, ""]  # if not, the step was skipped
+
+
+class Measured(NamedTuple):
+    """A ``StepInfo`` with the norm of the gradient, before any clipping."""
+
+    loss: Float[Any, "..."]
+    finite: Bool[Any, "..."]
+    gradient_norm: Float[Any, "..."]
 
 
 def init(model: Model, batch: Batch, key: PRNGKeyArray) -> Variables:
@@ -137,7 +146,7 @@ def _loss_sums(
     sums, stats = model.apply(
         _cast(variables, batch), batch, method="loss", rngs={"dropout": key}, mutable=mutable
     )
-    return sums, dict(stats)
+    return sums, with_latest(variables, dict(stats))
 
 
 def _over_devices(
@@ -163,7 +172,8 @@ def train_step(
 
     Args:
         model: A configured model.
-        optimizer: The optax optimiser that ``state`` was made for.
+        optimizer: The optax optimiser that ``state`` was made for. It is also given ``value``,
+            ``grad`` and ``value_fn``, which line searches and plateau rules need.
         state: The state before the step.
         batch: The windows. Under ``shard_map`` or ``pmap``, name the axis in ``data_axis``.
         rate: A factor on the optimiser's update, which may be traced. Default: 1.
@@ -184,6 +194,21 @@ def train_step(
         >>> int(state.step), bool(info.finite)
         (1, True)
     """
+    after, measured = measured_step(model, optimizer, state, batch, rate, pull, remat, parts)
+    return after, StepInfo(measured.loss, measured.finite)
+
+
+def measured_step(
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    state: TrainState,
+    batch: Batch,
+    rate: Scalar,
+    pull: Scalar,
+    remat: bool,
+    parts: int,
+) -> tuple[TrainState, Measured]:
+    """``train_step``, which also tells the gradient's norm."""
     frozen = composition(model).frozen
 
     def gradient(function: Callable[..., Any], batch: Batch) -> Any:
@@ -195,13 +220,21 @@ def train_step(
         kept = jax.checkpoint(objective, policy=policy) if remat else objective
         return jax.value_and_grad(kept, has_aux=True)(state.params)
 
-    if parts == 1:
-        (value, stats), grads = gradient(loss, batch)
-    else:
-        (value, grads), stats = _in_parts(gradient, state, batch, parts), state.stats
-    grads = _across_devices(grads, batch)
-    finite = jnp.isfinite(value + global_norm(pack(grads), batch.member_axis))
-    updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
+    def value_fn(params: Any) -> Float[Array, ""]:
+        return loss(model, {"params": params, **state.stats}, batch)[0]
+
+    with jax.named_scope("gradient"):
+        if parts == 1:
+            (value, stats), grads = gradient(loss, batch)
+        else:
+            (value, grads), stats = _in_parts(gradient, state, batch, parts), state.stats
+        grads = _across_devices(grads, batch)
+    norm = global_norm(pack(grads), batch.member_axis)
+    finite = jnp.isfinite(value + norm)
+    with jax.named_scope("optimizer"):
+        updates, opt_state = optax.with_extra_args_support(optimizer).update(
+            grads, state.opt_state, state.params, value=value, grad=grads, value_fn=value_fn
+        )
     updates = {**updates, **{name: optax.tree.zeros_like(updates[name]) for name in frozen}}
     average = state.average and pack(state.average)
     before = state._replace(params=pack(state.params), average=average)
@@ -214,7 +247,7 @@ def train_step(
     kept = jax.lax.cond(finite, lambda: stepped, lambda: before)
     params, average = (x and unpack(x, state.params) for x in (kept.params, kept.average))
     after = kept._replace(step=state.step + 1, params=params, average=average)
-    return after, StepInfo(value, finite)
+    return after, Measured(value, finite, norm)
 
 
 def forecast(

@@ -64,7 +64,7 @@ def check_model(model: Model, batch_size: int | None = None) -> Iterator[dict[st
             devices.advance(0, [0.5] * _WARM_STEPS, 1.0, [0.0] * len(devices.rates))
             waited, start = time.perf_counter() - began, start or _without_momentum(devices)
             runner = Runner.of_last_stage(configured)
-            series = np.arange(min(runner.rows, _SERIES))
+            series = np.arange(min(runner.rows(_SERIES), _SERIES))
             windows = Located(panel, series, panel.lengths[series], series.astype(np.uint32))
             expected = expected or _reference(devices, start, runner.batch(windows))
             devices.state = devices.put(start)

@@ -17,18 +17,24 @@ from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.panel import Panel
 from tcnjax.data.simulated import simulated_retail
-from tcnjax.errors import check_whole
+from tcnjax.errors import check_choice, check_whole
+from tcnjax.evaluation.arithmetic import flops
 from tcnjax.models import Model
 from tcnjax.models.composition import composition
 from tcnjax.models.naming import make_network
+from tcnjax.nn.layers.conv import tracing_for
 from tcnjax.runtime import programs
 from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import place, to_host
 from tcnjax.runtime.runner import Located, Runner
 from tcnjax.runtime.tables import read_history
 from tcnjax.training.clock import Clock
-from tcnjax.training.settings import at_precision, settle
+from tcnjax.training.settings import as_compiled, settle
 from tcnjax.training.state import LoopState
+
+_FIGURES = [
+    *("trace_s", "lower_s", "compile_s", "operations", "flops", "memory_mb", "step_ms", "eager_ms")
+]
 
 
 def profile(
@@ -40,6 +46,8 @@ def profile(
     length: int = 1000,
     training: Training | None = None,
     eager: bool = True,
+    platform: str | None = None,
+    text: bool = False,
 ) -> pd.DataFrame:
     """Measure what a model's train step and forecast cost to compile and to run.
 
@@ -54,13 +62,18 @@ def profile(
         length: Their length in days. Default: 1,000.
         training: The batch size, devices and so on. Default: the model's.
         eager: Also run each step operation by operation, which is slow. Default: yes.
+        platform: Lower for ``"cpu"``, ``"cuda"``, ``"rocm"`` or ``"tpu"``, with the forms of the
+            layers that it gets. For another than this machine's, nothing is compiled or run.
+            Default: this machine's.
+        text: Also give each program's ``jaxpr`` and ``stablehlo``, as text. Default: no.
 
     Returns:
         A frame with the rows ``train`` and ``forecast``. It has the seconds to build each
         program (``trace_s``, ``lower_s``, ``compile_s``), its ``operations`` before XLA
-        optimises it, XLA's count of ``flops`` (a loop's body counts once), ``memory_mb`` on one
-        device, and ``step_ms``. With ``eager``, it also has ``eager_ms`` and ``break_even``, the
-        number of steps after which compiling has paid for itself.
+        optimises it, the ``flops`` of its products and convolutions over all turns of its loops,
+        ``memory_mb``, and ``step_ms``. Sizes are those of one device. With ``eager``, it also has
+        ``eager_ms`` and ``break_even``, the number of steps after which compiling has paid for
+        itself.
 
     Raises:
         InputError: A setting is wrong.
@@ -70,32 +83,36 @@ def profile(
         ['train', 'forecast']
     """
     check_whole("length", length, 4)
+    check_choice("platform", platform, (None, "cpu", "cuda", "rocm", "tpu"))
     chosen = make_network(model, "A profile", **({} if context is None else {"context": context}))
     table = simulated_retail(series, length, new_items=0)[["unique_id", "ds", "y"]]
     history = read_history(table, Reading(), CovariateRoles())
     configured = ConfiguredModel.of(history, chosen, horizon)
     settings, panel = settle(training or Training(), configured), configured.encode(history)
-    devices, first = fresh_state(configured, panel, settings), np.zeros(1, np.int32)
-    runner = Runner.of_last_stage(at_precision(configured, settings), settings.devices)
+    devices, every = fresh_state(configured, panel, settings), np.arange(series, dtype=np.int32)
+    runner = Runner.of_last_stage(as_compiled(configured, settings), settings.devices)
     variables = place(to_host(devices.state.variables), runner.layout.mesh, runner.layout.stacked)
-    windows = runner.batch(Located(panel, first, panel.lengths[:1], first.astype(np.uint32)))
+    own = _own_platform()
+    with tracing_for(platform := platform or own):
+        windows = runner.batch(Located(panel, every, panel.lengths, every.astype(np.uint32)))
     run = programs.apply_program(runner.layout, runner.model, step.forecast)
-    jax.clear_caches()
-    rows = {
-        "train": _build(devices.train.jitted, devices.state, devices.block(0), *devices.no_steps()),
-        "forecast": _build(run.jitted, variables, windows, runner.borrowed),
+    given = {
+        "train": (devices.train.jitted, devices.state, devices.block(0), *devices.no_steps()),
+        "forecast": (run.jitted, variables, windows, runner.borrowed),
     }
-    devices.train = rows["train"]["program"]
-    rows["train"]["step_ms"] = 1e3 * seconds_per_step(devices)
-    forecast = rows["forecast"]["program"]
-    rows["forecast"]["step_ms"] = _milliseconds(
-        lambda: forecast(variables, windows, runner.borrowed)
-    )
-    frame = pd.DataFrame.from_dict(rows, orient="index").drop(columns="program").rename_axis("step")
-    frame["eager_ms"] = math.nan
-    if eager:
-        given = to_host((devices.state, devices.block(0), variables))
-        state, block, variables = jax.device_put(given)
+    rows = {name: _build(platform, platform == own, *each) for name, each in given.items()}
+    if platform == own:
+        devices.train, forecast = (row["program"] for row in rows.values())
+        rows["train"]["step_ms"] = 1e3 * seconds_per_step(devices)
+        rows["forecast"]["step_ms"] = _milliseconds(
+            lambda: forecast(variables, windows, runner.borrowed)
+        )
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("step")
+    texts, frame = frame[["jaxpr", "stablehlo"] * text], frame.reindex(columns=_FIGURES)
+    if eager and platform == own:
+        state, block, variables = jax.device_put(
+            to_host((devices.state, devices.block(0), variables))
+        )
         optimizer = devices.options.optimizer_on(replace(devices.layout, stacked=True))
         plain = devices.layout.over_members(
             lambda state, block: step.train_step(
@@ -112,14 +129,14 @@ def profile(
             frame["eager_ms"] = [_milliseconds(call, 1) for call in calls]
     saving = (frame["eager_ms"] - frame["step_ms"]).clip(lower=0) / 1e3
     building = frame[["trace_s", "lower_s", "compile_s"]].sum(axis=1)
-    return frame.assign(break_even=np.ceil(building / saving))
+    return frame.assign(break_even=np.ceil(building / saving)).join(texts)
 
 
 def fresh_state(configured: ConfiguredModel, panel: Panel, settings: Training) -> DeviceState:
     """What a fit holds on the devices before the first step of its last stage."""
-    parts, spec = composition(configured.model), at_precision(configured, settings).training_spec
+    parts, spec = composition(configured.model), as_compiled(configured, settings).training_spec
     devices = DeviceState(
-        parts.stages()[-1].model, spec, panel, settings, parts.member_rates, parts.same_batches
+        parts.stages()[-1].model, spec, panel, settings, parts.copies, parts.same_batches
     )
     devices.draw_before(panel.lengths)
     devices.start({}, None)
@@ -147,22 +164,45 @@ def seconds_per_step(devices: DeviceState) -> float:
     return statistics.median(itertools.islice(step_timings(devices), 3))
 
 
-def _build(program: Any, *arguments: Any) -> dict[str, Any]:
-    began = time.perf_counter()
-    traced, after_trace = program.trace(*arguments), time.perf_counter()
-    lowered, after_lower = traced.lower(), time.perf_counter()
-    compiled, after_compile = lowered.compile(), time.perf_counter()
+def _own_platform() -> str:
+    if (backend := jax.default_backend()) != "gpu":
+        return backend
+    return "rocm" if "rocm" in jax.local_devices()[0].client.platform_version.lower() else "cuda"
+
+
+def _build(platform: str, here: bool, program: Any, *arguments: Any) -> dict[str, Any]:
+    """JAX keeps traces by function, whatever platform they were for, so each use clears them."""
+
+    def traced_for(platform: str) -> Any:
+        jax.clear_caches()
+        with tracing_for(platform):
+            began, traced = time.perf_counter(), program.trace(*arguments)
+        return traced, time.perf_counter() - began
+
+    try:
+        # The CPU's forms compute some values twice, in loops of which the turns are not known.
+        plain = traced_for("cuda")[0] if platform == "cpu" else None
+        (traced, trace_s), began = traced_for(platform), time.perf_counter()
+        with tracing_for(platform):
+            lowered = traced.lower(lowering_platforms=(platform,))
+        row = {"trace_s": trace_s, "lower_s": time.perf_counter() - began}
+    finally:
+        if not here:
+            jax.clear_caches()
+    row |= {"jaxpr": str(traced.jaxpr), "stablehlo": (text := lowered.as_text())}
+    row |= {"operations": text.count("stablehlo."), "flops": float(flops((plain or traced).jaxpr))}
+    if here:
+        began, compiled = time.perf_counter(), lowered.compile()
+        row |= {"program": compiled, "compile_s": time.perf_counter() - began}
+        row["memory_mb"] = planned_bytes(compiled) / 2**20
+    return row
+
+
+def planned_bytes(compiled: Any) -> int:
+    """The memory that the compiler plans for a program on one device."""
     memory = compiled.memory_analysis()
     held = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
-    return {
-        "program": compiled,
-        "trace_s": after_trace - began,
-        "lower_s": after_lower - after_trace,
-        "compile_s": after_compile - after_lower,
-        "operations": lowered.as_text().count("stablehlo."),
-        "flops": compiled.cost_analysis().get("flops", math.nan),
-        "memory_mb": (held - memory.alias_size_in_bytes) / 2**20,
-    }
+    return held - memory.alias_size_in_bytes
 
 
 def _milliseconds(call: Callable[[], Any], repeats: int = 5) -> float:

@@ -1,5 +1,6 @@
 """Any Flax model as a method: the Trainer fits it, and a Runner forecasts."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch
 from tcnjax.runtime import hosts
 from tcnjax.runtime.runner import Runner
+from tcnjax.training.logs import dropped_notes
 from tcnjax.training.settings import settle
 from tcnjax.training.trainer import Job, Trainer
 from tcnjax.training.windows import Knots, Windows
@@ -48,10 +50,16 @@ class Trained(Method):
             return Fit(given, given)
         trainer = Trainer(self.configured, job, start if start and "params" in start else None)
         (final, best), parts = trainer.run(), trainer.parts
-        errors = _errors_by_id(trainer, best) if best and parts.weighs_members else None
-        score = float(np.mean(trainer.state.stopping.best)) if best else None
+        state, errors = trainer.state, None
+        if best and parts.weighs_members:
+            errors = np.where(state.alive, _errors_by_id(trainer, best), np.inf)
+        elif not state.alive.all():
+            errors = np.where(state.alive, 1, np.inf)[None]
+        score = float(np.mean(state.stopping.best, where=state.alive)) if best else None
+        for note in (notes := dropped_notes(state.log)):
+            logging.getLogger("tcnjax").warning(note)
         final, held_out = (parts.assemble(each, errors) for each in (final, best or final))
-        return Fit(final, held_out, trainer.state.log, score)
+        return Fit(final, held_out, state.log, score, notes=notes)
 
     def quantiles(self, variables: Variables, windows: Windows) -> Knots:
         return windows.forecast(self.configured, self.runner, variables)
@@ -82,6 +90,7 @@ def _errors_by_id(trainer: Trainer, variables: Variables) -> Float[np.ndarray, "
     configured, holdout, metric = trainer.configured, trainer.holdout, trainer.training.metric
     every = holdout.from_steps(holdout.ends, None)
     knots = every.forecast(configured, trainer.runner, variables)
+    knots = np.where(trainer.state.alive[:, None, None, None], knots, 0)
     errors = np.array(hosts.pool(every.errors(knots, metric).T.tolist()))
     codes = np.array(hosts.pool(trainer.panel.static_codes[every.series, 0].tolist()))
     totals = np.zeros((configured.spec.static_sizes[0] + 1, errors.shape[1]))

@@ -147,4 +147,4 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
 
         drawn = jnp.broadcast_to(0 * each.loc[None], (depth, *each.loc.shape))
         steps = (jnp.arange(horizon), lagged[:, context:].swapaxes(0, 1), given)
-        return jax.lax.scan(advance, (state, drawn), steps)[1]
+        return jax.lax.scan(advance, (state, drawn), steps, unroll=batch.spec.unroll)[1]

@@ -23,10 +23,17 @@ class Stage(NamedTuple):
     forecasts: bool = True  # if not, the stage is not validated
 
 
+class Copy(NamedTuple):
+    """A member that trains apart."""
+
+    seed: int  # added to the training's
+    rate: float | None  # None for the training's own
+
+
 class Composition:
     """A model inherits this beside ``Model``, and overrides what it needs."""
 
-    member_rates: tuple[float | None, ...] = ()  # of members that train apart; None is the usual
+    copies: tuple[Copy, ...] = ()
     same_batches = False  # whether they train on the same windows
     weighs_members = False  # whether `assemble` needs their validation errors
     member_count = 1  # members that the mesh may spread over devices
@@ -50,7 +57,10 @@ class Composition:
         return variables
 
     def assemble(self, trained: Variables, errors: Float[Any, "ids members"] | None) -> Variables:
-        """The model's variables, from the last stage's and each member's validation errors."""
+        """The model's variables, from the last stage's and each member's validation errors.
+
+        A member that is dropped has infinite ones.
+        """
         return trained
 
     def disassemble(self, variables: Variables) -> Variables:

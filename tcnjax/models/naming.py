@@ -65,6 +65,9 @@ def to_json(value: Any) -> Any:
     """A model, a head or one of their settings, as plain dictionaries and lists."""
     if isinstance(value, Model | Recipe | Head):
         fields = {name: to_json(getattr(value, name)) for name in settings_of(value)}
+        for name in getattr(value, "later_settings", ()):  # an earlier fit is still the same one
+            if fields[name] is None:
+                del fields[name]
         key = "head" if isinstance(value, Head) else "model"
         return {key: full_name(type(value)), "with": fields}
     if isinstance(value, tuple | list):

@@ -73,12 +73,14 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
     traced_dropout: ClassVar[bool] = False  # `dropout` reaches only our Dropout, so one program
     plain_loops: ClassVar[bool] = False  # the argument of `core.jit` under which it runs faster
     steps_at_once: ClassVar[int] = 0  # a CPU trains on parts of a batch with so many time steps
-    rows: ClassVar[int] = 128  # series forecast at once on a device
+    rows: ClassVar[int] = 128  # series forecast at once on a CPU; an accelerator takes more
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if not cls.__module__.startswith("tcnjax."):  # its loss may compare windows
+        if not cls.__module__.startswith("tcnjax."):
+            # Its loss may compare windows, and its code may read the dropout rate.
             cls.steps_at_once = vars(cls).get("steps_at_once", 0)
+            cls.traced_dropout = vars(cls).get("traced_dropout", False)
         settings = {item.name for item in dataclasses.fields(cls)}
         ours = [base for base in cls.__mro__ if full_name(base) in ("Model", "ModelSettings")]
         taken = {name for base in ours for name in vars(base)}

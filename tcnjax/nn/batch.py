@@ -26,6 +26,7 @@ class Spec:
         past_sizes: The same for the past covariates. Default: none.
         future_sizes: The same for the future covariates. Default: none.
         dtype: The type that the network computes in. Default: float32.
+        unroll: Time steps in each turn of a loop over time. Default: 1.
 
     Example:
         >>> core.Spec(horizon=7, context=28, origins=3, stride=2).history
@@ -44,6 +45,7 @@ class Spec:
     past_sizes: tuple[int, ...] = ()
     future_sizes: tuple[int, ...] = ()
     dtype: str = "float32"
+    unroll: int = 1
 
     @property
     def history(self) -> int:

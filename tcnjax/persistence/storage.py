@@ -50,7 +50,9 @@ _NESTED = {
 _LATER = (
     ("reading", "aggregate"), ("covariates", "hierarchy"), ("preparation", "screen"),
     ("preparation", "bounds"), ("reading", "missing_values"), ("reading", "memory"),
+    ("training", "unroll"),
 )  # fmt: skip
+_UNSAVED = "The optax optimiser or schedule was not saved, so a refit takes the model's usual ones."
 _FIT = ("log", "score", "notes", "record", "update_notes")
 _SIZES = ("anchors", "first_ticks", "lengths", "extents")
 _TABLES = ("labels", "series", "steps")
@@ -174,8 +176,11 @@ def _crc(content: dict[str, Any]) -> int:
 
 
 def config_to_json(config: FitConfig) -> dict[str, Any]:
-    """Plain dictionaries and lists. The fit's devices, memory and checkpoints are left out."""
-    training = replace(config.training, checkpoint_dir=None, checkpoint_every=None, devices=None)
+    """Plain dictionaries and lists. The fit's devices, memory and checkpoints are left out, and
+    so are optax objects."""
+    training = replace(
+        config.training.without_own(), checkpoint_dir=None, checkpoint_every=None, devices=None
+    )
     calendar, freq = config.reading.calendar, config.reading.freq
     calendar = os.fspath(calendar) if isinstance(calendar, str | os.PathLike) else None
     freq = freq and str(getattr(freq, "freqstr", freq))
@@ -198,6 +203,8 @@ def _arrays(fitted: FittedModel) -> dict[str, Any]:
 
 def _describe(fitted: FittedModel) -> dict[str, Any]:
     source, more = fitted.history.source, {}
+    if fitted.config.training.own:
+        fitted = replace(fitted, notes=[*fitted.notes, _UNSAVED])
     if learned := fitted.reconciliation:
         more["hierarchy"] = {
             "reconciliation": {k: v for k, v in vars(learned).items() if k != "errors"},

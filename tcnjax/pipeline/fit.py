@@ -1,6 +1,7 @@
 """From a history to a fitted model: configure, hold out, fit, and study the errors."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,25 +12,30 @@ from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
-from tcnjax.methods.base import Method
+from tcnjax.methods.base import Fit, Method
 from tcnjax.methods.default import method_for, prior_alone
 from tcnjax.models.base import Variables
-from tcnjax.models.naming import as_in_format_1, make_model
+from tcnjax.models.naming import as_in_format_1, make_model, make_network
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.guards import Guards
 from tcnjax.pipeline.hierarchy import learn_reconciliation
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.runtime import hosts
+from tcnjax.runtime.variables import checked_variables
 from tcnjax.training.checkpoint import checkpoint_format
 from tcnjax.training.holdout import Holdout
-from tcnjax.training.settings import at_precision
-from tcnjax.training.trainer import Job, Watch
+from tcnjax.training.settings import as_compiled
+from tcnjax.training.trainer import Callback, Job
 
 logger = logging.getLogger("tcnjax")
 _KEPT = "Kept the model as it was: fine-tuning did not clearly beat it on the validation span."
 _GENTLE = Training(steps=200, learning_rate=1e-3)
 _EARLIER_HORIZONS = 4
 _OF_THE_SERIES = ("fill", "short", "log", "zscore", "bounds")  # settings that the sums do not get
+_GIVEN = (
+    "The weights were given. The paths and any calibration follow their errors on the latest span, "
+    "which are too small if they were trained on it."
+)
 _NO_SPAN = "There was no validation span, so no errors could be fitted for paths and calibration."
 
 
@@ -38,7 +44,7 @@ def fit_model(
     history: History,
     held: Sizes | None = None,
     start: FittedModel | None = None,
-    watch: Watch | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> FittedModel:
     """Train on ``history``, or go on from the model ``start``.
 
@@ -59,7 +65,7 @@ def fit_model(
         logger.warning(note)
         notes.append(note)
     holdout = _hold_out(method, training, past, lengths, held)
-    job = Job(holdout, method.settle(training), watch)
+    job = Job(holdout, method.settle(training), callbacks)
     fitted, held_out = _fit(config, method, job, start, notes)
     if start and not _beats(fitted, held_out, start, job):
         logger.info(_KEPT)
@@ -72,12 +78,33 @@ def fit_model(
     return _with_hierarchy(fitted, held_out, span)
 
 
+def with_variables(config: FitConfig, history: History, variables: Variables) -> FittedModel:
+    """A model with weights that were trained on what ``core.prepare`` makes of ``history``."""
+    model = make_network(config.model, "Weights of your own")
+    if config.covariates.hierarchy is not None:
+        raise InputError("A hierarchy needs a fit. Leave it out, or use fit.")
+    settings = (config.horizon, config.preparation, config.season, hosts.pool)
+    configured = as_compiled(ConfiguredModel.of(history, model, *settings), config.training)
+    guards, believed = Guards.fit(config, _without_plan(history))
+    past, method = (
+        guards.while_open(believed.history),
+        method_for(configured, config.training.devices),
+    )
+    holdout = _hold_out(method, config.training, past, past.lengths, None)
+    given = checked_variables(configured, holdout.panel(configured), variables)
+    job = Job(holdout, method.settle(filled(Training(steps=0), config.training)))
+    fit = Fit(given, given)
+    fitted = _studied(config, method, job, fit, None, [_GIVEN, *believed.anomalies.notes(past)])
+    return replace(fitted, history=history, guards=guards)
+
+
 def tuning_config(start: FittedModel, training: Training | None) -> FitConfig:
     """Fine-tuning is gentle, unless ``start`` has skipped a training that is usual for it."""
     usual = start.configured.model.training(start.configured.summary)
     skipped = usual.steps != 0 and not any("params" in at for at in flatten_dict(start.variables))
     gentle = Training() if skipped else _GENTLE
-    return replace(start.config, training=filled(training or Training(), gentle))
+    given = (training or Training()).with_own_as_given()
+    return replace(start.config, training=filled(given, gentle))
 
 
 def _without_plan(history: History) -> History:
@@ -94,13 +121,13 @@ def _configure(
     by_holiday: bool,
 ) -> ConfiguredModel:
     if start:
-        return at_precision(start.configured.refreshed(past, hosts.pool), config.training)
+        return as_compiled(start.configured.refreshed(past, hosts.pool), config.training)
     model, past = config.model, past if held is None else past.before(held)
     if checkpoint_format(config.training.checkpoint_dir) == 1:  # go on as that fit began
         model = as_in_format_1(model)
         past = replace(past, source=replace(past.source, stamps_end=False))
     settings = (config.horizon, config.preparation, config.season, hosts.pool, by_holiday)
-    return at_precision(ConfiguredModel.of(past, model, *settings), config.training)
+    return as_compiled(ConfiguredModel.of(past, model, *settings), config.training)
 
 
 def _training_lengths(config: FitConfig, method: Method, past: History) -> tuple[Sizes, list[str]]:
@@ -147,6 +174,18 @@ def _fit(
 ) -> tuple[FittedModel, Variables]:
     """Also returns the variables that were not trained on the holdout."""
     fit = method.fit(job, start.variables if start else None)
+    return _studied(config, method, job, fit, start, notes), fit.held_out
+
+
+def _studied(
+    config: FitConfig,
+    method: Method,
+    job: Job,
+    fit: Fit,
+    start: FittedModel | None,
+    notes: list[str],
+) -> FittedModel:
+    """With the score and the errors of the holdout."""
     holdout = job.holdout.at_most(fit.affordable)
     notes, score = [*notes, *fit.notes], fit.score
     if skipped := sum(row["skipped"] for row in fit.log):
@@ -160,7 +199,7 @@ def _fit(
         residuals = start.residuals if start else Residuals.none(config.horizon)
         notes.append(_NO_SPAN)
     learned = (fit.final, residuals, list(fit.log), score, notes)
-    return FittedModel(config, method.configured, holdout.history, *learned), fit.held_out
+    return FittedModel(config, method.configured, holdout.history, *learned)
 
 
 def _beats(tuned: FittedModel, held_out: Variables, start: FittedModel, job: Job) -> bool:

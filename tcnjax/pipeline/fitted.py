@@ -36,6 +36,7 @@ from tcnjax.prediction.reconciling import (
 from tcnjax.prediction.residuals import Residuals
 from tcnjax.prediction.sampling import Copula, Drawn, Paths, PathSource
 from tcnjax.runtime import hosts
+from tcnjax.training.logs import of_member
 from tcnjax.training.windows import Knots, Windows
 
 
@@ -189,11 +190,11 @@ class FittedModel:
         if not (members := self.method.fitted_members(self.variables)):
             raise self._lacks("members", "member_weights")
         found = []
-        for configured, variables in members:
+        for number, (configured, variables) in enumerate(members):
             history = self.history.with_roles(configured.model.uses)
             config = replace(self.config, model=configured.model, covariates=history.covariates)
             member = replace(self, config=config, configured=configured, variables=variables)
-            found.append(replace(member, history=history))
+            found.append(replace(member, history=history, log=of_member(self.log, number)))
         return found
 
     def describe(self, history: History, what: str) -> Float[np.ndarray, "series n"]:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from tcnjax.data import ragged
 from tcnjax.data.history import History
@@ -148,4 +149,30 @@ def training_curves(log: pd.DataFrame) -> Figure:
             twin = axis.twinx()
             twin.plot(rows["step"], rows["validation"], ".-", color=COLOURS[1])
             twin.set_ylabel("validation score", color=COLOURS[1])
+    return figure
+
+
+def member_curves(logs: Sequence[pd.DataFrame], members: pd.DataFrame) -> Figure:
+    """The last stage of each member of a sweep, with a colour for each learning rate.
+
+    A member that was dropped is dashed, and does not widen the axes.
+    """
+    figure, axes = panels(2)
+    rates, named = members["learning_rate"].unique().tolist(), set()
+    for log, rate, dropped in zip(logs, members["learning_rate"], members["dropped"], strict=True):
+        rows, label = (
+            log[log["stage"] == log["stage"].iloc[-1]],
+            f"{rate:g}" + ", dropped" * bool(dropped),
+        )
+        style = {"color": COLOURS[rates.index(rate) % len(COLOURS)], "marker": "."}
+        style |= {"linestyle": "--" if dropped else "-", "label": "" if label in named else label}
+        named.add(label)
+        for axis, column in zip(axes, ("loss", "validation"), strict=True):
+            if dropped:
+                axis.add_artist(Line2D(rows["step"], rows[column], **style))
+            else:
+                axis.plot(rows["step"], rows[column], **style)
+    axes[0].set(xlabel="step", ylabel="training loss")
+    axes[1].set(xlabel="step", ylabel="validation score")
+    axes[0].legend(title="learning rate", frameon=False)
     return figure

@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float, Int
 from tcnjax.config import Training
 from tcnjax.core.sampling import make_sampler
 from tcnjax.core.statistics import STATISTICS
-from tcnjax.core.step import StepInfo, TrainState
+from tcnjax.core.step import Measured, TrainState
 from tcnjax.data.panel import Panel, bucket, padded
 from tcnjax.models.base import Model, Variables
-from tcnjax.models.composition import composition
+from tcnjax.models.composition import Copy, composition
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.runtime import hosts, programs
 from tcnjax.runtime.building import builds_ahead
@@ -28,8 +28,8 @@ _BLOCK_STEPS, _BLOCK_VALUES = 16, 2**24
 class DeviceState:
     """Holds one stage's weights and data on the mesh, and runs its steps.
 
-    With ``member_rates``, member ``i`` trains exactly as a lone model would with the seed
-    ``seed + i``, unless they all train on the ``same_batches``.
+    Each of the ``copies`` trains exactly as a lone model would with its seed and its rate, unless
+    they all train on the ``same_batches``.
     """
 
     def __init__(
@@ -38,19 +38,23 @@ class DeviceState:
         spec: Spec,
         panel: Panel,
         training: Training,
-        member_rates: tuple[float | None, ...],
+        copies: tuple[Copy, ...],
         same_batches: bool = False,
     ) -> None:
-        members = len(member_rates) or composition(model).member_count
+        # A user's optimiser may reduce over all the weights, so one model's stay on one device.
+        whole = "optimizer" in training.own
+        members = len(copies) or (1 if whole else composition(model).member_count)
         windows = training.batch_size or 1
         heavy = windows * (spec.context + spec.horizon) >= _HEAVY * spec.origins
         mesh = make_mesh(members, training.devices, heavy=heavy)
-        self.layout = programs.Layout(mesh, bool(member_rates), same_batches)
-        self.shape = (len(member_rates),) * bool(member_rates)
+        self.layout = programs.Layout(mesh, bool(copies), same_batches)
+        self.shape = (len(copies),) * bool(copies)
         self.model, dropout = programs.with_traced_dropout(model)
         self.options, self.training, self.panel = programs.StepOptions.of(training), training, panel
-        self.rates = np.array([rate or training.learning_rate for rate in member_rates or (None,)])
-        self.seeds = self._each(training.seed + np.arange(len(self.rates), dtype=np.uint32))
+        copies = copies or (Copy(0, None),)
+        self.rates = np.array([copy.rate or training.learning_rate for copy in copies])
+        self.each_seed = [training.seed + copy.seed for copy in copies]
+        self.seeds = self._each(np.array(self.each_seed, np.uint32))
         self.dropout = np.float32(dropout)
         self.placed = place_share(_bucketed(panel), mesh)
         self.block_steps = _block_steps(spec, panel, windows * len(self.rates))
@@ -115,10 +119,11 @@ class DeviceState:
 
     def advance(
         self, number: int, progress: Sequence[float], pace: float, cuts: Float[Any, " members"]
-    ) -> list[StepInfo]:
+    ) -> list[Measured]:
         """Take a step for each ``progress``, from the batch of ``number`` on.
 
-        Under a time limit, each stands for ``pace`` steps.
+        Under a time limit, each stands for ``pace`` steps. All blocks are begun before the first
+        one's losses are waited for.
         """
         ema_rate = min(2 * pace / ((self.training.average or 1) * (self.training.steps or 1)), 1)
         rates, calls = self.rates * 0.5 ** np.array(cuts), []
@@ -129,14 +134,15 @@ class DeviceState:
             controls[..., 0], controls[..., 2] = rates[:, None], ema_rate
             controls[:, first : first + count, 1] = progress[:count]
             span = np.array([first, first + count], np.int32)
-            given = (self.block(number), self._each(controls), span, self.borrowed)
-            self.state, infos = self.train(self.state, *given)
+            with jax.profiler.StepTraceAnnotation("train", step_num=number):
+                given = (self.block(number), self._each(controls), span, self.borrowed)
+                self.state, infos = self.train(self.state, *given)
             calls.append((infos, span))
             number, progress = number + count, progress[count:]
         return [
-            StepInfo(loss[..., index], finite[..., index])
+            Measured(*(figures[..., index] for figures in fetched))
             for infos, span in calls
-            for loss, finite in [to_host(infos)]
+            for fetched in [to_host(infos)]
             for index in range(*span)
         ]
 
@@ -151,16 +157,12 @@ class DeviceState:
             self.state = self.state._replace(stats={**self.state.stats, STATISTICS: stats})
 
     def keep(self, best: TrainState | None, better: Bool[np.ndarray, " members"]) -> TrainState:
-        """A host copy of the state for the ``better`` members, and ``best`` for the others."""
+        """A copy of the state for the ``better`` members, and ``best`` for the others."""
         if best is None or better.all():
-            return to_host(self.state)
+            return jax.device_put(self.state, may_alias=False)
         if not better.any():
             return best
-
-        def choose(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-            return np.where(better.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
-
-        return jax.tree.map(choose, to_host(self.state), best)
+        return programs.choose_program(self.layout)(self._each(better), self.state, best)
 
 
 def _block_steps(spec: Spec, panel: Panel, windows: int) -> int:

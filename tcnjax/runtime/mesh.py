@@ -56,12 +56,17 @@ def member_specs(tree: Any, stacked: bool = False) -> Any:
 
 
 def place(tree: Any, mesh: Mesh, stacked: bool = False) -> Any:
-    """Put NumPy weights, which every host has whole, on the mesh."""
+    """Put weights, which every host has whole, on the mesh. Those that lie right are not moved."""
 
-    def put(array: np.ndarray, spec: P) -> jax.Array:
-        return jax.make_array_from_callback(
-            array.shape, NamedSharding(mesh, spec), lambda i: array[i]
-        )
+    def put(array: Any, spec: P) -> jax.Array:
+        sharding = NamedSharding(mesh, spec)
+        if isinstance(array, jax.Array):
+            shards = array.addressable_shards
+            if {s.device: s.index for s in shards} == sharding.devices_indices_map(array.shape):
+                parts = [shard.data for shard in shards]
+                return jax.make_array_from_single_device_arrays(array.shape, sharding, parts)
+            array = to_host(array)
+        return jax.make_array_from_callback(array.shape, sharding, lambda i: array[i])
 
     return jax.tree.map(put, tree, member_specs(tree, stacked))
 
@@ -103,7 +108,9 @@ def aligned(array: np.ndarray) -> np.ndarray:
 def to_host(tree: Any) -> Any:
     """NumPy copies of weights, put together from this host's devices."""
 
-    def fetch(array: jax.Array) -> np.ndarray:
+    def fetch(array: Any) -> np.ndarray:
+        if isinstance(array, np.ndarray):
+            return array
         whole = np.empty(array.shape, array.dtype)
         for shard in array.addressable_shards:
             whole[shard.index] = shard.data

@@ -13,16 +13,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from flax.traverse_util import flatten_dict
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Float, Int, UInt32
 
 from tcnjax.config import Training
 from tcnjax.core import step as pure
-from tcnjax.core.optimizer import make_optimizer, schedule_at
+from tcnjax.core.optimizer import clipped, make_optimizer, schedule_at
 from tcnjax.core.packing import is_member
 from tcnjax.core.rounding import with_bfloat16_products
 from tcnjax.core.sampling import Sampler, draw_batch
+from tcnjax.core.sowing import without_sown
 from tcnjax.core.statistics import STATISTICS, toward_batch
 from tcnjax.data.panel import Panel
 from tcnjax.models.base import Model, Variables
@@ -127,14 +129,15 @@ class Layout:
 class StepOptions:
     """The training settings that are constants of the compiled train step."""
 
-    optimizer: str
+    optimizer: Any  # a name, or optax's
     weight_decay: float
     clip_norm: float
-    schedule: str
+    schedule: Any  # likewise
     warmup: float
     average: bool
     remat: bool
     rounded: bool = False  # whether the factors of products are rounded to bfloat16
+    steps: int = 0  # that an optax schedule counts
 
     @classmethod
     def of(cls, training: Training) -> "StepOptions":
@@ -144,11 +147,21 @@ class StepOptions:
             **{name: getattr(training, name) for name in compiled},
             average=bool(training.average),
             rounded=training.precision == "bfloat16-products",
+            steps=(training.steps or 0) * callable(training.schedule),
         )
 
     def optimizer_on(self, layout: Layout) -> optax.GradientTransformation:
         """Make the optimiser for weights that are laid out as ``layout``."""
+        if not isinstance(self.optimizer, str):
+            return clipped(self.optimizer, self.clip_norm)
         return make_optimizer(self.optimizer, self.weight_decay, self.clip_norm, layout.member_axis)
+
+    def rate_at(self, progress: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The schedule's factor on the learning rate."""
+        if isinstance(self.schedule, str):
+            return schedule_at(self.schedule, self.warmup, progress)
+        counts = jnp.round(progress * self.steps).astype(jnp.int32)
+        return jax.vmap(lambda count: jnp.asarray(self.schedule(count), jnp.float32))(counts)
 
 
 def batch_at(block: Batch, index: int | Int[Array, ""]) -> Batch:
@@ -191,7 +204,8 @@ def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
 
     def start(block: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
         def one(block: Batch, seed: Array, finished: dict[str, Variables]) -> pure.TrainState:
-            fresh = pure.init(model, layout.named(batch_at(block, 0)), noise.quick_key(seed))
+            batch = layout.named(batch_at(block, 0))
+            fresh = lasting(model, pure.init(model, batch, noise.quick_key(seed)), batch)
             variables = composition(model).adopt(fresh, finished)
             optimizer = options.optimizer_on(layout)
             state = pure.init_state(variables, optimizer, average=options.average)
@@ -203,6 +217,15 @@ def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
         return jax.tree.map(lambda a, b: b if a is None else a, *parts, is_leaf=lambda x: x is None)
 
     return layout.program(jit(start, effort=0), model, options)
+
+
+def lasting(model: Model, variables: Variables, batch: Batch) -> Variables:
+    """Without what the model sows, which nothing here reads."""
+    if not any(type(value) is tuple for value in flatten_dict(variables).values()):
+        return variables
+    rngs = {"dropout": jax.random.key(0)}
+    run = functools.partial(model.apply, method="loss", rngs=rngs, mutable=list(variables))
+    return without_sown(variables, jax.eval_shape(run, variables, batch)[1])
 
 
 def _parted(tree: Any, stacked: bool) -> Any:
@@ -225,10 +248,10 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
     """
 
     def exact(state: pure.TrainState, batch: Batch, rate: Array, ema_rate: Array) -> Any:
-        return pure.train_step(
-            model, options.optimizer_on(layout), state, layout.named(batch),
-            rate=rate, pull=ema_rate, remat=options.remat, parts=_parts(model, state, batch),
-        )  # fmt: skip
+        optimizer, parts = options.optimizer_on(layout), _parts(model, state, batch)
+        return pure.measured_step(
+            model, optimizer, state, layout.named(batch), rate, ema_rate, options.remat, parts
+        )
 
     take = with_bfloat16_products(exact) if options.rounded else exact
 
@@ -239,15 +262,15 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
         state: pure.TrainState,
         controls: Float[Array, "n 3"],
     ) -> Any:
-        rates = controls[:, 0] * schedule_at(options.schedule, options.warmup, controls[:, 1])
+        rates = controls[:, 0] * options.rate_at(controls[:, 1])
 
-        def step(index: Array, carried: tuple[pure.TrainState, pure.StepInfo]) -> Any:
+        def step(index: Array, carried: tuple[pure.TrainState, pure.Measured]) -> Any:
             batch = batch_at(block, index).but(precomputed=borrowed)
             state, info = take(carried[0], batch, rates[index], controls[index, 2])
             record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
             return state, jax.tree.map(record, carried[1], info)
 
-        infos = pure.StepInfo(jnp.zeros(len(controls)), jnp.zeros(len(controls), bool))
+        infos = pure.Measured(*(jnp.zeros(len(controls), kind) for kind in ("f4", bool, "f4")))
         return jax.lax.fori_loop(span[0], span[1], step, (state, infos))
 
     def local(span: Array, borrowed: Any, *each: Any) -> Any:
@@ -272,6 +295,19 @@ def _parts(model: Model, state: pure.TrainState, batch: Batch) -> int:
     windows, steps = batch.y.shape
     most = min(max(model.steps_at_once // steps, 1), windows)
     return next((windows // n for n in range(most, most // 4, -1) if windows % n == 0), 1)
+
+
+@functools.lru_cache(_KEPT)
+def choose_program(layout: Layout) -> Program:
+    """``choose(better, new, old)``: each member's state from ``new`` where it is ``better``."""
+
+    def one(better: Array, new: Any, old: Any) -> Any:
+        return jax.tree.map(functools.partial(jnp.where, better), new, old)
+
+    def choose(*arguments: Any) -> Any:
+        return layout.spread(layout.over_members(one), layout.each, layout.each)(*arguments)
+
+    return layout.program(jit(choose, effort=0))
 
 
 @functools.lru_cache(_KEPT)

@@ -16,12 +16,14 @@ from tcnjax.data.panel import Panel
 from tcnjax.models.base import Model, Variables
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch, Spec
+from tcnjax.nn.layers.conv import on_cpu
 from tcnjax.nn.levels import LEVELS
-from tcnjax.runtime.mesh import DATA, make_mesh, place
+from tcnjax.runtime.mesh import DATA, as_placed, make_mesh, place
 from tcnjax.runtime.programs import Function, Layout, apply_program, with_traced_dropout
 
 Rows = Int[np.ndarray, " windows"]
 Seeds = UInt32[np.ndarray, " windows"]
+_MOST_DOUBLINGS = 5  # of a CPU's batch, on an accelerator
 
 
 class Located(NamedTuple):
@@ -60,12 +62,15 @@ class Runner:
     def of_last_stage(cls, configured: ConfiguredModel, devices: int | None = None) -> "Runner":
         """The network as training validates it: an ensemble's members each give a forecast."""
         parts, spec = composition(configured.model), configured.training_spec
-        return cls.of(parts.stages()[-1].model, spec, devices, len(parts.member_rates))
+        return cls.of(parts.stages()[-1].model, spec, devices, len(parts.copies))
 
-    @property
-    def rows(self) -> int:
-        """Windows in a batch."""
-        return self.model.rows * self.layout.mesh.shape[DATA]
+    def rows(self, count: int) -> int:
+        """Windows in a batch, of ``count`` in all. A CPU's stays in its cache. An accelerator's
+        doubles until it holds them all, so that there are few calls and few shapes."""
+        rows = self.model.rows * self.layout.mesh.shape[DATA]
+        return (
+            rows if on_cpu() else rows << min(((count - 1) // rows).bit_length(), _MOST_DOUBLINGS)
+        )
 
     @property
     def borrowed(self) -> Variables | None:
@@ -74,13 +79,12 @@ class Runner:
 
     def batch(self, windows: Located, first: int = 0) -> Batch:
         """``rows`` windows from ``first`` on."""
-        return windows.filled(self.spec, first, self.rows)
+        return windows.filled(self.spec, first, self.rows(len(windows.series)))
 
-    def compile(self, function: Function, variables: Variables, panel: Panel) -> None:
+    def compile(self, function: Function, variables: Variables, windows: Located) -> None:
         """Compile for variables like these, without running; it is safe on another thread."""
-        one = np.zeros(1, np.int32)
-        batch = self.batch(Located(panel, one, one, one.astype(np.uint32)))
-        placed = place(variables, self.layout.mesh, self.layout.stacked)
+        batch = self.batch(windows)
+        placed = as_placed(variables, self.layout.mesh, self.layout.specs(variables))
         apply_program(self.layout, self.model, function).compiled(placed, batch, self.borrowed)
 
     def forecast(
@@ -98,7 +102,7 @@ class Runner:
         """``function(model, variables, batch)`` for all ``windows``."""
         program, count = apply_program(self.layout, self.model, function), len(windows.series)
         placed = place(variables, self.layout.mesh, self.layout.stacked)
-        batches = (self.batch(windows, first) for first in range(0, count, self.rows))
+        batches = (self.batch(windows, first) for first in range(0, count, self.rows(count)))
         begun = (program(placed, batch, self.borrowed) for batch in batches)
         parts = [jax.device_get(part) for part in one_ahead(begun)]
         axis = int(self.layout.stacked)

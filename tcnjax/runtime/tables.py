@@ -68,6 +68,7 @@ def prepare(
     categorical: Names = None,
     available: str | None = None,
     preparation: Preparation | None = None,
+    like: Source = None,
     **reading: Any,
 ) -> tuple[Model, Spec, Panel]:
     """Read a table for a training loop of your own.
@@ -83,6 +84,8 @@ def prepare(
         categorical: Those of the above whose numbers are labels.
         available: A column that is 0 in the rows that the loss must skip.
         preparation: Filling, holidays, events and transforms. Default: the model's own.
+        like: The table that the model was prepared on. ``data`` then gets its vocabularies, moments
+            and settings, so that the same weights read both. Default: ``data`` itself.
         **reading: The options of ``read_table``.
 
     Returns:
@@ -98,8 +101,14 @@ def prepare(
         28
     """
     covariates = CovariateRoles(future, past, static, categorical, available)  # type: ignore[arg-type]
-    history = History.of(load_table(data, Reading.of(reading), covariates), covariates)
+    options = Reading.of(reading)
+    history = History.of(
+        load_table(data if like is None else like, options, covariates), covariates
+    )
     configured = ConfiguredModel.of(history, model, horizon, preparation, season)
+    if like is not None:
+        table = load_table(data, options, covariates, history.grid, history.source.keys)
+        history = History.of(table, covariates)
     roomy = history.select(np.arange(len(history)), history.lengths + horizon)
     return configured.model, configured.spec, configured.encode(roomy)
 

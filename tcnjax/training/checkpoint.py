@@ -1,11 +1,18 @@
 """A folder of training checkpoints that belongs to one fit."""
 
+import inspect
 import json
 import re
+import zlib
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+import jax
+import numpy as np
 
 from tcnjax.data.io.drafts import remove, scratch_folder
 from tcnjax.data.io.remote import Remote
@@ -35,12 +42,42 @@ def open_checkpoints(folder: str | Path, identity: dict[str, Any]) -> "Checkpoin
     return RemoteCheckpoints(remote, identity) if remote else Checkpoints(Path(folder), identity)
 
 
-def _described(state: LoopState, index: Any) -> str:
-    return json.dumps({"course": state.to_json(), "arrays": index})
+def fingerprint(value: Any) -> int:
+    """Of an optax object: the names of its functions, and the numbers that they enclose."""
+    seen: set[int] = set()
+
+    def described(part: Any) -> Any:
+        if part is None or isinstance(
+            part, str | int | float | np.generic | np.ndarray | jax.Array
+        ):
+            return np.asarray(part).tolist()
+        if isinstance(part, tuple | list | dict):
+            return [*map(described, part.values() if isinstance(part, dict) else part)]
+        if id(part) in seen:
+            return None
+        seen.add(id(part))
+        if isinstance(part, partial):
+            return described([part.func, part.args, part.keywords])
+        if not inspect.isfunction(part):
+            owner = part.__self__ if inspect.ismethod(part) else part
+            return type(owner).__name__, described(vars(owner)) if hasattr(owner, "update") else []
+        numbers = [x for x in part.__code__.co_consts if isinstance(x, int | float)]
+        return part.__name__, numbers, described({**inspect.getclosurevars(part).nonlocals})
+
+    return zlib.crc32(repr(described(value)).encode())
+
+
+def _described(course: dict[str, Any], index: Any) -> str:
+    return json.dumps({"course": course, "arrays": index})
 
 
 class Checkpoints:
-    """Numbered folders. One is whole once its ``course.json`` exists, which is written last."""
+    """Numbered folders. One is whole once its ``course.json`` exists, which is written last.
+
+    The first host writes them, in the background. The end of a ``with`` block waits for the last.
+    """
+
+    _writing: Future[None] | None = None
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         """Claim ``folder`` for the fit with this ``identity``, or refuse if it is another's."""
@@ -77,22 +114,42 @@ class Checkpoints:
     def _saved(self) -> list[Path]:
         return sorted(self.folder.glob("0" + "[0-9]" * 7))
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None or issubclass(kind, KeyboardInterrupt):  # as it is on all hosts
+            hosts.on_first(self._wait)
+        elif self._writing:
+            self._writing.exception()
+
+    def _wait(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()
+
     def save(self, state: LoopState, arrays: dict[str, Any]) -> None:
-        """Write a checkpoint, then remove all but it and the whole one before it."""
+        """Begin to write NumPy ``arrays``, once the checkpoint before is whole or has failed."""
+        hosts.on_first(self._wait)
+        if hosts.is_first():
+            writer = ThreadPoolExecutor(1)
+            self._writing = writer.submit(self._write, state.to_json(), arrays)
+            writer.shutdown(wait=False)
+
+    def _write(self, course: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Then remove all but this one and the whole one before it."""
         from tcnjax.runtime.arrays import write_arrays
 
         earlier = self._saved()
-        target = self.folder / f"{hosts.from_first(int(earlier[-1].name) + 1 if earlier else 0):08}"
-        index = write_arrays(target / "arrays", arrays)
-        if hosts.is_first():
-            atomic.flush_folder(target)
-            with atomic.new_file(target / _STATE) as draft:
-                draft.write_text(_described(state, index))
-            spare = [old for old in earlier if (old / _STATE).exists()][-1:]
-            for old in set(earlier) - set(spare):
-                (old / _STATE).unlink(missing_ok=True)
-                self._remove(old)
-        hosts.from_first(None)
+        target = self.folder / f"{int(earlier[-1].name) + 1 if earlier else 0:08}"
+        index = write_arrays(target / "arrays", arrays, alone=True)
+        atomic.flush_folder(target)
+        with atomic.new_file(target / _STATE) as draft:
+            draft.write_text(_described(course, index))
+        spare = [old for old in earlier if (old / _STATE).exists()][-1:]
+        for old in set(earlier) - set(spare):
+            (old / _STATE).unlink(missing_ok=True)
+            self._remove(old)
 
     def _remove(self, old: Path) -> None:
         """Only what a checkpoint is made of."""
@@ -123,10 +180,7 @@ class Checkpoints:
 
 
 class RemoteCheckpoints(Checkpoints):
-    """The same in an object store, through temporary folders. Other objects are left alone.
-
-    Several hosts share no disk, so the first one writes for all.
-    """
+    """The same in an object store, through temporary folders. Other objects are left alone."""
 
     def __init__(self, remote: Remote, identity: dict[str, Any]) -> None:
         self.remote = remote
@@ -153,18 +207,14 @@ class RemoteCheckpoints(Checkpoints):
     def _own(self) -> list[str]:
         return [name for name in self.remote.files() if re.fullmatch(_PARTS, name)]
 
-    def save(self, state: LoopState, arrays: dict[str, Any]) -> None:
-        whole = hosts.gathered(arrays)
-        hosts.on_first(lambda: self._send(state, whole))
-
-    def _send(self, state: LoopState, arrays: dict[str, Any]) -> None:
+    def _write(self, course: dict[str, Any], arrays: dict[str, Any]) -> None:
         from tcnjax.runtime.arrays import write_arrays
 
         earlier = self._own()
         number = int(earlier[-1][:8]) + 1 if earlier else 0
         with self._copy_of([]):
             index = write_arrays(self.folder / "arrays", arrays, alone=True)
-            (self.folder / _STATE).write_text(_described(state, index))
+            (self.folder / _STATE).write_text(_described(course, index))
             (self.remote / f"{number:08}").upload(self.folder, _STATE)
         spare = [name[:8] for name in earlier if name[9:] == _STATE][-1:]
         stale = [name for name in earlier if name[:8] not in spare]

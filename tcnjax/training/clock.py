@@ -5,10 +5,12 @@ import time
 
 import numpy as np
 
+from tcnjax.nn.layers.conv import on_cpu
 from tcnjax.runtime import hosts
 from tcnjax.training.state import LoopState
 
-_ROUND_SECONDS, _LONGEST_ROUND = 2.0, 32
+_ROUND_SECONDS = 2.0
+_MOST_STEPS, _MOST_ON_ACCELERATORS = 32, 512  # in a round, after which the devices wait
 _LEAST_ROUNDS = 4  # in the time that is left, so that a limit is not overrun
 
 
@@ -34,7 +36,8 @@ class Clock:
         left = self.deadline - state.seconds
         if each:
             seconds = min(_ROUND_SECONDS, left / _LEAST_ROUNDS)
-            self.round = int(np.clip(seconds / each, 1, _LONGEST_ROUND))
+            most = _MOST_STEPS if on_cpu() else _MOST_ON_ACCELERATORS
+            self.round = int(np.clip(seconds / each, 1, most))
         if left <= 0:
             state.position = self.steps
         elif math.isfinite(left):

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from tcnjax.config import Training, filled
+from tcnjax.config.training import UNCLIPPED
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.errors import InputError
 from tcnjax.models.composition import Stage
@@ -15,10 +17,11 @@ USUAL = Training(
     optimizer="adamw", weight_decay=0.1, clip_norm=1.0, average=0.1, sampling="scale",
     recency=1.0, id_dropout=0.1, metric="wql", checks=12, final_pass=0.25,
 )  # fmt: skip
-# For a faithful model: plain Adam on windows that are all alike. No gradient reaches this norm.
+# For a faithful model: plain Adam on windows that are all alike.
 PLAIN = replace(
-    USUAL, schedule="constant", warmup=0.0, optimizer="adam", weight_decay=0.0, clip_norm=1e30,
-    average=0.0, sampling="uniform", recency=0.0, id_dropout=0.0, final_pass=0.0,
+    USUAL, schedule="constant", warmup=0.0, optimizer="adam", weight_decay=0.0,
+    clip_norm=UNCLIPPED, average=0.0, sampling="uniform", recency=0.0, id_dropout=0.0,
+    final_pass=0.0,
 )  # fmt: skip
 
 
@@ -37,7 +40,7 @@ def settle(training: Training, configured: ConfiguredModel) -> Training:
     """``training`` with steps in place of epochs, and nothing that the loop reads left open."""
     data, spec = configured.summary, configured.spec
     usual = PLAIN if configured.model.faithful else USUAL
-    full = filled(training, filled(configured.model.training(data), usual))
+    full = filled(training.with_own_as_given(), filled(configured.model.training(data), usual))
     if full.epochs:
         cells = (full.batch_size or 1) * spec.horizon * spec.origins
         steps = full.epochs * math.ceil(data.steps / cells)
@@ -46,15 +49,18 @@ def settle(training: Training, configured: ConfiguredModel) -> Training:
     return filled(full, Training(validation=validation, patience=max((full.checks or 1) // 3, 3)))
 
 
-def at_precision(configured: ConfiguredModel, training: Training) -> ConfiguredModel:
-    """With the type that the network computes in."""
+def as_compiled(configured: ConfiguredModel, training: Training) -> ConfiguredModel:
+    """With the type that the network computes in, and how far its loops are unrolled."""
     dtype = "bfloat16" if training.precision == "bfloat16" else "float32"
-    members = tuple(at_precision(member, training) for member in configured.members)
-    return replace(configured, spec=replace(configured.spec, dtype=dtype), members=members)
+    spec = replace(configured.spec, dtype=dtype, unroll=training.unroll or 1)
+    members = tuple(as_compiled(member, training) for member in configured.members)
+    return replace(configured, spec=spec, members=members)
 
 
 def for_stage(training: Training, stage: Stage, last: bool) -> Training:
     """The settings of one stage. Only the last may end on the validation span."""
     steps = max(round((training.steps or 1) * stage.share), 1)
-    changes = {"steps": steps, "final_pass": training.final_pass if last else 0.0}
+    changes: dict[str, Any] = {"steps": steps, "final_pass": training.final_pass if last else 0.0}
+    if "learning_rate" in stage.changes and "optimizer" in training.own:
+        changes["optimizer"] = USUAL.optimizer  # that rate is meant for it
     return replace(training, **{**changes, **stage.changes})

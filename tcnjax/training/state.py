@@ -1,5 +1,6 @@
 """How far training has come. With the weights, this is all that a checkpoint holds."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ from tcnjax.errors import TrainingError
 
 LOG_COLUMNS = ["stage", "step", "loss", "validation", "skipped", "seconds"]
 _MOST_FAILURES = 25
+_FAR_BEHIND = 3  # a member is dropped if its score is so many times the best one's
 
 
 @dataclass
@@ -35,7 +37,7 @@ class EarlyStopping:
 
 @dataclass
 class LoopState:
-    """One stage's progress. ``failures`` has an entry for each member that trains apart."""
+    """One stage's progress. Some lists have an entry for each member that trains apart."""
 
     stage: int
     stopping: EarlyStopping
@@ -49,6 +51,16 @@ class LoopState:
     losses: list[float] = field(default_factory=list)  # since the last row of the log
     seconds: float = 0.0  # over all stages and restarts, as is the log
     log: list[dict[str, Any]] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)  # why, for each member; or ""
+    each_loss: list[list[float]] = field(default_factory=list)  # `losses` by member; NaN if skipped
+
+    def __post_init__(self) -> None:
+        self.dropped = self.dropped or [""] * len(self.failures)
+
+    @property
+    def alive(self) -> Bool[np.ndarray, " members"]:
+        """The members that have not been dropped."""
+        return np.array([not reason for reason in self.dropped])
 
     @classmethod
     def start(cls, members: int, before: "LoopState | None" = None) -> "LoopState":
@@ -74,24 +86,76 @@ class LoopState:
         self, loss: Float[np.ndarray, "*members"], finite: Bool[np.ndarray, "*members"]
     ) -> None:
         """Record one step's loss, or that the step was skipped."""
+        loss, finite, alive = np.ravel(loss), np.ravel(finite), self.alive
         self.failures = np.where(finite, 0, np.add(self.failures, 1)).tolist()
-        if finite.all():
-            self.losses.append(float(loss.mean()))
+        if finite[alive].all():
+            self.losses.append(float(loss[alive].mean()))
         else:
             self.skipped += 1
+        if len(loss) > 1:
+            self.each_loss.append(np.where(finite, loss, np.nan).tolist())
         self.check_alive(_MOST_FAILURES)
 
     def check_alive(self, failures: int) -> None:
-        """Raise a ``TrainingError`` if the last ``failures`` steps were all skipped."""
+        """Drop the members whose last ``failures`` steps were all skipped."""
         if max(self.failures) >= failures:
-            raise TrainingError(
-                f"The loss or its gradient was not finite in {failures} steps in a row, up to step "
-                f"{self.step}. Lower the learning rate, or choose another head or scaling."
+            self.drop(
+                np.greater_equal(self.failures, failures),
+                f"the loss or its gradient was not finite in {failures} steps in a row, up to step "
+                f"{self.step}",
+                "Lower the learning rate, or choose another head or scaling.",
             )
 
-    def record(self, stage: str, validation: float | None) -> None:
-        """Add a row to the log."""
-        loss = float(np.mean(self.losses)) if self.losses else None
-        row = (stage, self.step, loss, validation, self.skipped, round(self.seconds, 3))
-        self.log.append(dict(zip(LOG_COLUMNS, row, strict=True)))
-        self.losses, self.skipped = [], 0
+    def check_scores(self) -> None:
+        """Drop the members that have diverged by their best validation score."""
+        best = np.array(self.stopping.best)
+        self.drop(~np.isfinite(best), "the validation forecasts were never finite")
+        least = best[self.alive].min()
+        behind = (best > _FAR_BEHIND * least) & (least > 0)
+        self.drop(behind, f"the validation score was over {_FAR_BEHIND} times the best member's")
+
+    def drop(
+        self,
+        members: Bool[np.ndarray, " members"],
+        reason: str,
+        remedy: str = "Lower the learning rate.",
+    ) -> None:
+        """Raise a ``TrainingError`` if that leaves none."""
+        for number in np.flatnonzero(members & self.alive):
+            self.dropped[number], self.stopping.stale[number] = reason, 2**30
+        if not self.alive.any():
+            raise TrainingError(f"{reason.capitalize()}. {remedy}")
+
+    def record(self, stage: str, scores: Float[np.ndarray, " members"] | None) -> None:
+        """Add a row to the log. Its validation score is the mean of the members' finite ones."""
+        alive = self.alive
+        scores = np.full(len(alive), np.nan) if scores is None else scores
+        figures = (_mean(np.array(self.losses)), _mean(scores[alive]), self.skipped)
+        row = dict(
+            zip(LOG_COLUMNS, (stage, self.step, *figures, round(self.seconds, 3)), strict=True)
+        )
+        if len(alive) > 1:
+            each = np.reshape(self.each_loss, (-1, len(alive))).T
+            row["members"] = [
+                {
+                    "loss": _mean(own),
+                    "validation": _mean(score),
+                    "skipped": int(np.isnan(own).sum()),
+                }
+                for own, score in zip(each, scores[:, None], strict=True)
+            ]
+        self.log.append(row)
+        self.losses, self.each_loss, self.skipped = [], [], 0
+
+    def sum_up(self, seeds: Sequence[int], rates: Sequence[float]) -> None:
+        """Write into the log's last row what each member was, and how it ended."""
+        for number, member in enumerate(self.log[-1].get("members", ())):
+            score, reason = _mean(np.array([self.stopping.best[number]])), self.dropped[number]
+            settings = {"seed": seeds[number], "learning_rate": rates[number]}
+            member |= {**settings, "score": score, "dropped": reason}
+
+
+def _mean(values: Float[np.ndarray, " n"]) -> float | None:
+    """Of the finite ones, if there are any."""
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if len(finite) else None

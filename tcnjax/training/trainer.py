@@ -4,20 +4,23 @@ Steps go in short rounds. Between rounds the loop reads the losses, looks at the
 and saves. Without a time limit, the weights do not depend on where the rounds end.
 """
 
+import itertools
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import asdict, dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
 from tcnjax import threads
 from tcnjax.config import Training
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
-from tcnjax.errors import TrainingError
 from tcnjax.models.base import Variables
 from tcnjax.models.composition import Stage, composition
 from tcnjax.models.naming import to_json
@@ -26,7 +29,7 @@ from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import to_host
 from tcnjax.runtime.runner import Runner
 from tcnjax.runtime.trees import by_path, checksum, shaped_like
-from tcnjax.training.checkpoint import open_checkpoints
+from tcnjax.training.checkpoint import fingerprint, open_checkpoints
 from tcnjax.training.clock import Clock
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.progress import Report, progress_bar
@@ -34,11 +37,19 @@ from tcnjax.training.settings import for_stage
 from tcnjax.training.signals import deferred_signals
 from tcnjax.training.state import LoopState
 
-Watch = Callable[[float, float], None]  # told the share done and the best score; may raise
+Callback = Callable[[dict[str, Any]], object]  # told of each step; it may raise
 _FINAL_BATCHES = 2**31  # the final pass draws the same batches wherever training stopped
 _CHECKPOINT_EVERY = 500
 _BUSY_CORES = 2  # that compiling the train step keeps busy
-_MAY_CHANGE = ("checkpoint_dir", "checkpoint_every", "devices", "progress", "remat", "time_limit")
+_MAY_CHANGE = (
+    "checkpoint_dir",
+    "checkpoint_every",
+    "devices",
+    "progress",
+    "remat",
+    "time_limit",
+    "unroll",
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class Job:
 
     holdout: Holdout
     training: Training
-    watch: Watch | None = None
+    callbacks: Sequence[Callback] = ()
     on_start: Callable[[], object] | None = None
 
     @property
@@ -81,37 +92,42 @@ class Trainer:
         folder = self.training.checkpoint_dir
         self.checkpoints = None if folder is None else open_checkpoints(folder, self._identity())
         saved = self.checkpoints.latest() if self.checkpoints else None
-        self.state, arrays = saved or (LoopState.start(len(self.parts.member_rates) or 1), {})
+        self.state, arrays = saved or (LoopState.start(len(self.parts.copies) or 1), {})
         self.finished = arrays.get("finished", {})
         with (
             deferred_signals(folder is not None) as signals,
             progress_bar(self.training.progress if hosts.is_first() else False) as report,
             ThreadPoolExecutor(1) as self.helper,
+            self.checkpoints or nullcontext(),
         ):
             while True:
                 self._start_stage(arrays)
                 self._train_stage(report, signals)
                 variables = self.finished[self.stage.name] = to_host(self.devices.state.variables)
                 if self.last:
-                    return variables, self.best and self.best.variables
+                    self.state.sum_up(self.devices.each_seed, self.devices.rates.tolist())
+                    return variables, self.best and to_host(self.best.variables)
                 self.state, arrays = LoopState.start(len(self.state.failures), self.state), {}
 
     def _start_stage(self, arrays: dict[str, Any]) -> None:
         """Put the stage's weights on the devices: fresh ones, or a checkpoint's ``arrays``."""
-        spec, rates = self.configured.training_spec, self.parts.member_rates
+        spec, copies = self.configured.training_spec, self.parts.copies
         self.stage = self.stages[self.state.stage]
         self.last = self.state.stage == len(self.stages) - 1
         training = for_stage(self.training, self.stage, self.last)
         devices = self.devices = DeviceState(
-            self.stage.model, spec, self.panel, training, rates, self.parts.same_batches
+            self.stage.model, spec, self.panel, training, copies, self.parts.same_batches
         )
         devices.draw_before(self.holdout.ends)
         devices.compile_ahead(self.finished)
         devices.start(self.finished, self.weights and self.parts.disassemble(self.weights))
-        self.best = shaped_like(devices.state, arrays["best"]) if "best" in arrays else None
-        if "state" in arrays:
-            devices.state = devices.put(shaped_like(devices.state, arrays["state"]))
-        self.runner = Runner.of(self.stage.model, spec, training.devices, len(rates))
+        saved = {
+            name: devices.put(shaped_like(devices.state, arrays[name]))
+            for name in ("state", "best")
+            if name in arrays
+        }
+        devices.state, self.best = saved.get("state", devices.state), saved.get("best")
+        self.runner = Runner.of(self.stage.model, spec, training.devices, len(copies))
         self.validated = self.holdout.exists and self.stage.forecasts
         self.steps = training.steps or 1
         self.main = self.steps - int((training.final_pass or 0) * self.steps) * self.validated
@@ -124,8 +140,9 @@ class Trainer:
         """Begin to compile the forecast, and begin ``on_start``, unless they have begun."""
         if self.compiling is None:
             self.compiling = []
-            if self.validated:
-                given = (step.forecast, to_host(self.devices.state.variables), self.panel)
+            if self.validated and len(self.holdout):
+                windows = self.holdout.locate(self.configured)
+                given = (step.forecast, self.devices.state.variables, windows)
                 self.compiling = [self.helper.submit(self.runner.compile, *given)]
             if self.job.on_start:
                 self.job.on_start()
@@ -135,7 +152,7 @@ class Trainer:
         state, costs, loss = self.state, [each.share * each.cost for each in self.stages], None
         limit = self.training.time_limit or math.inf
         seconds = limit * sum(costs[: state.stage + 1]) / sum(costs)
-        every = self.training.checkpoint_every or _CHECKPOINT_EVERY
+        every = (self.training.checkpoint_every or _CHECKPOINT_EVERY) if self.checkpoints else 2**62
         if state.final_from is not None:
             self.devices.draw_before(self.panel.lengths)
         elif self.weights is not None and self.validated and state.step == 0:
@@ -149,19 +166,25 @@ class Trainer:
             mark = mark if state.final_from is None else self.steps
             taken = self._take_steps(min(clock.round, every - state.step % every), clock.pace, mark)
             loss = float(np.mean(state.losses[-50:])) if state.losses else loss
-            interrupted = clock.tick(state, taken)
+            interrupted = clock.tick(state, len(taken))
             if state.position >= mark:
-                self._check()
+                taken[-1] |= self._check()
                 clock.tick(state, 0)
+            for one, callback in itertools.product(taken, self.job.callbacks):
+                callback(dict(one))
             if self.checkpoints and (state.done or interrupted or state.step % every == 0):
-                arrays = {"state": by_path(self.devices.state), "best": by_path(self.best)}
-                self.checkpoints.save(state, {**arrays, "finished": self.finished})
+                with jax.profiler.TraceAnnotation("checkpoint"):
+                    arrays = {"state": by_path(self.devices.state), "best": by_path(self.best)}
+                    self.checkpoints.save(state, {**to_host(arrays), "finished": {**self.finished}})
             if interrupted:
                 raise KeyboardInterrupt("Training was interrupted; its checkpoint is saved.")
         report(task, 1.0, _remark(loss or 0.0))
 
-    def _take_steps(self, most: int, pace: float, mark: int) -> int:
-        """Run ``core.train_step`` up to ``most`` times, or until the position ``mark``."""
+    def _take_steps(self, most: int, pace: float, mark: int) -> list[dict[str, Any]]:
+        """Run ``core.train_step`` up to ``most`` times, or until the position ``mark``.
+
+        Returns what the callbacks are told of each step.
+        """
         state, number, progress = self.state, self.state.step, []
         if state.final_from is not None:
             number += _FINAL_BATCHES - state.final_from
@@ -170,51 +193,69 @@ class Trainer:
             state.position += pace
             if state.position >= mark:
                 break
-        for info in self.devices.advance(number, progress, pace, state.stopping.cuts):
+        taken, infos = [], self.devices.advance(number, progress, pace, state.stopping.cuts)
+        for info, before in zip(infos, progress, strict=True):
             state.step += 1
-            state.count(np.asarray(info.loss), np.asarray(info.finite))
-        return len(progress)
+            state.count(info.loss, info.finite)
+            done = min(before + pace / self.steps, 1.0)
+            taken.append({"stage": self.stage.name, "step": state.step, "progress": done})
+            taken[-1] |= self._told(loss=info.loss, gradient_norm=info.gradient_norm)
+        return taken
 
-    def _check(self) -> None:
-        """Validate, and decide whether to go on, to begin the final pass, or to stop."""
-        state, training = self.state, self.devices.training
+    def _told(self, **figures: Float[np.ndarray, "*members"]) -> dict[str, Any]:
+        """Each figure's mean over the members that are left; and an ensemble's, each one's own."""
+        told: dict[str, Any] = {}
+        for name, values in figures.items() if self.job.callbacks else ():
+            told[name] = float(np.ravel(values)[self.state.alive].mean())
+            if self.parts.copies:
+                told[f"each_{name}"] = values.tolist()
+        return told
+
+    def _check(self) -> dict[str, Any]:
+        """Validate, and decide whether to go on, to begin the final pass, or to stop.
+
+        Returns what the callbacks are told of the score.
+        """
+        state, training, told = self.state, self.devices.training, {}
         state.check_alive(state.step)
         self.devices.measure_statistics()
         if not self.validated or state.final_from is not None:
             state.record(self.stage.name, None)
         else:
-            self._judge()
-            if self.job.watch and self.last:
-                self.job.watch(state.position / self.steps, float(np.mean(state.stopping.best)))
+            told = self._told(score=self._judge())
         state.checks = max(state.checks + 1, int(state.position * self.checks / self.main))
         if state.final_from is not None:
             state.done = True
         elif state.position >= self.main or min(state.stopping.stale) >= (training.patience or 1):
             self._return_to_best()
+        return told
 
-    def _judge(self, factor: float = 1.0) -> None:
-        """Score the validation span, and keep the weights if ``factor`` times that is the best."""
+    def _judge(self, factor: float = 1.0) -> Float[np.ndarray, " members"]:
+        """Score the validation span, and keep the weights if ``factor`` times that is the best.
+
+        The weights stay on the devices, and so do the best ones.
+        """
         devices, training = self.devices, self.devices.training
         wait(self._work_aside())
-        variables, plateau = to_host(devices.state.variables), training.schedule == "plateau"
-        knots = self.holdout.forecast(self.configured, self.runner, variables)
-        scores = self.holdout.score(knots, training.metric)
+        with jax.profiler.TraceAnnotation("validation"):
+            knots = self.holdout.forecast(self.configured, self.runner, devices.state.variables)
+        with np.errstate(invalid="ignore"):  # a member may have diverged
+            scores = self.holdout.score(knots, training.metric)
+        plateau = training.schedule == "plateau"
         better = self.state.stopping.judge(factor * scores, training.patience or 1, plateau)
         self.best = devices.keep(self.best, better)
-        self.state.record(self.stage.name, float(scores.mean()))
+        self.state.record(self.stage.name, scores)
+        return scores
 
     def _return_to_best(self) -> None:
         """Restore the best weights, and begin the final pass if there is one."""
         state = self.state
         if self.best is not None:
-            if not np.isfinite(state.stopping.best).all():
-                raise TrainingError(
-                    "The validation forecasts were never finite. Lower the learning rate."
-                )
-            self.devices.state = self.devices.put(self.best)
+            state.check_scores()
+            self.devices.state = jax.device_put(self.best, may_alias=False)
         state.position = max(state.position, self.main)
-        unmoved = self.best is not None and not self.best.step.any()  # fine-tuning did not help
-        state.done = state.position >= self.steps or unmoved
+        unmoved = self.best is not None and not to_host(self.best.step).any()
+        state.done = state.position >= self.steps or unmoved  # fine-tuning did not help
         if not state.done:
             state.final_from, state.failures = state.step, [0] * len(state.failures)
             self.devices.draw_before(self.panel.lengths)
@@ -229,7 +270,8 @@ class Trainer:
             "model": to_json(configured.model),
             "horizon": configured.spec.horizon,
             "starting weights": checksum(self.weights),
-            **{k: v for k, v in asdict(self.training).items() if k not in _MAY_CHANGE},
+            **{k: v for k, v in vars(self.training).items() if k not in _MAY_CHANGE},
+            **{name: fingerprint(getattr(self.training, name)) for name in self.training.own},
         }
 
 

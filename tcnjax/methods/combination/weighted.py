@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from tcnjax.models.recipe import Recipe
 from tcnjax.nn.levels import LEVELS
 from tcnjax.training.checkpoint import open_checkpoints
 from tcnjax.training.holdout import Holdout
-from tcnjax.training.trainer import Job
+from tcnjax.training.trainer import Callback, Job
 from tcnjax.training.windows import Knots, Windows
 
 logger = logging.getLogger("tcnjax")
@@ -89,13 +90,14 @@ class Weighted(Combined):
         folder, seconds = job.training.checkpoint_dir, job.training.time_limit
         seconds = seconds and seconds / max(sum(member.takes_time for member in self.members), 1)
         jobs = []
-        for name, member in zip(self._keys, self.members, strict=True):
+        for key, name, member in zip(self._keys, self._names, self.members, strict=True):
             job.holdout.panel(member.configured)  # so that a refusal comes before any training
             own = replace(
-                job.training, time_limit=seconds, checkpoint_dir=folder and f"{folder}/{name}"
+                job.training, time_limit=seconds, checkpoint_dir=folder and f"{folder}/{key}"
             )
             holdout = job.holdout.from_steps(job.holdout.ends, member.holdout_windows)
-            jobs.append(Job(holdout, member.settle(own)))
+            callbacks = [partial(_tell, callback, name) for callback in job.callbacks]
+            jobs.append(Job(holdout, member.settle(own), callbacks))
         if folder:
             open_checkpoints(folder, {"model": to_json(self.configured.model)})
         return jobs
@@ -132,7 +134,8 @@ class Weighted(Combined):
                     "or leave it out of the combination."
                 )
             for row in fit.log:
-                row["stage"] = name if row["stage"] == "model" else f"{name}'s {row['stage']}"
+                within = [len(forecasts) - 1, *row.get("within", ())]
+                row |= {"stage": _stage(name, row["stage"]), "within": within}
         counts = np.array([member.usual_count for member in self.members]) * used
         weights, counts = counts / counts.sum(), counts * (_STEADIER if self._mixes else 1)
         if trial.exists:
@@ -194,6 +197,14 @@ class Weighted(Combined):
         """Ordered and cut off at the floor, as each member alone would give them."""
         floor = windows.floor.astype(np.float32) - 0.5 * self.configured.head.whole
         return np.maximum(np.maximum.accumulate(forecasts, -1), floor[:, None, None])
+
+
+def _stage(member: str, stage: str) -> str:
+    return member if stage == "model" else f"{member}'s {stage}"
+
+
+def _tell(callback: Callback, member: str, told: dict[str, Any]) -> None:
+    callback(told | {"stage": _stage(member, told["stage"])})
 
 
 def best_weights(

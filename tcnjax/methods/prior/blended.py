@@ -42,7 +42,7 @@ class Networks(Trained):
             return np.zeros((0, len(windows), configured.spec.horizon, len(LEVELS)), np.float32)
         runner = Runner.of_last_stage(configured, self.devices)
         knots = windows.forecast(configured, runner, _of_network(parts.disassemble(variables)))
-        return knots if parts.member_rates else knots[None]
+        return configured.model.heeded(knots, variables) if parts.copies else knots[None]
 
 
 class Blended(Combined):
@@ -62,7 +62,7 @@ class Blended(Combined):
 
     def join(self, each: list[Variables], weights: Variables) -> Variables:
         parts, adapted = composition(self.configured.model), {"prior": each[-1], "blend": weights}
-        if count := len(parts.member_rates):
+        if count := len(parts.copies):
             adapted["prior"] = jax.tree.map(lambda x: np.stack([x] * count), each[-1])
         return (each[0] if len(each) > 1 else {}) | parts.assemble(adapted, None)
 
@@ -75,7 +75,7 @@ class Blended(Combined):
         if job.training.steps != 0 and trial.exists:
             blends = [self._choose(trial, fit, prior, one, blends[0]) for one in own]
         blended = [blend(prior, x, fit.cues, **one) for x, one in zip(own, blends, strict=True)]
-        shape = (len(rates),) if (rates := composition(self.configured.model).member_rates) else ()
+        shape = (len(rates),) if (rates := composition(self.configured.model).copies) else ()
         weights = jax.tree.map(lambda *x: np.resize(np.array(x, np.float32), shape), *blends)
         return weights, preprocessor.restore(np.mean(blended, 0))
 
@@ -117,7 +117,7 @@ class Blended(Combined):
     def describe(
         self, variables: Variables, windows: Windows, what: str
     ) -> Float[np.ndarray, "windows n"] | None:
-        if what != "member_weights" or composition(self.configured.model).member_rates:
+        if what != "member_weights" or composition(self.configured.model).copies:
             return self._whole.describe(variables, windows, what)
         share = float(variables["blend"]["share"])
         return np.tile([share, 1 - share] if "params" in variables else [1.0], (len(windows), 1))
@@ -130,7 +130,7 @@ class Blended(Combined):
         """The variables of the first member of an Ensemble. All have the same prior."""
         parts = composition(self.configured.model)
         own = parts.disassemble(variables)
-        return jax.tree.map(itemgetter(0), own) if parts.member_rates else own
+        return jax.tree.map(itemgetter(0), own) if parts.copies else own
 
     def _transformed(self, forecasts: list[Knots]) -> tuple[Knots, Knots]:
         """The prior's forecast and the networks', on the scale that they are trained on. Where

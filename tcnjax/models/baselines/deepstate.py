@@ -140,7 +140,8 @@ class DeepState(Model):
 
         ahead = jax.tree.map(lambda x: x[context:], (given.system, given.shape))
         belief = belief._replace(mean=jnp.repeat(belief.mean, self.paths, 1))
-        paths = jax.lax.scan(step, belief, (jnp.arange(batch.spec.horizon), *ahead))[1]
+        steps = (jnp.arange(batch.spec.horizon), *ahead)
+        paths = jax.lax.scan(step, belief, steps, unroll=batch.spec.unroll)[1]
         return paths.transpose(1, 2, 0)
 
     @nn.compact
@@ -152,7 +153,7 @@ class DeepState(Model):
         constants = over_time(self.constants(batch, scale, features), steps)
         x = jnp.concatenate([features.known[:, :steps], constants], -1).swapaxes(0, 1)
         for _ in range(self.layers):
-            x = LSTMLayer(self.hidden)(x)[0]
+            x = LSTMLayer(self.hidden)(x, unroll=batch.spec.unroll)[0]
 
         def read(x: Array, outputs: int) -> Array:
             small = nn.initializers.normal(0.02)
@@ -178,7 +179,9 @@ class DeepState(Model):
         steps = len(given.system.offset)
         observed = batch.observed[:, :steps] & (np.arange(steps) < seen)[None]
         y = jnp.where(observed, scale.expand().apply(batch.y[:, :steps]), 0).T[..., None]
-        return kalman.run_filter(given.prior, given.system, y, observed.T, self._transition())
+        return kalman.run_filter(
+            given.prior, given.system, y, observed.T, self._transition(), batch.spec.unroll
+        )
 
     @nn.nowrap
     def _theta(

@@ -45,5 +45,5 @@ class LSTM(Plain):
         x = Project(self.hidden)(x, constants).swapaxes(0, 1)
         for depth in range(self.layers):
             x = Dropout(self.dropout, batch_axis=1)(x, batch) if depth else x
-            x = LSTMLayer(self.hidden)(x)[0]
+            x = LSTMLayer(self.hidden)(x, unroll=batch.spec.unroll)[0]
         return nn.relu(x[-1])

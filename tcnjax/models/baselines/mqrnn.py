@@ -36,4 +36,4 @@ class MQRNN(MultiHorizon):
     @nn.nowrap
     def summarise(self, x: Sequence, constants: Vector, batch: Batch) -> Vector:
         x = jnp.concatenate([x, over_time(constants, x.shape[1])], -1)
-        return LSTMLayer(self.hidden)(x.swapaxes(0, 1))[0][-1]
+        return LSTMLayer(self.hidden)(x.swapaxes(0, 1), unroll=batch.spec.unroll)[0][-1]

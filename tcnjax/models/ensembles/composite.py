@@ -50,7 +50,7 @@ class Composite(Model, Composition):
         """The model that is held for ``base``."""
         name = type(self).__name__
         base = make_network(base, name, **({"faithful": True} if self.faithful else {}))
-        if composition(base).member_rates:
+        if composition(base).copies:
             raise InputError(f"The base of {name} cannot be an Ensemble.")
         if composition(base).borrows:
             raise InputError(

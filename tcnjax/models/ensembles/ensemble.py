@@ -1,7 +1,7 @@
 """Any model, trained several times over in one compiled program."""
 
 from dataclasses import field
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
 from tcnjax.config import Training
-from tcnjax.errors import InputError, check_choice, check_positive
+from tcnjax.errors import InputError, check_choice, check_positive, check_whole
 from tcnjax.models.base import Variables
-from tcnjax.models.composition import MEMBERS, Stage, composition
+from tcnjax.models.composition import MEMBERS, Copy, Stage, composition
 from tcnjax.models.ensembles.composite import Composite
 from tcnjax.models.ensembles.members import Members
 from tcnjax.models.settings import Size, Summary
@@ -27,14 +27,14 @@ _EPSILON, _POOLED = 1e-10, 32
 class Ensemble(Composite):
     """Several copies of any model, trained apart in one compiled program.
 
-    Member ``i`` gets the weights that ``base`` would reach alone with the seed ``seed + i``. The
-    weightings are those of Forchestra's paper, appendix A. It also takes the settings of
-    ``core.Model``.
+    Member ``i`` gets the weights that ``base`` would reach alone with the seed ``seed + i``. One
+    that diverges is dropped from the forecast, with a note. The weightings are those of
+    Forchestra's paper, appendix A. It also takes the settings of ``core.Model``.
 
     Args:
         base: A model, or its name. Default: ``"forktcn"``.
         size: The number of members. Default: 4.
-        learning_rates: One for each member. Default: the shared one.
+        learning_rates: One for each member, unless there are ``seeds``. Default: the shared one.
         combine: Average the members' ``"quantiles"``, or take the ``"mixture"`` of their
             distributions. Default: the quantiles.
         weighting: How validation errors become weights: ``"mean"``, ``"top-k"``, ``"w-inv"``,
@@ -44,6 +44,8 @@ class Ensemble(Composite):
             Default: no.
         same_batches: Train all members on the first one's batches, so that the work on the inputs
             is done once. They then differ only in their initial weights and dropout. Default: no.
+        seeds: Train a member for each of these at each of the learning rates, which sets the size.
+            They are added to ``Training.seed``. Default: 0, 1 and so on, one for each member.
 
     Raises:
         InputError: A setting is out of range.
@@ -61,23 +63,45 @@ class Ensemble(Composite):
     top: Size = 2
     per_series: bool = False
     same_batches: bool = field(default=False, kw_only=True)
+    seeds: tuple[int, ...] | None = field(default=None, kw_only=True)
 
+    later_settings: ClassVar[tuple[str, ...]] = ("seeds",)
     describes = ("member_weights",)
 
     def __post_init__(self) -> None:
         check_choice("combine", self.combine, ("quantiles", "mixture"))
         check_choice("weighting", self.weighting, get_args(Weighting))
         check_choice("same_batches", self.same_batches, (True, False))
-        if self.learning_rates is not None and np.shape(self.learning_rates) != (self.size,):
-            raise InputError(f"Give one learning rate for each of the {self.size} members.")
+        if self.seeds is not None:
+            self._cross()
+        elif self.learning_rates is not None and np.shape(self.learning_rates) != (self.size,):
+            raise InputError(
+                f"Give one learning rate for each of the {self.size} members, or give seeds."
+            )
         if isinstance(self.base, list | tuple):
             raise InputError("An Ensemble has one base. For unlike models, use a Combination.")
         super().__post_init__()
+        rates = self.learning_rates or (None,) * (1 if self.seeds else self.size)
+        pairs = [(seed, rate) for rate in rates for seed in self.seeds or ()] or enumerate(rates)
         vars(self).update(
-            member_rates=self.learning_rates or (None,) * self.size,
+            copies=tuple(Copy(*pair) for pair in pairs),
             weighs_members=self.weighting != "mean",
             further_inputs=composition(self.base).further_inputs,
         )
+
+    @nn.nowrap
+    def _cross(self) -> None:
+        """A member for each seed at each rate."""
+        rates = (None,) if self.learning_rates is None else self.learning_rates
+        for name, given in (("seeds", self.seeds), ("learning_rates", rates)):
+            if np.ndim(given) != 1 or not np.size(given):
+                raise InputError(f"{name} must be a list of one or more, not {given!r}.")
+        seeds = tuple(np.array(self.seeds).tolist())
+        for seed in seeds:
+            check_whole("a seed", seed, 0, 2**31 - 1)
+        if self.size not in (size := len(seeds) * len(rates), Ensemble.size):
+            raise InputError(f"These seeds and rates make {size} members, not {self.size}.")
+        vars(self).update(seeds=seeds, size=size)
 
     def setup(self) -> None:
         self.members = Members(self.size)
@@ -91,12 +115,21 @@ class Ensemble(Composite):
         knots = self.members(self.base, "forecast", batch)
         if batch.member_axis:
             knots = jax.lax.all_gather(knots, batch.member_axis, tiled=True)
-        return self._mix(knots, self.member_weights(batch))
+        return self._mix(self.heeded(knots, self.variables), self.member_weights(batch))
 
     def member_weights(self, batch: Batch) -> Float[Array, "batch members"]:
         """Each member's share in each window's forecast."""
         table = jnp.asarray(self._weights(self.variables))
         return table[batch.static_codes[:, 0] * (len(table) > 1)]
+
+    @nn.nowrap
+    def heeded(self, knots: Float[Any, "members *cells"], variables: Any) -> Any:
+        """With another's forecast for a member that has no weight, whose own may not be finite."""
+        if "combiner" not in variables:
+            return knots
+        xp = knots.__array_namespace__()
+        shares = xp.asarray(self._weights(variables)).sum(0)
+        return knots[xp.where(shares > 0, xp.arange(self.size), shares.argmax())]
 
     @nn.nowrap
     def pool(
@@ -133,18 +166,19 @@ class Ensemble(Composite):
             errors: An array whose last axis is the members.
 
         Returns:
-            Weights of the same shape, which sum to 1 over the members.
+            Weights of the same shape, which sum to 1 over the members. An infinite error gets 0.
 
         Example:
             >>> tj.Ensemble(size=2, weighting="w-inv").weigh(np.array([1.0, 3.0]))
             array([0.75, 0.25])
         """
-        inverse = 1 / (errors + _EPSILON)
+        inverse, counted = 1 / (errors + _EPSILON), errors < np.inf
         if self.weighting == "w-exp":
-            return scipy.special.softmax(inverse, -1)
+            return scipy.special.softmax(np.where(counted, inverse, -np.inf), -1)
         best = errors.argsort(-1, kind="stable").argsort(-1) < self.top
-        weights = {"mean": inverse**0, "top-k": best, "w-inv": inverse, "w-sqr": inverse**2}
-        return weights[self.weighting] / weights[self.weighting].sum(-1, keepdims=True)
+        each = {"mean": inverse**0, "top-k": best, "w-inv": inverse, "w-sqr": inverse**2}
+        weights = each[self.weighting] * counted
+        return weights / weights.sum(-1, keepdims=True)
 
     @nn.nowrap
     def configure(self, data: Summary) -> Self:

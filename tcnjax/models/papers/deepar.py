@@ -114,7 +114,8 @@ class DeepAR(Autoregressive):
     ) -> tuple[list[Array], list[State]]:
         x, outputs, states = jnp.concatenate([lagged, known], -1).swapaxes(0, 1), [], []
         for depth, layer in enumerate(self.lstm):
-            x, state = layer(self.drop[depth - 1](x, batch)) if depth else layer(x, constants)
+            given = (self.drop[depth - 1](x, batch),) if depth else (x, constants)
+            x, state = layer(*given, unroll=batch.spec.unroll)
             outputs.append(x)
             states.append(state)
         return outputs, states

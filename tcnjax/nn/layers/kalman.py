@@ -71,13 +71,14 @@ def run_filter(
     y: Float[Array, "steps batch paths"],
     observed: Bool[Array, "steps batch"],
     transition: Transition = None,
+    unroll: int = 1,
 ) -> tuple[Belief, Prediction]:
     """The belief after the last step, and each step's prediction from the steps before it."""
 
     def step(belief: Belief, given: tuple[System, Array, Array]) -> tuple[Belief, Prediction]:
         return advance(belief, *given, transition), predict(belief, given[0])
 
-    return jax.lax.scan(step, prior, (system, y, observed))
+    return jax.lax.scan(step, prior, (system, y, observed), unroll=unroll)
 
 
 def _with_value(belief: Belief, now: System) -> Float[Array, "batch state"]:

@@ -5,6 +5,7 @@ again in the backward pass, while they fit in the cache. Accelerators get a plai
 product of the inputs taken before it.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,31 +40,31 @@ def _cell(gates: Gates, c: Hidden) -> State:
     return leave * jnp.tanh(c), c
 
 
-def _plain(x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
+def _plain(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
     def step(state: State, drive: Gates) -> tuple[State, Hidden]:
         state = _cell(drive + state[0] @ weights[x.shape[-1] :], state[1])
         return state, state[0]
 
     driven = x @ weights[: x.shape[-1]] + bias[None]
     zero = jnp.zeros_like(driven[0, :, : bias.shape[1] // 4])
-    (_, c), h = jax.lax.scan(step, (zero, zero), driven)
+    (_, c), h = jax.lax.scan(step, (zero, zero), driven, unroll=unroll)
     return h, c
 
 
 def _forward(
-    x: Inputs, weights: Array, bias: Bias
+    unroll: int, x: Inputs, weights: Array, bias: Bias
 ) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
     def step(state: State, now: Array) -> tuple[State, State]:
         state = _cell(jnp.concatenate([now, state[0]], -1) @ weights + bias, state[1])
         return state, state
 
     zero = jnp.zeros_like(x[0, :, :1] * bias[:, : bias.shape[1] // 4])
-    (_, last), (h, c) = jax.lax.scan(step, (zero, zero), x)
+    (_, last), (h, c) = jax.lax.scan(step, (zero, zero), x, unroll=unroll)
     return (h, last), (x, weights, bias, h, c)
 
 
 def _backward(
-    saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]
+    unroll: int, saved: tuple[Array, ...], cotangents: tuple[Steps, Hidden]
 ) -> tuple[Inputs, Array, Array]:
     (x, weights, bias, h, c), (dh, dc) = saved, cotangents
     back, width = weights.T, x.shape[-1]
@@ -88,15 +89,15 @@ def _backward(
 
     sums = (jnp.zeros_like(weights, jnp.float32), jnp.zeros_like(jnp.tile(dc, (1, 4)), jnp.float32))
     (*_, dweights, dbias), dx = jax.lax.scan(
-        step, (jnp.zeros_like(dc), dc, *sums), jnp.arange(len(x)), reverse=True
+        step, (jnp.zeros_like(dc), dc, *sums), jnp.arange(len(x)), reverse=True, unroll=unroll
     )
     dbias = dbias if len(bias) > 1 else dbias.sum(0, keepdims=True)
     return dx, dweights.astype(x.dtype), dbias.astype(x.dtype)
 
 
-@jax.custom_vjp
-def _frugal(x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
-    return _forward(x, weights, bias)[0]
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _frugal(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
+    return _forward(unroll, x, weights, bias)[0]
 
 
 _frugal.defvjp(_forward, _backward)
@@ -118,7 +119,7 @@ class LSTMLayer(nn.Module):
         )
 
     def __call__(
-        self, x: Inputs, constant: Float[Array, "batch rest"] | None = None
+        self, x: Inputs, constant: Float[Array, "batch rest"] | None = None, *, unroll: int = 1
     ) -> tuple[Steps, State]:
         """Every output, and the last state, from a state of zero.
 
@@ -128,7 +129,7 @@ class LSTMLayer(nn.Module):
         kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(own + rest))
         bias = bias[None] if constant is None else bias[None] + constant @ kernel[own:]
         h, c = (_frugal if on_cpu() else _plain)(
-            x, jnp.concatenate([kernel[:own], recurrent]), bias
+            unroll, x, jnp.concatenate([kernel[:own], recurrent]), bias
         )
         return h, (h[-1], c)
 
