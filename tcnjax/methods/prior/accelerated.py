@@ -34,7 +34,8 @@ def on_mesh(
     windows = windows._replace(panel=only_inputs(windows.panel, spec))
     columns = 1 + spec.drivers + sum(spec.future_sizes)
     most = max(min(_CELLS // spec.horizon, _STEPS // (spec.context * columns)), 1)
-    rows = 2 ** (most.bit_length() - 1) * mesh.shape[DATA]
+    enough = ((count - 1) // mesh.shape[DATA]).bit_length()  # doublings, to hold all at once
+    rows = mesh.shape[DATA] << min(most.bit_length() - 1, enough)
     program, placed = prior_program(Layout(mesh), head), place(weights, mesh)
     begun = (program(placed, windows.filled(spec, first, rows)) for first in range(0, count, rows))
     return np.concatenate([np.asarray(part) for part in one_ahead(begun)])[:count]
