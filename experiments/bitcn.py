@@ -128,14 +128,15 @@ def forward(run: Run) -> None:
 def memory(run: Run) -> None:
     """Table 3: TransformerConv's memory over BiTCN's, as the compiler plans it."""
     rows = {}
-    for name in SETS[: run.pick(1, 4, 4)]:
+    for name in () if run.planning else SETS[: run.pick(1, 4, 4)]:
         data = load(run, name)
         pair = [networks(run, data)[label] for label in ("BiTCN", "TransformerConv")]
         for size in (128, 256, 512)[: run.pick(1, 3, 3)]:
             ours, theirs = (step_megabytes(data, model, size) for model in pair)
             found = {"ratio": theirs / ours, "BiTCN MB": ours, "TransformerConv MB": theirs}
             rows[f"{name}, {size}"] = Scores([[found]], random=False)
-    run.table("table-3", "A training step, by the size of its batch.", rows, list(found))
+    columns = ["ratio", "BiTCN MB", "TransformerConv MB"]
+    run.table("table-3", "A training step, by the size of its batch.", rows, columns)
 
 
 def joules(work: Callable[[], object]) -> float:
@@ -170,12 +171,15 @@ def cost(run: Run) -> None:
 
     for name in ("BiTCN", "TransformerConv")[: run.pick(1, 2, 2)]:
         model = networks(run, data)[name]
+        if run.planning:
+            run.planner.note(data, model, training, run.seeds, vmap=False)
+            continue
         key = ("cost", model, training, run.seeds)
         rows[name] = Scores(run.cache.result(data, key, partial(measure, model), Path(__file__)))
     caption = f"{run.seeds} timings on batches of {size} windows of 192 steps."
     found = run.table("figure-4", caption, rows, ["step_ms", "parameters", "joules"])
     for metric in ("step_ms", "parameters", "joules"):
-        if np.isfinite(rows["BiTCN"].mean(metric)):
+        if rows and np.isfinite(rows["BiTCN"].mean(metric)):
             found.claim("BiTCN", "lower", "TransformerConv", metric)
 
 

@@ -15,6 +15,7 @@ from experiments.datasets.protocols import Data
 from experiments.harness.evidence import Scores
 from experiments.harness.runner import Run
 from experiments.harness.scoring import Paths, Rows, Trial, trial
+from experiments.harness.sharing import of_all_hosts
 
 SPANS = {"(0,1)": (0, 1), "(2,1)": (2, 1), "(0,8)": (0, 8)}
 PERCENTILES = np.arange(1, 20) / 20
@@ -31,7 +32,7 @@ def drawn(data: Data, fitted: tj.Forecaster) -> Paths:
     forecasts = (
         fitted.predict(past, future=rows.drop(columns="y")) for past, rows in data.splits()
     )
-    return np.concatenate([forecast.paths(200) for forecast in forecasts])
+    return np.concatenate([of_all_hosts(forecast.paths(200)) for forecast in forecasts])
 
 
 def risks(data: Data, paths: Paths, levels: Sequence[float] = (0.5, 0.9)) -> Trial:
@@ -87,6 +88,8 @@ def parts(run: Run) -> None:
         "DeepAR": (small(head=tj.NegativeBinomial()), training),
     }
     rows |= {name: run.neural(data, *variant, risks_of_fit) for name, variant in variants.items()}
+    if run.planning:
+        return
     caption = run.caption(data, training)
     run.table("table-2-risks", caption, rows, list(rows["Snyder"].trials[0][0]))
     rows = {k: relative(v, rows["Snyder"]) if isinstance(v, Scores) else v for k, v in rows.items()}
@@ -122,6 +125,8 @@ def calibration(data: Data, fitted: tj.Forecaster) -> dict[str, Any]:
 def shuffling(run: Run, data: Data, model: tj.DeepAR, training: tj.Training) -> None:
     """Figures 6 and 7, as means over the seeds, and the scores of the horizon's total."""
     seeds, rows = run.studied(data, [model], training, calibration), {}
+    if run.planning:
+        return
     figure, (growth, *panels) = run.axes(f"DeepAR on {data.name}: uncertainty and calibration", 3)
     growth.plot(1 + np.arange(data.horizon), np.mean([each["widths"] for each in seeds], 0))
     growth.set(xlabel="steps ahead", ylabel="relative width of 80% intervals")

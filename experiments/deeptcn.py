@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -159,6 +160,20 @@ def hourly(run: Run) -> None:
             found.claim("DeepTCN-Quantile", "lower", rival, "mase")
 
 
+def local(run: Run) -> None:
+    """The paper's ETS knows one season, and on hours it is behind the seasonal naive forecast. So
+    here are stronger rivals."""
+    training = schedule(run)
+    for name in ("electricity", "traffic")[: run.pick(1, 2, 2)]:
+        data, others = run.load(name, 60), ("SeasonalNaive", "MSTL")[: run.pick(1, 2, 2)]
+        rows = {label: run.classical(data, label) for label in others}
+        model = network(run, head=HEADS["DeepTCN-Quantile"])
+        rows["DeepTCN-Quantile"] = run.neural(data, model, training)
+        found = losses(run, f"local-{name}", run.caption(data, training), rows)
+        for rival, metric in product(others, ("QL50", "QL90")):
+            found.claim("DeepTCN-Quantile", "lower", rival, metric)
+
+
 def levelled(data: Data, deepest: tj.DeepTCN, dilations: tuple[int, ...]) -> tj.DeepTCN:
     """A shallower network with as many weights.
 
@@ -188,8 +203,9 @@ def depth(run: Run) -> None:
             f"{len(dilations)} blocks",
             levelled(data, network(run, head=tj.Point()), dilations),
         )
-        curves = pd.concat(map(pd.DataFrame, run.studied(data, [model], training, loss_curve)))
-        curves.groupby("step")["loss"].mean().plot(label=name, ax=axis, legend=True)
+        if curves := run.studied(data, [model], training, loss_curve):
+            mean = pd.concat(map(pd.DataFrame, curves)).groupby("step")["loss"].mean()
+            mean.plot(label=name, ax=axis, legend=True)
         rows[name] = run.neural(data, model, training)
     run.draw("figure-4", figure)
     columns = ["training_loss", "ql50", "parameters"]
@@ -216,10 +232,10 @@ def festival(run: Run) -> None:
     for group, own in groups.items():
         rows[f"DeepTCN, {group}"] = run.neural(data, model, training, on=data.only(own))
         rows |= {f"{name}, {group}": run.classical(data, name, data.only(own)) for name in others}
-    forecast = run.seeded(data, model, training)[0].predict(future=table)
-    run.draw(
-        "festival-forecasts", forecast.plot([*long[1:3], *new[1:3], *cold[1:3]], actuals=table)
-    )
+    for fitted in run.seeded(data, model, training)[:1]:
+        forecast = fitted.predict(future=table)
+        shown = [[name for name in own if name in forecast.ids][1:3] for own in groups.values()]
+        run.draw("festival-forecasts", forecast.plot([*chain(*shown)], actuals=table))
     caption = f"Simulated data. {run.caption(data, training)}"
     found = run.table("festival", caption, rows, ["nrmse", "smape", "mase"])
     for group in groups:
@@ -232,6 +248,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "parts": parts,
         "gaussian": gaussian,
         "hourly": hourly,
+        "local": local,
         "depth": depth,
         "festival": festival,
     }

@@ -157,9 +157,11 @@ def conductor(run: Run) -> None:
     """Tables IV and V. The first seed's TS2Vec makes the clusters for all seeds."""
     data, training, ours = seen_and_unseen(run)[0], schedule(run), orchestra(run)
     seeds = run.studied(data, [ours], training, orchestras.inside)
-    inside = {part: over_seeds([each[part] for each in seeds]) for part in seeds[0]}
     frozen = ours if run.size == "quick" else orchestra(run, freeze="conductor")
-    own = {"clusters": orchestras.clusters(run.seeded(data, frozen, training)[0], ours.size)}
+    if fits := run.seeded(data, frozen, training):
+        own = {"clusters": orchestras.clusters(fits[0], ours.size)}
+    else:  # any will do for a plan
+        own = {"clusters": (0,) * data.table["unique_id"].nunique()}
     models = {
         "Forchestra": ours,
         "Forch-DnC": converted(ours, ForchDnC, freeze="predictors", **own),
@@ -168,6 +170,9 @@ def conductor(run: Run) -> None:
     }
     names = list(models)[: run.pick(2, None, None)]
     rows = {name: run.neural(data, models[name], training) for name in names}
+    if run.planning:
+        return
+    inside = {part: over_seeds([each[part] for each in seeds]) for part in seeds[0]}
     found = run.table("table-4", caption(run, data), rows | inside["combiners"], COLUMNS)
     for rival in ("DnC", "Forch-DnC", *inside["combiners"]):
         found.claim("Forchestra", "lower", rival, MASE)
@@ -184,8 +189,10 @@ def conductor(run: Run) -> None:
 def representations(run: Run) -> None:
     """Figure 2, from the first seed, and a measure of what it shows, from all."""
     data, training, ours = seen_and_unseen(run)[0], schedule(run), orchestra(run)
+    if not (fits := run.seeded(data, ours, training)):
+        return
     figure, axes = run.axes("t-SNE of the conductor's max-pooled representations", 2)
-    orchestras.draw_map(data, run.seeded(data, ours, training)[0], axes)
+    orchestras.draw_map(data, fits[0], axes)
     run.draw("figure-2", figure)
     rows = over_seeds(run.studied(data, [ours], training, orchestras.neighbours))
     about = f"The gap in percentile rank to other series. {caption(run, data)}"

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import jax
+
 import tcnjax as tj
 from experiments.datasets.protocols import Data
 from experiments.harness.evidence import Scores
@@ -35,11 +37,12 @@ def compare(name: str, run: Run) -> None:
     data, trials, searches = run.load(name), run.pick(2, 12, 100), []
     training = tj.Training(steps=run.steps(400, 400), batch_size=64, checks=run.pick(2, 8, 8))
     training = tj.Training(steps=run.options.steps) if run.size == "full" else training
-    for seed in range(run.seeds):
+    for seed in range(run.seeds * (alone := jax.process_count() == 1 and not run.planning)):
         own = replace(training, seed=seed)
         compute = partial(searched, run, data, own, trials)
         searches.append(run.cache.result(data, (own, trials), compute, Path(__file__)))
-    rows = {"default": run.neural(data, MODEL, training), "searched": Scores(searches)}
+    rows: dict[str, Scores | str] = {"default": run.neural(data, MODEL, training)}
+    rows["searched"] = Scores(searches) if alone else "A search runs on one host"
     if run.size != "quick":
         rows["default, with the horizon's covariates"] = run.neural(
             data, MODEL.clone(future=True), training

@@ -151,7 +151,7 @@ def python(*arguments, **options):
     )
 
 
-def output_of(process):
-    out, errors = process.communicate(timeout=400)
+def output_of(process, seconds=400):
+    out, errors = process.communicate(timeout=seconds)
     assert process.returncode == 0, errors[-3000:]
     return out

@@ -16,8 +16,9 @@ _SEASONS_FITTED, _SHORTEST = 14, 28
 
 
 def local(name: str, data: Data, floor: float = 0) -> Predictor:
-    """SeasonalNaive, Croston, ETS, Theta or ARIMA, fitted to each series' last 14 seasons.
+    """SeasonalNaive, Croston, ETS, Theta, ARIMA or MSTL, fitted to each series' last 14 seasons.
 
+    MSTL takes out a daily and a weekly season from four weeks of hours, and gives the rest to ETS.
     ARIMA keeps the coefficients of a series' first window for the later ones.
     """
     from statsforecast import models
@@ -27,6 +28,7 @@ def local(name: str, data: Data, floor: float = 0) -> Predictor:
         "Croston": models.CrostonClassic,
         # Additive errors, as in DeepAR's paper. Multiplicative ones explode near zero.
         "ETS": lambda: models.AutoETS(data.season, model="AZZ"),
+        "MSTL": lambda: models.MSTL([data.season, 7 * data.season], models.AutoETS(model="AZN")),
         "Theta": lambda: models.Theta(data.season),
         "ARIMA": lambda: models.AutoARIMA(
             season_length=data.season, approximation=True, nmodels=10
@@ -36,7 +38,7 @@ def local(name: str, data: Data, floor: float = 0) -> Predictor:
     kept = {}
 
     def one(number: int, y: Float[np.ndarray, " steps"]) -> Float[np.ndarray, "horizon 9"]:
-        y = y[-_SEASONS_FITTED * data.season :]
+        y = y[-_SEASONS_FITTED * (1 + (name == "MSTL")) * data.season :]
         if np.ptp(y) == 0 or len(y) < _SHORTEST:
             return np.full((data.horizon, 9), y.mean())
         if name == "Croston":

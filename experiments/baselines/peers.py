@@ -1,5 +1,6 @@
 """Other libraries on a benchmark task. Runs in the peers' own environment."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -64,7 +65,7 @@ def gluonts_deepar() -> Runner:
 
     def run(task: Task, table: pd.DataFrame, seed: int) -> pd.DataFrame:
         lightning.seed_everything(seed)
-        freq = task.freq.replace("MS", "M")
+        freq = re.sub(r"(?<=[MQY])S\b", "", task.freq)  # a period has no start and end
         counts = (table["y"] % 1 == 0).all() and table["y"].median() < 20
 
         def entries(past: pd.DataFrame, test: pd.DataFrame) -> list[dict[str, Any]]:

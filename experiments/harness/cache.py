@@ -12,7 +12,7 @@ import pandas as pd
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
-from tcnjax.runtime import atomic
+from tcnjax.runtime import atomic, hosts
 
 T = TypeVar("T")
 EXPERIMENTS = Path(__file__).parent.parent
@@ -56,8 +56,9 @@ class Cache:
         """``compute()``, which must be JSON, unless the same ``code`` has computed it before."""
         code = (EXPERIMENTS / "harness/scoring.py", EXPERIMENTS / "datasets/protocols.py", *code)
         path = self.path("results", data, key, *code).with_suffix(".json")
-        if not path.exists():
+        if not hosts.from_first(path.exists()):
             text = json.dumps({"version": version(*code), "result": compute()})
-            with atomic.new_file(path) as draft:
-                draft.write_text(text)
-        return json.loads(path.read_text())["result"]
+            if hosts.is_first():
+                with atomic.new_file(path) as draft:
+                    draft.write_text(text)
+        return hosts.on_first(lambda: json.loads(path.read_text())["result"])

@@ -13,6 +13,7 @@ from scipy.stats import rankdata
 import tcnjax as tj
 from experiments.datasets.protocols import Data
 from experiments.harness.scoring import Outcome, Trial, as_deciles, predictor, rolling, trial
+from experiments.harness.sharing import of_all_hosts
 
 Points = Float[np.ndarray, "members series horizon"]
 Errors = Float[np.ndarray, "series members"]
@@ -112,7 +113,8 @@ def diversity(points: Points, weights: Errors) -> dict[str, float]:
 
 def inside(data: Data, fitted: tj.Forecaster) -> dict[str, dict[str, Trial]]:
     """The combiners on Forchestra's own predictors, how each ranks them, and their diversity."""
-    members, weights = fitted.members(), fitted.member_weights().iloc[:, 1:].to_numpy()
+    members = fitted.members()
+    weights = of_all_hosts(fitted.member_weights().iloc[:, 1:].to_numpy())
     test, points = forecasts(data, members)
     errors, truth = series_errors(*forecasts(data.earlier(), members)), series_errors(test, points)
     rankings = {
@@ -140,7 +142,7 @@ def traits(data: Data) -> dict[str, Float[np.ndarray, " series"]]:
 
 def vectors(fitted: tj.Forecaster) -> Float[np.ndarray, "series representation"]:
     """The representation of each training series."""
-    return fitted.representations().iloc[:, 1:].to_numpy(float)
+    return of_all_hosts(fitted.representations().iloc[:, 1:].to_numpy(float))
 
 
 def neighbours(data: Data, fitted: tj.Forecaster) -> dict[str, Trial]:

@@ -54,6 +54,8 @@ class Table:
 class Report:
     """Writes a CSV file and a plot for each table, and a Markdown page for each part."""
 
+    writes = True  # only one of several hosts does
+
     def __init__(self, folder: Path, paper: str, version: str, complete: bool) -> None:
         """If ``complete``, each published row must get a figure or a reason."""
         self.folder, self.version, self.complete = folder, version, complete
@@ -63,6 +65,8 @@ class Report:
     def table(self, name: str, caption: str, rows: Rows, columns: Sequence[str] = ()) -> Table:
         """Print and write a table. By default it has the published table's columns."""
         published = self.published.get(name, pd.DataFrame())
+        if not self.writes:
+            return Table(name, {}, published, [])
         absent = [row for row in published.index if row not in rows]
         if absent and self.complete:
             raise ValueError(f"{name} has neither a figure nor a reason for {absent}.")
@@ -92,6 +96,8 @@ class Report:
 
     def verdicts(self, part: str) -> None:
         """End a part's page with the claims that it tested, and with the version of the code."""
+        if not self.writes:
+            return
         if self.claims:
             claims = pd.DataFrame(self.claims).set_index("table")
             caption = "The row over its rival, with a 95% interval over seeds and series."
@@ -109,8 +115,9 @@ class Report:
 
     def draw(self, name: str, figure: Figure) -> None:
         """Write a figure."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        figure.savefig(self.folder / f"{name}.png", dpi=120)
+        if self.writes:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            figure.savefig(self.folder / f"{name}.png", dpi=120)
 
     def _write(self, name: str, caption: str, figures: pd.DataFrame, cells: pd.DataFrame) -> None:
         lines = [["", *cells.columns], ["---"] * (1 + cells.shape[1]), *cells.itertuples()]

@@ -16,8 +16,11 @@ from experiments.datasets import protocols
 from experiments.datasets.protocols import Data
 from experiments.harness.cache import EXPERIMENTS, Cache, version
 from experiments.harness.evidence import LEAST_SEEDS, Scores
+from experiments.harness.planning import Planner, device_gib
 from experiments.harness.reporting import Report
 from experiments.harness.scoring import Trial, measured, rolling
+from tcnjax.nn.layers.conv import on_cpu, tracing_for
+from tcnjax.runtime import hosts
 
 T = TypeVar("T")
 BASELINES = EXPERIMENTS / "baselines"
@@ -49,13 +52,21 @@ class Run(Report):
         parser.add_argument(
             "--vmap",
             action=argparse.BooleanOptionalAction,
-            help="train the seeds as one ensemble; by default, on an accelerator",
+            help="train the seeds as one ensemble; by default, on an accelerator that has room",
         )
+        parser.add_argument(
+            "--plan", action="store_true", help="print what each fit needs, and train nothing"
+        )
+        parser.add_argument("--gib", type=float, help="a device's memory; by default, its own")
         parser.add_argument("--output", type=Path, default=Path("results"))
         self.options = parser.parse_args(arguments)
+        hosts.join_if_asked()
+        self.planner = Planner(self.options.gib or device_gib())
         self.size = "quick" if self.options.quick else "full" if self.options.full else "small"
         folder = self.options.output / f"{paper}-{self.size}"
         super().__init__(folder, paper, version(EXPERIMENTS), complete=self.size != "quick")
+        self.planning = self.options.plan  # if so, there are no results to work on
+        self.writes = hosts.is_first() and not self.planning
         self.cache = Cache(folder / "cache")
         self.seeds = self.options.seeds or self.pick(1, LEAST_SEEDS, 5)
         logging.getLogger("tcnjax").setLevel(logging.ERROR)
@@ -66,9 +77,14 @@ class Run(Report):
 
     def each(self, parts: Mapping[str, Callable[["Run"], None]]) -> None:
         """Run the parts that were asked for."""
-        for name in self.options.only:
-            parts[name](self)
-            self.verdicts(name)
+        platform = "cuda" if self.planning and on_cpu() else jax.default_backend()
+        with tracing_for(platform):
+            for name in self.options.only:
+                parts[name](self)
+                self.verdicts(name)
+        if self.planning and hosts.is_first():
+            print(f"On {jax.device_count()} devices of {self.planner.gib:.0f} GiB:")
+            print(self.planner.table().to_string(index=False))
 
     def load(self, name: str, series: int | None = None) -> Data:
         """A data set; a quick run takes few of its series."""
@@ -92,7 +108,7 @@ class Run(Report):
     def fit(self, data: Data, model: Any, training: tj.Training) -> tj.Forecaster:
         """A model fitted on what precedes the test windows."""
         saved = self.cache.path("models", data, (model, training))
-        if not saved.exists():
+        if not hosts.from_first(saved.exists()):
             if self.size != "quick":
                 folder = self.cache.path("checkpoints", data, (model, training))
                 training = replace(training, checkpoint_dir=folder)
@@ -102,13 +118,24 @@ class Run(Report):
 
     def seeded(self, data: Data, model: Any, training: tj.Training) -> list[tj.Forecaster]:
         """A fitted model for each seed. Under vmap they are the same, within rounding."""
-        vmap = jax.default_backend() != "cpu" if self.options.vmap is None else self.options.vmap
-        if vmap and self.seeds > 1 and not isinstance(model, tj.Ensemble):
+        vmap = self._vmaps(data, model, training)
+        if self.planning:
+            self.planner.note(data, model, training, self.seeds, vmap)
+            return []
+        if vmap:
             return self.fit(data, tj.Ensemble(model, self.seeds), training).members()
-        apart = (
-            model.size if isinstance(model, tj.Ensemble) else 1
-        )  # its members take the next ones
+        # An ensemble's members take the seeds after its own.
+        apart = model.size if isinstance(model, tj.Ensemble) else 1
         return [self.fit(data, model, replace(training, seed=apart * n)) for n in range(self.seeds)]
+
+    def _vmaps(self, data: Data, model: Any, training: tj.Training) -> bool:
+        """Seeds in a row each have the whole mesh, so a large model's members are split over it."""
+        if self.seeds == 1 or isinstance(model, tj.Ensemble):
+            return False
+        if self.options.vmap is not None or on_cpu():
+            return bool(self.options.vmap)
+        together = self.planner.stages(data, tj.Ensemble(model, self.seeds), training)
+        return hosts.from_first(self.planner.fits(together))
 
     def studied(
         self,
@@ -124,6 +151,8 @@ class Run(Report):
             fits = zip(*(self.seeded(data, model, training) for model in models), strict=True)
             return [study(on or data, *each) for each in fits]
 
+        if self.planning:
+            return compute()
         fitted_to = self.cache.path("models", data, (models, training, self.seeds)).name
         code = Path(inspect.getfile(study))
         return self.cache.result(on or data, (fitted_to, study.__name__), compute, code)
@@ -151,6 +180,8 @@ class Run(Report):
         self, data: Data, name: str, score: Callable[[int], Trial], key: object, *code: Path
     ) -> Scores | str:
         """``score(seed)`` of a baseline: once, or for each seed if it is random."""
+        if self.planning:
+            return "Not in a plan"
         try:
             trials = [
                 self.cache.result(data, (name, key, n), lambda n=n: score(n), BASELINES, *code)

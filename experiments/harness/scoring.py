@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 import tcnjax as tj
 from experiments.benchmarks.tasks import COLUMNS, QUANTILES
 from experiments.datasets.protocols import Data
+from experiments.harness.sharing import of_all_hosts
 
 Deciles = Float[np.ndarray, "series horizon 9"]
 Paths = Float[np.ndarray, "series paths horizon"]
@@ -79,7 +80,7 @@ def predictor(model: tj.Forecaster) -> Predictor:
 
     def predict(past: pd.DataFrame, plan: pd.DataFrame) -> Deciles:
         frame = model.predict(past, future=plan).to_frame(QUANTILES)
-        return frame[COLUMNS].to_numpy().reshape(-1, model.horizon, 9)
+        return of_all_hosts(frame[COLUMNS].to_numpy().reshape(-1, model.horizon, 9))
 
     return predict
 

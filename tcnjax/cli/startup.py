@@ -2,7 +2,6 @@
 
 import gc
 import importlib
-import os
 import sys
 from pathlib import Path
 
@@ -19,15 +18,9 @@ def start(*, cache: bool = True) -> None:
         gc.freeze()
         gc.set_threshold(_COLLECT_EVERY)
         gc.enable()
-    import jax
+    from tcnjax.runtime import hosts
 
-    if os.environ.get("TCNJAX_DISTRIBUTED") and not jax.distributed.is_initialized():
-        count, index = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
-        jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-        jax.distributed.initialize(
-            num_processes=int(count) if count else None, process_id=int(index) if index else None
-        )
-    elif cache and own:
+    if not hosts.join_if_asked() and cache and own:
         use_cache()
 
 

@@ -19,6 +19,7 @@ from tcnjax.data.panel import Panel
 from tcnjax.data.simulated import simulated_retail
 from tcnjax.errors import check_choice, check_whole
 from tcnjax.evaluation.arithmetic import flops
+from tcnjax.evaluation.planning import planned_bytes
 from tcnjax.models import Model
 from tcnjax.models.composition import composition
 from tcnjax.models.naming import make_network
@@ -196,13 +197,6 @@ def _build(platform: str, here: bool, program: Any, *arguments: Any) -> dict[str
         row |= {"program": compiled, "compile_s": time.perf_counter() - began}
         row["memory_mb"] = planned_bytes(compiled) / 2**20
     return row
-
-
-def planned_bytes(compiled: Any) -> int:
-    """The memory that the compiler plans for a program on one device."""
-    memory = compiled.memory_analysis()
-    held = sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
-    return held - memory.alias_size_in_bytes
 
 
 def _milliseconds(call: Callable[[], Any], repeats: int = 5) -> float:

@@ -102,6 +102,16 @@ class DeviceState:
         state = as_placed(state, layout.mesh, layout.specs(state))
         self.train.ahead(state, block, *self.no_steps())
 
+    def shapes(self, finished: dict[str, Variables]) -> tuple[TrainState, Batch]:
+        """Of the state and of a block, with their places on the mesh. Nothing is compiled."""
+        layout, start = self.layout, programs.init_program(self.layout, self.model, self.options)
+        block = as_placed(
+            self.draw.jitted.eval_shape(*self._to_draw(0)), layout.mesh, layout.blocks
+        )
+        finished = as_placed(finished, layout.mesh, layout.specs(finished))
+        state = start.jitted.eval_shape(block, self.seeds, finished)
+        return as_placed(state, layout.mesh, layout.specs(state)), block
+
     def start(self, finished: dict[str, Variables], weights: Variables | None) -> None:
         """Initialise the state; with ``weights``, go on from those."""
         start = programs.init_program(self.layout, self.model, self.options)

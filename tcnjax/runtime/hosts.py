@@ -1,6 +1,7 @@
 """How the processes of a ``jax.distributed`` run agree. With one process, nothing is sent."""
 
 import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,18 @@ from jax.experimental import multihost_utils
 
 from tcnjax.data.panel import padded
 from tcnjax.errors import InputError
+
+
+def join_if_asked() -> bool:
+    """Join the other hosts if ``TCNJAX_DISTRIBUTED`` is set, and say whether this call did."""
+    if not os.environ.get("TCNJAX_DISTRIBUTED") or jax.distributed.is_initialized():
+        return False
+    count, index = (os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID"))
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    jax.distributed.initialize(
+        num_processes=int(count) if count else None, process_id=int(index) if index else None
+    )
+    return True
 
 
 def pool(items: list[Any]) -> list[Any]:

@@ -18,7 +18,7 @@ from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.nn.layers.conv import on_cpu
 from tcnjax.nn.levels import LEVELS
-from tcnjax.runtime.mesh import DATA, as_placed, make_mesh, place
+from tcnjax.runtime.mesh import DATA, MEMBER, as_placed, make_mesh, place
 from tcnjax.runtime.programs import Function, Layout, apply_program, with_traced_dropout
 
 Rows = Int[np.ndarray, " windows"]
@@ -50,13 +50,15 @@ class Runner:
     model: Model
     spec: Spec
     layout: Layout
+    copies: int = 1  # of the model, on each device
 
     @classmethod
     def of(cls, model: Model, spec: Spec, devices: int | None = None, stacked: int = 0) -> "Runner":
         """With ``stacked``, the variables and the results have a leading axis of that size."""
         members = stacked or composition(model).member_count
         mesh = make_mesh(members, devices, local=True, heavy=model.draws > 0)
-        return cls(with_traced_dropout(model)[0], spec, Layout(mesh, stacked > 0))
+        copies = max(stacked // mesh.shape[MEMBER], 1)
+        return cls(with_traced_dropout(model)[0], spec, Layout(mesh, stacked > 0), copies)
 
     @classmethod
     def of_last_stage(cls, configured: ConfiguredModel, devices: int | None = None) -> "Runner":
@@ -68,9 +70,8 @@ class Runner:
         """Windows in a batch, of ``count`` in all. A CPU's stays in its cache. An accelerator's
         doubles until it holds them all, so that there are few calls and few shapes."""
         rows = self.model.rows * self.layout.mesh.shape[DATA]
-        return (
-            rows if on_cpu() else rows << min(((count - 1) // rows).bit_length(), _MOST_DOUBLINGS)
-        )
+        most = 0 if on_cpu() else max(_MOST_DOUBLINGS - (self.copies - 1).bit_length(), 0)
+        return rows << min(((count - 1) // rows).bit_length(), most)
 
     @property
     def borrowed(self) -> Variables | None:

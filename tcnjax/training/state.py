@@ -11,7 +11,9 @@ from tcnjax.errors import TrainingError
 
 LOG_COLUMNS = ["stage", "step", "loss", "validation", "skipped", "seconds"]
 _MOST_FAILURES = 25
-_FAR_BEHIND = 3  # a member is dropped if its score is so many times the best one's
+# A member has diverged if its loss rose by so many times its first, and its score is then so many
+# times the best member's.
+_EXPLOSION, _FAR_BEHIND = 10, 3
 
 
 @dataclass
@@ -53,9 +55,12 @@ class LoopState:
     log: list[dict[str, Any]] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)  # why, for each member; or ""
     each_loss: list[list[float]] = field(default_factory=list)  # `losses` by member; NaN if skipped
+    first_loss: list[float] = field(default_factory=list)
+    exploded: list[bool] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.dropped = self.dropped or [""] * len(self.failures)
+        self.exploded = self.exploded or [False] * len(self.failures)
 
     @property
     def alive(self) -> Bool[np.ndarray, " members"]:
@@ -94,6 +99,9 @@ class LoopState:
             self.skipped += 1
         if len(loss) > 1:
             self.each_loss.append(np.where(finite, loss, np.nan).tolist())
+            self.first_loss = self.first_loss or loss.tolist()
+            usual = loss <= self.first_loss + _EXPLOSION * (np.abs(self.first_loss) + 1)
+            self.exploded = (~usual | self.exploded).tolist()
         self.check_alive(_MOST_FAILURES)
 
     def check_alive(self, failures: int) -> None:
@@ -111,8 +119,8 @@ class LoopState:
         best = np.array(self.stopping.best)
         self.drop(~np.isfinite(best), "the validation forecasts were never finite")
         least = best[self.alive].min()
-        behind = (best > _FAR_BEHIND * least) & (least > 0)
-        self.drop(behind, f"the validation score was over {_FAR_BEHIND} times the best member's")
+        reason = f"the loss exploded, and the score is over {_FAR_BEHIND} times the best member's"
+        self.drop((best > _FAR_BEHIND * least) & self.exploded, reason)
 
     def drop(
         self,

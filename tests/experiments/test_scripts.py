@@ -1,6 +1,8 @@
 """The publishers' formats on small files written here, and every paper script on tiny data."""
 
 import importlib
+import os
+import re
 import runpy
 import zipfile
 
@@ -12,7 +14,9 @@ import tcnjax as tj
 from experiments.datasets import protocols, publishers
 from experiments.datasets.prepare import prepare
 from experiments.harness.runner import Run
-from tests.cases import tiny
+from experiments.harness.sharing import of_all_hosts
+from tests.cases import output_of, python, tiny
+from tests.runtime.test_scaling import free_address
 
 
 def zipped(path, **files):
@@ -120,6 +124,8 @@ def folder(tmp_path_factory):
         "traffic_20": hourly,
         "carparts_1046": monthly,
         "m5": retail,
+        "favorita_1000": retail,
+        "wiki_1000": retail,
         "pasta": named,
         "rossmann_2014": shops,
     }
@@ -165,10 +171,51 @@ def test_vmapped_seeds_equal_seeds_in_a_row(folder, tmp_path):
     assert one[0] != one[1]
 
 
+@pytest.mark.scripts
+@pytest.mark.parametrize("paper", ["forchestra", "bitcn", "deeptcn", "deepar", "tcnforecaster"])
+def test_every_full_fit_has_room_on_eight_devices_of_40_gib(paper, folder, tmp_path):
+    arguments = ("--data", folder, "--full", "--plan", "--output", tmp_path)
+    eight = {**os.environ, "JAX_NUM_CPU_DEVICES": "8"}
+    text = output_of(python("-m", f"experiments.{paper}", *arguments, env=eight), 1500)
+    rows = re.findall(r"(\d) data x (\d) member +\d+ +([\d.]+) +(\w+)$", text, re.MULTILINE)
+    assert len(rows) == len(text.splitlines()) - 2 > 0 and not list(tmp_path.rglob("*.json"))
+    assert all(int(data) * int(member) == 8 and float(gib) <= 40 for data, member, gib, _ in rows)
+    if paper == "forchestra":
+        assert re.search("MappedForchestra +model +5 in a row +2 data x 4 member", text)
+        assert re.search("LSTM +model +5 under vmap", text)
+
+
+@pytest.mark.scripts
+def test_a_script_runs_on_two_hosts(folder, tmp_path):
+    arguments = ("--data", folder, "--quick", "--steps", 2, "--only", "conductor", "--output")
+    address = free_address()
+    shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+    shared |= {**os.environ, "TCNJAX_DISTRIBUTED": "1", "JAX_NUM_PROCESSES": "2"}
+    both = [
+        python(
+            "-m", "experiments.forchestra", *arguments, tmp_path, env=shared | {"JAX_PROCESS_ID": n}
+        )
+        for n in "01"
+    ]
+    try:
+        assert ["**table-4.**" in output_of(host) for host in both] == [True, False]
+    finally:
+        for host in both:
+            host.kill()
+    table = pd.read_csv(tmp_path / "forchestra-quick" / "table-4.csv", index_col=0)
+    assert table["series_mase"][["Forchestra", "Forch-DnC", "mean"]].notna().all()
+
+
+def test_the_hosts_shares_are_put_back_in_the_order_of_the_series(monkeypatch):
+    monkeypatch.setattr("jax.process_count", lambda: 3)
+    monkeypatch.setattr("tcnjax.runtime.hosts.pool_rows", lambda _: np.array([0, 3, 6, 1, 4, 2, 5]))
+    assert of_all_hosts(np.array([0, 3, 6])).tolist() == list(range(7))
+
+
 @pytest.mark.parametrize(
     "name",
     [
-        *("accuracy", "compiling", "fullsize", "hierarchies", "manual", "members"),
+        *("accuracy", "compiling", "large", "hierarchies", "manual", "members"),
         *("prepare", "scale", "speed", "waiting"),
     ],
 )

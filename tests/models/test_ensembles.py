@@ -208,3 +208,13 @@ def test_frozen_predictors_stay_the_pretrained_one_and_stages_can_be_skipped():
 def test_other_models_have_no_conductor(fitted):
     with pytest.raises(tj.InputError, match="Forchestra"):
         fitted.representations()
+
+
+def test_the_papers_forchestra_has_its_number_of_weights():
+    model, spec, panel = core.prepare(
+        tj.simulated_retail(4, 300), tj.Forchestra.paper(), horizon=28
+    )
+    one = np.zeros(1, np.int32)
+    batch = core.windows_at(panel, spec, one, one + 250, one.astype(np.uint32))
+    shapes = jax.eval_shape(partial(core.init, model), batch, jax.random.key(0))
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes["params"])) == 841_351_988

@@ -6,8 +6,6 @@ from unittest.mock import patch
 
 import numpy as np
 
-import tcnjax as tj
-from experiments.benchmarks.fullsize import lowered_step
 from tests.cases import fit, quantiles, tiny
 
 folder, results = Path(sys.argv[1]), {}
@@ -22,10 +20,4 @@ for name in ("deeptcn", "forchestra", "ensemble", "pretrained"):
     model.save(folder / f"{name}-saved")
 with patch("tcnjax.methods.prior.adaptation.pays_on_mesh", lambda _: True):
     results["prior on the mesh"] = quantiles(model)
-parameters, lowered = lowered_step(tj.Forchestra.paper(), devices=8)
-np.savez(
-    folder / "results.npz",
-    **results,
-    parameters=parameters,
-    reduces="all_reduce" in lowered.as_text(),
-)
+np.savez(folder / "results.npz", **results)

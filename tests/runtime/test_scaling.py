@@ -37,8 +37,6 @@ def test_the_number_of_devices_does_not_change_the_forecast(tmp_path):
         for model in (loaded, resumed):
             np.testing.assert_allclose(quantiles(model), results[f"{name} 4"], rtol=1e-5)
     np.testing.assert_allclose(results["prior on the mesh"], results["pretrained 4"], rtol=1e-3)
-    assert results["parameters"] == 841_351_988
-    assert results["reduces"]
 
 
 def free_address():

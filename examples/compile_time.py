@@ -1,0 +1,23 @@
+"""What unrolling DeepAR's time loop costs to compile, and the program that a TPU would get.
+
+python examples/compile_time.py
+"""
+
+from pathlib import Path
+
+import pandas as pd
+
+import tcnjax as tj
+
+model = tj.DeepAR(hidden=16, layers=1, context=16)
+here = {
+    steps: tj.profile(model, horizon=8, training=tj.Training(unroll=steps), eager=False)
+    for steps in (1, 4)
+}
+table = pd.concat(here, names=["unroll"])[["operations", "flops", "compile_s", "step_ms"]]
+table.to_csv("unrolling.csv")
+print(table)
+
+on_tpu = tj.profile(model, horizon=8, platform="tpu", text=True)  # lowered, and not compiled
+Path("train.jaxpr").write_text(on_tpu["jaxpr"]["train"])
+Path("train.mlir").write_text(on_tpu["stablehlo"]["train"])

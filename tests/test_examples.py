@@ -1,0 +1,57 @@
+"""The scripts in examples/, as a user runs them, on four virtual devices."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import tcnjax as tj
+from tests.cases import ROOT
+
+FOLDER = ROOT / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def output(name):
+        environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(ROOT)}
+        command = [sys.executable, FOLDER / f"{name}.py"]
+        return subprocess.check_output(command, env=environment, text=True, timeout=400)
+
+    monkeypatch.chdir(tmp_path)
+    return output
+
+
+@pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda path: path.name)
+def test_an_example_uses_only_public_names(script):
+    text = script.read_text()
+    assert {*re.findall(r"\btj\.(\w+)", text)} <= {*tj.__all__, "core"}
+    assert not re.search(r"\._\w|from tcnjax\.|import tcnjax\.", text)
+
+
+@pytest.mark.slow
+def test_a_fit_on_devices(run):
+    assert "on each of 4 devices" in run("on_devices")
+    assert pd.read_csv("forecast.csv")["mean"].between(0, 1e4).sum() == 40 * 14
+
+
+@pytest.mark.slow
+def test_a_sweep(run):
+    assert run("sweep").count("step ") == 5
+    scores = pd.read_csv("scores.csv")
+    assert scores["dropped"].notna().tolist() == [False] * 4 + [True] * 2
+    assert tj.Forecaster.load("best").training_log["validation"].min() == pytest.approx(
+        scores["score"].min()
+    )
+
+
+@pytest.mark.slow
+def test_a_study_of_compile_time(run, tmp_path):
+    run("compile_time")
+    table = pd.read_csv("unrolling.csv", index_col=[0, 1])
+    assert (table["flops"][4] == table["flops"][1]).all()
+    assert (table["operations"][4] > table["operations"][1]).all()
+    assert "stablehlo.all_reduce" in (tmp_path / "train.mlir").read_text()
