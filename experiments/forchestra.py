@@ -169,12 +169,14 @@ def conductor(run: Run) -> None:
         "DnC": converted(ours, DnC, pretrain_conductor=False, **own),
     }
     names = list(models)[: run.pick(2, None, None)]
-    rows = {name: run.neural(data, models[name], training) for name in names}
+    rows = {name: run.neural(data, models[name], training, orchestras.conducted) for name in names}
     if run.planning:
         return
     inside = {part: over_seeds([each[part] for each in seeds]) for part in seeds[0]}
     found = run.table("table-4", caption(run, data), rows | inside["combiners"], COLUMNS)
-    for rival in ("DnC", "Forch-DnC", *inside["combiners"]):
+    # A conductor that gives all its weight to one predictor is no rival: it is that predictor.
+    stuck = rows["Forch-DnC"].values("predictors")[:, 0].min() < 1.01
+    for rival in ("DnC", *["Forch-DnC"] * (not stuck), *inside["combiners"]):
         found.claim("Forchestra", "lower", rival, MASE)
     found.claim("Forchestra", "no higher", "Forch-DnC+", MASE, 0.005)  # the paper's gap is 0.1%
     depths = list(seeds[0]["overlaps"]["conductor"][0])

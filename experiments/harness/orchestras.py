@@ -111,6 +111,12 @@ def diversity(points: Points, weights: Errors) -> dict[str, float]:
     }
 
 
+def conducted(data: Data, fitted: tj.Forecaster) -> Trial:
+    """A Forchestra's metrics, with how many ``predictors`` it uses over all series."""
+    shares = of_all_hosts(fitted.member_weights().iloc[:, 1:].to_numpy()).mean(0)
+    return rolling(data, predictor(fitted)).trial(predictors=1 / (shares @ shares))
+
+
 def inside(data: Data, fitted: tj.Forecaster) -> dict[str, dict[str, Trial]]:
     """The combiners on Forchestra's own predictors, how each ranks them, and their diversity."""
     members = fitted.members()
