@@ -1,74 +1,85 @@
-"""Turn a publisher's files into the table that the paper scripts read.
+"""Download the publishers' files, and turn them into the tables that the scripts read.
 
-python -m experiments.prepare electricity --raw downloads --data data
+    python -m experiments.prepare electricity pasta --raw downloads --data data
+
+Without names, it makes all that are not there yet. It goes on past a table that cannot be made,
+and says at the end what each of those needs.
 """
 
 import argparse
+import http.client
 import urllib.request
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.datasets import publishers
+from experiments.datasets.sources import SOURCES
+from tcnjax.runtime import atomic
 
-UCI = "https://archive.ics.uci.edu/static/public"
-KAGGLE = "from https://www.kaggle.com/c/{}/data, which needs a login"
-# The table's name, its reader, the files that it takes, and an address or where to get them.
-SOURCES = {
-    "electricity": (
-        publishers.electricity,
-        ["electricity.zip"],
-        f"{UCI}/321/electricityloaddiagrams20112014.zip",
-    ),
-    "traffic": (publishers.traffic, ["pems-sf.zip"], f"{UCI}/204/pems+sf.zip"),
-    "carparts_1046": (
-        publishers.parts,
-        ["carparts.csv"],
-        "from the supplements to Hyndman et al. (2008) at exponentialsmoothing.net: a row for "
-        "each part",
-    ),
-    "m5": (
-        publishers.m5,
-        ["sales_train_evaluation.csv", "calendar.csv", "sell_prices.csv"],
-        KAGGLE.format("m5-forecasting-accuracy"),
-    ),
-    "favorita": (
-        publishers.favorita,
-        ["train.csv"],
-        KAGGLE.format("favorita-grocery-sales-forecasting"),
-    ),
-    "wiki": (
-        publishers.wiki,
-        ["train_2.csv"],
-        KAGGLE.format("web-traffic-time-series-forecasting"),
-    ),
-}
+_PATIENCE, _CHUNK = 60, 2**20  # seconds without a byte; bytes
+
+
+class Unavailable(Exception):
+    """A table cannot be made. The message says what to do."""
+
+
+def download(address: str, target: Path) -> None:
+    """The whole file, or none."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    print(f"Downloading {address}", flush=True)
+    try:
+        with (
+            urllib.request.urlopen(address, timeout=_PATIENCE) as response,
+            atomic.new_file(target) as draft,
+            draft.open("wb") as file,
+        ):
+            while chunk := response.read(_CHUNK):
+                file.write(chunk)
+            if response.length:
+                raise OSError(f"the last {response.length:,} bytes did not come")
+    except (OSError, http.client.HTTPException) as error:
+        raise Unavailable(f"Cannot download {address} ({error}). Save it as {target}.") from error
 
 
 def prepare(name: str, raw: Path, data: Path) -> Path:
     """Write ``data/name.parquet``, downloading into ``raw`` what is open and not there yet."""
-    read, names, origin = SOURCES[name]
-    files, target = [raw / file for file in names], data / f"{name}.parquet"
-    if origin.startswith("https://") and not files[0].exists():
-        raw.mkdir(parents=True, exist_ok=True)
-        try:
-            Path(urllib.request.urlretrieve(origin, files[0].with_suffix(".part"))[0]).replace(
-                files[0]
-            )
-        except OSError as error:
-            raise SystemExit(
-                f"Cannot download {origin} ({error}). Save it as {files[0]}."
-            ) from error
-    if missing := [file.name for file in files if not file.exists()]:
-        raise SystemExit(f"Put {', '.join(missing)} into {raw}, {origin}.")
+    source, target = SOURCES[name], data / f"{name}.parquet"
+    absent = {file: address for file, address in source.files.items() if not (raw / file).exists()}
+    if closed := [file for file, address in absent.items() if address is None]:
+        raise Unavailable(
+            f"Put {', '.join(closed)} into {raw}, from {source.login}, which needs a login."
+        )
+    for file, address in absent.items():
+        download(str(address), raw / file)
+    try:
+        table = source.read(*(raw / file for file in source.files))
+    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise Unavailable(
+            f"Cannot read {', '.join(source.files)} in {raw} ({error!r}). Delete and fetch anew."
+        ) from error
     data.mkdir(parents=True, exist_ok=True)
-    read(*files).to_parquet(draft := target.with_suffix(".part"), index=False)
-    return draft.replace(target)
+    with atomic.new_file(target) as draft:
+        table.to_parquet(draft, index=False)
+    return target
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(SOURCES))
+    parser.add_argument("--raw", type=Path, default=Path("downloads"))
+    parser.add_argument("--data", type=Path, default=Path("data"))
+    options, failures = parser.parse_args(arguments), []
+    if unknown := [name for name in options.names if name not in SOURCES]:
+        parser.error(f"There is no table {', '.join(unknown)}. There are {', '.join(SOURCES)}.")
+    lacking = [name for name in SOURCES if not (options.data / f"{name}.parquet").exists()]
+    for name in options.names or lacking:
+        try:
+            print(f"Wrote {prepare(name, options.raw, options.data)}", flush=True)
+        except Unavailable as error:
+            failures.append(f"{name}: {error}")
+    if failures:
+        raise SystemExit("\n".join(failures))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="+", choices=SOURCES)
-    parser.add_argument("--raw", type=Path, default=Path("downloads"))
-    parser.add_argument("--data", type=Path, default=Path("data"))
-    options = parser.parse_args()
-    for each in options.names:
-        print(f"Wrote {prepare(each, options.raw, options.data)}")
+    main()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import tcnjax as tj
+from experiments.datasets.prepare import Unavailable, prepare
 
 # The full table, the extract, and the season, horizon and number of test windows.
 PROTOCOLS = {
@@ -71,17 +72,21 @@ class Data:
             yield self.table[window > back], self.table[window == back]
 
 
+def file_of(name: str, folder: Path) -> Path:
+    """The full table, or else the extract. If neither is there, the smaller one is downloaded."""
+    files = list(filter(None, PROTOCOLS[name][:2]))
+    for file in files:
+        if (path := folder / f"{file}.parquet").exists():
+            return path
+    try:
+        return prepare(files[-1], folder / "downloads", folder)
+    except Unavailable as error:
+        raise SystemExit(f"{folder / files[-1]}.parquet is missing. {error}") from error
+
+
 def load(name: str, folder: Path, series: int | None = None) -> Data:
     """The data set ``name``; with ``series``, at most so many, the same ones each time."""
-    full, extract, season, horizon, windows = PROTOCOLS[name]
-    path = next((p for file in (full, extract) if (p := folder / f"{file}.parquet").exists()), None)
-    if path is None:
-        how = (
-            f"python -m experiments.prepare {full} --data {folder}"
-            if extract or name == "parts"
-            else "see docs/benchmarks.md"
-        )
-        raise SystemExit(f"{folder / full}.parquet is missing. To make it: {how}")
+    (full, _, season, horizon, windows), path = PROTOCOLS[name], file_of(name, folder)
     table, roles = pd.read_parquet(path).astype({"unique_id": str}), ROLES.get(name, {})
     ids = table["unique_id"].unique()
     kept = np.random.default_rng(0).permutation(ids)[:series]

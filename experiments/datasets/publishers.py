@@ -1,7 +1,10 @@
 """The publishers' own files, as long tables under the papers' protocols."""
 
 import io
+import re
+import tempfile
 import zipfile
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +23,47 @@ def _long(wide: pd.DataFrame, name: str = "y") -> pd.DataFrame:
             name: wide.to_numpy().T.ravel(),
         }
     )
+
+
+def monash(archive: Path, series: int | None = None) -> pd.DataFrame:
+    """A table of the Monash archive (Godahewa et al. 2021), or its first ``series``."""
+    with zipfile.ZipFile(archive) as files, tempfile.TemporaryDirectory() as folder:
+        (name,) = (name for name in files.namelist() if name.endswith(".tsf") and "/" not in name)
+        with files.open(name) as lines, (path := Path(folder, "table.tsf")).open("wb") as copy:
+            copy.writelines(takewhile(lambda line: line.strip() != b"@data", lines))
+            copy.writelines(chain([b"@data\n"], islice(lines, series)))
+        return tj.read_table(path)
+
+
+def lstnet(
+    file: Path, start: str, prefix: str, series: int | None = None, hours: int = 0
+) -> pd.DataFrame:
+    """The first ``series`` and the last ``hours`` of a table of Lai et al. (2018). It has no
+    header and no times."""
+    wide = pd.read_csv(file, header=None).iloc[:, :series]
+    wide.index = pd.date_range(start, periods=len(wide), freq="h")
+    return _long(wide.iloc[-hours:].rename(columns=f"{prefix}{{:03}}".format))
+
+
+def pasta(archive: Path) -> pd.DataFrame:
+    """Daily sales and promotions. The days on which the shop was closed have no rows."""
+    with zipfile.ZipFile(archive) as files, files.open("hierarchical_sales_data.csv") as file:
+        wide = pd.read_csv(file, index_col="DATE", parse_dates=True)
+    sold = wide.filter(regex="^QTY_").rename(columns=lambda name: name.removeprefix("QTY_"))
+    table = _long(sold).assign(promotion=wide["PROMO_" + sold.columns].to_numpy().T.ravel())
+    return table.assign(brand=table["unique_id"].str.partition("_")[0])
+
+
+def rossmann(train: Path, stores: Path) -> pd.DataFrame:
+    """The stores' sales in 2014."""
+    rows = pd.read_csv(train, parse_dates=["Date"], dtype={"StateHoliday": str})
+    rows = rows[rows["Date"].dt.year == 2014].merge(pd.read_csv(stores), on="Store")
+    rows = rows.sort_values(["Store", "Date"], ignore_index=True)
+    further = ["Customers", "Open", "Promo", "StateHoliday", "SchoolHoliday", "StoreType"]
+    further += ["Assortment", "CompetitionDistance"]
+    table = rows[further].rename(columns=lambda name: re.sub(r"\B(?=[A-Z])", "_", name).lower())
+    keys = {"unique_id": rows["Store"].map("store_{:04}".format), "ds": rows["Date"]}
+    return pd.DataFrame({**keys, "y": rows["Sales"]}).join(table)
 
 
 def electricity(archive: Path) -> pd.DataFrame:
@@ -60,9 +104,9 @@ def traffic(archive: Path) -> pd.DataFrame:
     return table.assign(weekday=np.concatenate(labels)[unshuffled][table["ds"] // 24])
 
 
-def parts(file: Path) -> pd.DataFrame:
+def parts(archive: Path) -> pd.DataFrame:
     """The whole series with ten months of demand, some of it in the first and the last 15."""
-    wide = tj.read_table(file).pivot(index="ds", columns="unique_id", values="y")
+    wide = monash(archive).pivot(index="ds", columns="unique_id", values="y")
     sold = wide > 0
     return _long(
         wide.loc[:, wide.notna().all() & (sold.sum() >= 10) & sold[:15].any() & sold[-15:].any()]
@@ -82,7 +126,23 @@ def m5(sales: Path, calendar: Path, prices: Path) -> pd.DataFrame:
     return table.assign(available=priced.notna().to_numpy(np.int8).T.ravel())
 
 
-def favorita(train: Path) -> pd.DataFrame:
+def m5_with_events(sales: Path, calendar: Path, ids: str = ".*", days: int = 0) -> pd.DataFrame:
+    """The last ``days`` of the items whose ``ids`` match, with events, food-stamp days and the
+    items' groups."""
+    wide, dates = pd.read_csv(sales), pd.read_csv(calendar, parse_dates=["date"]).set_index("d")
+    wide.index = wide["item_id"] + "_" + wide["store_id"]
+    wide = wide[wide.index.str.fullmatch(ids)]
+    dates = dates.loc[[name for name in wide if name.startswith("d_")]].iloc[-days:]
+    table = _long(pd.DataFrame(wide[dates.index].to_numpy(np.int16).T, dates["date"], wide.index))
+    table["snap"] = dates["snap_" + wide["state_id"]].to_numpy(np.int8).T.ravel()
+    for name in ("event_name_1", "event_type_1"):
+        table[name] = pd.Categorical(dates[name]).take(np.arange(len(table)) % len(dates))
+    for name in ("item_id", "dept_id", "cat_id", "store_id", "state_id"):
+        table[name] = pd.Categorical(wide[name]).repeat(len(dates))
+    return table
+
+
+def favorita(train: Path, series: int | None = None) -> pd.DataFrame:
     """Unit sales to March 2014. The file has no row for a day without sales; returns count as 0."""
     columns = ["date", "store_nbr", "item_nbr", "unit_sales"]
     pieces = pd.read_csv(train, usecols=columns, parse_dates=["date"], chunksize=5_000_000)
@@ -91,6 +151,7 @@ def favorita(train: Path) -> pd.DataFrame:
         "D"
     )
     wide.columns = [f"{store}_{item}" for store, item in wide.columns]
+    wide = wide.iloc[:, :series]
     return _long(wide.fillna(0).clip(lower=0).astype(np.float32))
 
 

@@ -88,6 +88,7 @@ class Run(Report):
 
     def load(self, name: str, series: int | None = None) -> Data:
         """A data set; a quick run takes few of its series."""
+        hosts.on_first(lambda: protocols.file_of(name, self.options.data).name)  # one downloads
         return protocols.load(name, self.options.data, self.pick(40, series, None))
 
     def steps(self, small: int, full: int) -> int:

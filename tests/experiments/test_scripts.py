@@ -12,10 +12,11 @@ import pytest
 
 import tcnjax as tj
 from experiments.datasets import protocols, publishers
-from experiments.datasets.prepare import prepare
+from experiments.datasets.prepare import Unavailable, prepare
 from experiments.harness.runner import Run
 from experiments.harness.sharing import of_all_hosts
 from tests.cases import output_of, python, tiny
+from tests.experiments.test_downloads import HEAD
 from tests.runtime.test_scaling import free_address
 
 
@@ -61,9 +62,38 @@ def test_parts_are_filtered_as_in_the_papers(tmp_path):
         "late": [0] * 15 + [1] * 36,
         "cut": [1] * 50 + [None],
     }
-    months = pd.date_range("1998-01", periods=51, freq="MS").strftime("%b-%y")
-    pd.DataFrame(rows, months).T.rename_axis("Part").to_csv(tmp_path / "c.csv")
-    assert publishers.parts(tmp_path / "c.csv")["unique_id"].tolist() == ["kept"] * 51
+    rows["cut"][-1] = "?"
+    lines = [f"{name}:1998-01-01 00-00-00:{','.join(map(str, y))}" for name, y in rows.items()]
+    text = "\n".join([f"{HEAD}@frequency monthly\n@data", *lines])
+    archive = zipped(tmp_path / "c.zip", **{"c.tsf": text})
+    assert publishers.parts(archive)["unique_id"].tolist() == ["kept"] * 51
+
+
+def test_rossmann_has_one_year_with_each_stores_traits(tmp_path):
+    head = "Store,DayOfWeek,Date,Sales,Customers,Open,Promo,StateHoliday,SchoolHoliday\n"
+    rows = "2,4,2015-01-01,9,1,1,0,0,1\n2,3,2014-12-31,7,2,1,0,0,1\n1,3,2014-01-01,0,0,0,0,a,1\n"
+    (tmp_path / "t").write_text(head + rows)
+    (tmp_path / "s").write_text(
+        "Store,StoreType,Assortment,CompetitionDistance\n1,c,a,12\n2,a,b,5\n"
+    )
+    table = publishers.rossmann(tmp_path / "t", tmp_path / "s")
+    assert table[["unique_id", "y", "state_holiday", "store_type"]].to_numpy().tolist() == [
+        ["store_0001", 0, "a", "c"],
+        ["store_0002", 7, "0", "a"],
+    ]
+    assert set().union(*protocols.ROLES["rossmann"].values()) == {*table.columns[3:]}
+
+
+def test_an_extract_of_m5_has_the_food_stamp_days_of_each_items_state(tmp_path):
+    head = "item_id,dept_id,cat_id,store_id,state_id,d_1,d_2,d_3\n"
+    items = "A,D,C,CA_1,CA,0,4,1\nA,D,C,TX_1,TX,2,3,5\nB,D,C,TX_1,TX,7,7,7\n"
+    days = "2011-02-04,d_1,,,1,1\n2011-02-05,d_2,,,1,0\n2011-02-06,d_3,Bowl,Sporting,0,1\n"
+    (tmp_path / "s").write_text(head + items)
+    (tmp_path / "c").write_text("date,d,event_name_1,event_type_1,snap_CA,snap_TX\n" + days)
+    table = publishers.m5_with_events(tmp_path / "s", tmp_path / "c", "A_.*", days=2)
+    assert table[["y", "snap"]].to_numpy().tolist() == [[4, 1], [1, 0], [3, 0], [5, 1]]
+    assert table["event_name_1"].notna().tolist() == [False, True] * 2
+    assert table["state_id"].tolist() == ["CA", "CA", "TX", "TX"]
 
 
 def test_m5_items_are_available_in_the_weeks_with_a_price(tmp_path):
@@ -97,9 +127,9 @@ def test_favorita_fills_days_without_sales_and_wiki_ranks_on_the_training_span(t
 
 
 def test_a_missing_file_says_how_to_get_it(tmp_path):
-    with pytest.raises(SystemExit, match=r"experiments\.prepare m5"):
+    with pytest.raises(SystemExit, match=r"m5_all_447d\.parquet is missing\. Put sales_train"):
         protocols.load("m5", tmp_path)
-    with pytest.raises(SystemExit, match=r"sell_prices\.csv.*needs a login"):
+    with pytest.raises(Unavailable, match=r"sell_prices\.csv.*needs a login"):
         prepare("m5", tmp_path, tmp_path)
 
 
