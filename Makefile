@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 INSTALL = $(@D)/bin/python -m uv pip install --quiet --compile-bytecode --python $(@D)/bin/python
 
-.PHONY: install demo test test-slow test-spark lint docs experiments test-experiments peers constraints
+.PHONY: install demo test test-slow test-plans test-spark lint docs experiments test-experiments peers constraints
 
 install: $(VENV)/installed
 
@@ -15,6 +15,9 @@ test: install
 
 test-slow: install
 	$(VENV)/bin/pytest -n 2 -m slow
+
+test-plans: install
+	$(VENV)/bin/pytest -n 2 --maxschedchunk 1 -m plans tests/experiments
 
 lint: install
 	$(VENV)/bin/ruff check .
@@ -30,7 +33,7 @@ experiments: .venv-experiments/installed
 peers: .venv-peers/installed
 
 test-experiments: experiments
-	.venv-experiments/bin/pytest -n 2 -m "scripts or not scripts" \
+	.venv-experiments/bin/pytest -n 2 -m "not plans" \
 		tests/experiments tests/data
 	.venv-experiments/bin/pytest -n 2 -m classical tests/methods
 

@@ -1,6 +1,7 @@
 """Initialising, training and running a model, as pure functions."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from tcnjax.errors import InputError, check_whole
 from tcnjax.models.base import Model, Variables, overlaid
 from tcnjax.models.composition import composition
 from tcnjax.nn.batch import Batch
+from tcnjax.nn.layers.lstm import saving_memory
 
 Scalar = float | Float[Array, ""]
 
@@ -218,7 +220,8 @@ def measured_step(
 
         policy = jax.checkpoint_policies.dots_saveable
         kept = jax.checkpoint(objective, policy=policy) if remat else objective
-        return jax.value_and_grad(kept, has_aux=True)(state.params)
+        with saving_memory() if remat else nullcontext():
+            return jax.value_and_grad(kept, has_aux=True)(state.params)
 
     def value_fn(params: Any) -> Float[Array, ""]:
         return loss(model, {"params": params, **state.stats}, batch)[0]

@@ -201,7 +201,7 @@ def test_vmapped_seeds_equal_seeds_in_a_row(folder, tmp_path):
     assert one[0] != one[1]
 
 
-@pytest.mark.scripts
+@pytest.mark.plans
 @pytest.mark.parametrize("paper", ["forchestra", "bitcn", "deeptcn", "deepar", "tcnforecaster"])
 def test_every_full_fit_has_room_on_eight_devices_of_40_gib(paper, folder, tmp_path):
     arguments = ("--data", folder, "--full", "--plan", "--output", tmp_path)

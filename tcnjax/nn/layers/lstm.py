@@ -2,9 +2,12 @@
 
 A CPU is held up by memory, so its form stores only the outputs and cells, and works out the gates
 again in the backward pass, while they fit in the cache. Accelerators get a plain scan, with the
-product of the inputs taken before it.
+product of the inputs taken before it; that stores several times as much, so not under ``remat``.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -23,6 +26,17 @@ Bias = Float[Array, "#batch gates"]  # with the product of any inputs that are c
 Steps = Float[Array, "steps batch hidden"]
 State = tuple[Hidden, Hidden]  # output and cell
 _apart = jax.lax.optimization_barrier  # XLA vectorises these loops only while they stay simple
+_saving = ContextVar("saving", default=False)
+
+
+@contextmanager
+def saving_memory() -> Iterator[None]:
+    """Trace the CPU's form on any platform."""
+    token = _saving.set(True)
+    try:
+        yield
+    finally:
+        _saving.reset(token)
 
 
 def _activate(gates: Gates) -> list[Hidden]:
@@ -51,15 +65,26 @@ def _plain(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, H
     return h, c
 
 
-def _forward(
-    unroll: int, x: Inputs, weights: Array, bias: Bias
-) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _states(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Steps, Hidden]:
+    """As one operation, so that ``remat`` does not see the gates' products, and keep them."""
+
     def step(state: State, now: Array) -> tuple[State, State]:
         state = _cell(jnp.concatenate([now, state[0]], -1) @ weights + bias, state[1])
         return state, state
 
     zero = jnp.zeros_like(x[0, :, :1] * bias[:, : bias.shape[1] // 4])
     (_, last), (h, c) = jax.lax.scan(step, (zero, zero), x, unroll=unroll)
+    return h, c, last
+
+
+_states.defjvp(lambda unroll, *given: jax.jvp(partial(_states.fun, unroll), *given))
+
+
+def _forward(
+    unroll: int, x: Inputs, weights: Array, bias: Bias
+) -> tuple[tuple[Steps, Hidden], tuple[Array, ...]]:
+    h, c, last = _states(unroll, x, weights, bias)
     return (h, last), (x, weights, bias, h, c)
 
 
@@ -128,7 +153,7 @@ class LSTMLayer(nn.Module):
         own, rest = x.shape[-1], 0 if constant is None else constant.shape[-1]
         kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(own + rest))
         bias = bias[None] if constant is None else bias[None] + constant @ kernel[own:]
-        h, c = (_frugal if on_cpu() else _plain)(
+        h, c = (_frugal if on_cpu() or _saving.get() else _plain)(
             unroll, x, jnp.concatenate([kernel[:own], recurrent]), bias
         )
         return h, (h[-1], c)
