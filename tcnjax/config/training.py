@@ -9,9 +9,7 @@ from tcnjax.config import limits
 from tcnjax.errors import InputError, check_literals, check_positive, check_share, check_whole
 
 if TYPE_CHECKING:
-    import optax
-
-    Optimizer = str | optax.GradientTransformation
+    Optimizer = str | Any  # or optax's
     Schedule = str | Callable[[Any], Any]
 else:  # the names are what a command offers
     Optimizer = Literal["adamw", "adam", "muon"]

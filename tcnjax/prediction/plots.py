@@ -164,7 +164,7 @@ def member_curves(logs: Sequence[pd.DataFrame], members: pd.DataFrame) -> Figure
             log[log["stage"] == log["stage"].iloc[-1]],
             f"{rate:g}" + ", dropped" * bool(dropped),
         )
-        style = {"color": COLOURS[rates.index(rate) % len(COLOURS)], "marker": "."}
+        style: dict[str, Any] = {"color": COLOURS[rates.index(rate) % len(COLOURS)], "marker": "."}
         style |= {"linestyle": "--" if dropped else "-", "label": "" if label in named else label}
         named.add(label)
         for axis, column in zip(axes, ("loss", "validation"), strict=True):

@@ -139,7 +139,7 @@ class LoopState:
         alive = self.alive
         scores = np.full(len(alive), np.nan) if scores is None else scores
         figures = (_mean(np.array(self.losses)), _mean(scores[alive]), self.skipped)
-        row = dict(
+        row: dict[str, Any] = dict(
             zip(LOG_COLUMNS, (stage, self.step, *figures, round(self.seconds, 3)), strict=True)
         )
         if len(alive) > 1:

@@ -216,6 +216,7 @@ def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
     assert cache.cache_folder() is None
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_changes_no_forecast_and_is_mended(tmp_path):
     fit(tiny("mlp"), options={"future": None}).save(tmp_path / "m")
     environment = {**os.environ, "TCNJAX_CACHE": str(tmp_path / "cache")}
@@ -226,6 +227,7 @@ def test_a_damaged_cache_changes_no_forecast_and_is_mended(tmp_path):
     assert entry.stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_the_device_check_prints_a_table_and_fails_on_a_wrong_form(command, monkeypatch):
     monkeypatch.setattr(device_check, "seconds_per_step", lambda _: 0.25)
     line = "check --models mqcnn --batch-size 4"
@@ -251,6 +253,7 @@ assert "tcnjax" not in sys.modules
 """
 
 
+@pytest.mark.slow
 def test_an_exported_model_gives_the_same_quantiles_without_tcnjax(command, tmp_path):
     models = {
         name: fit(tiny(name), options={"future": None, "calibrate": True})

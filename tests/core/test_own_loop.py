@@ -89,6 +89,7 @@ def test_a_second_table_is_encoded_like_the_first():
 
 
 @pytest.mark.parametrize("name", ["mlp", "pretrained"])
+@pytest.mark.slow
 def test_weights_from_a_loop_become_a_forecaster(name, tmp_path):
     model, spec, _, _, [(state, _)] = trained(tiny(name), optax.adam(0.01), 1, **ROLES)
     table = sales()
@@ -113,6 +114,7 @@ def test_an_accelerator_forecasts_in_few_calls():
     assert runner.rows(30_490) == 8
 
 
+@pytest.mark.slow
 def test_a_profile_lowers_for_another_platform_and_counts_every_turn_of_a_loop():
     def of(platform="tpu", context=8, **training):
         model, training = tj.LSTM(hidden=8, layers=1), tj.Training(batch_size=4, **training)

@@ -10,6 +10,7 @@ from experiments.pretraining.__main__ import main
 from tcnjax.methods.prior.network import shipped_weights
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_gives_the_same_weights_in_the_shipped_shapes(tmp_path, monkeypatch):
     def run(name):
         sizes = ["--shards", "1", "--groups", "2", "--steps", "4", "--jobs", "1"]
@@ -32,6 +33,7 @@ def test_an_interrupted_run_gives_the_same_weights_in_the_shipped_shapes(tmp_pat
 @pytest.mark.parametrize(
     "frequency", examples.FREQUENCIES, ids=lambda f: f"{f.seasons} {f.year:.0f}"
 )
+@pytest.mark.slow
 def test_the_shipped_weights_beat_the_views_own_mix_on_new_series(frequency, monkeypatch):
     monkeypatch.setattr(examples, "FREQUENCIES", {frequency: 1})
     rng = np.random.default_rng(12345)  # one series can outweigh the 31 others of a group

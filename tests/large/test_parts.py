@@ -60,6 +60,7 @@ def whole(fitted, many):
 @pytest.mark.parametrize(
     "form", ["frame", "parquet", "hive", "csv", "european", "csv folder", "store"]
 )
+@pytest.mark.slow
 def test_the_default_forecasts_the_same_in_parts(fitted, many, whole, form, tmp_path):
     source = saved(many, form, tmp_path)
     parts = list(fitted.predict_parts(source, future=plan(many), **SMALL))
@@ -262,6 +263,7 @@ def test_the_command_writes_the_same_table_and_leaves_nothing_else(many, name, t
     assert {file.name for file in tmp_path.iterdir()} == {"t.parquet", "model", name, "fans.png"}
 
 
+@pytest.mark.slow
 def test_an_interrupted_command_goes_on_from_its_last_part(many, tmp_path, monkeypatch, capsys):
     path, out = saved(many, "csv", tmp_path), tmp_path / "out.csv"
     command = ["forecast", str(path), *NAIVE, "--memory=1MB", "-o", str(out)]

@@ -49,6 +49,7 @@ def model(fitting):
     return fitting()
 
 
+@pytest.mark.slow
 def test_the_held_out_variables_owe_nothing_to_the_holdout_but_choices(fitting, monkeypatch):
     """The span's values change, while the choices are scored against the old ones."""
     real_fit, found = pipeline._fit, []
@@ -91,6 +92,7 @@ def test_a_save_changes_nothing(model, table, tmp_path):
     assert_same(loaded.variables, model.variables)
 
 
+@pytest.mark.slow
 def test_fine_tuning_at_a_rate_that_moves_no_weight_changes_nothing(model):
     other = sales(seed=1).assign(y=lambda t: t["y"] * (1 + t["promotion"]))
     still = model.finetune(other, training=tj.Training(steps=4, batch_size=16, learning_rate=1e-9))
@@ -98,6 +100,7 @@ def test_fine_tuning_at_a_rate_that_moves_no_weight_changes_nothing(model):
     assert "Kept the model as it was" in still.notes[-1]
 
 
+@pytest.mark.slow
 def test_fine_tuning_is_taken_only_where_it_clearly_wins(model, monkeypatch):
     other, training = sales(seed=1), tj.Training(steps=8, batch_size=16, learning_rate=0.3)
     for share, kept in ((1e-9, True), (1e9, False)):
@@ -108,6 +111,7 @@ def test_fine_tuning_is_taken_only_where_it_clearly_wins(model, monkeypatch):
         assert same == (kept or not tuned.variables)
 
 
+@pytest.mark.slow
 def test_rough_fine_tuning_does_no_harm(model):
     rough = tj.Training(steps=8, batch_size=16, learning_rate=0.5)
     tuned = model.finetune(sales(seed=2), training=rough)

@@ -28,6 +28,7 @@ PROCESSES = {
 @pytest.mark.parametrize(
     ("name", "steps"), [*((name, 0) for name in PROCESSES), ("Poisson 0.1", 100), ("rare", 100)]
 )
+@pytest.mark.slow
 def test_the_mean_is_the_processs_and_the_paths_agree(name, steps):
     y, truth = PROCESSES[name](np.random.default_rng(0))
     forecast = forecaster(tj.Training(steps=steps)).fit(long(1.0 * y)).predict()
@@ -39,6 +40,7 @@ def test_the_mean_is_the_processs_and_the_paths_agree(name, steps):
 
 @pytest.mark.parametrize("steps", [0, 30])
 @pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.slow
 def test_the_means_of_short_lumpy_series_sum_to_their_demand(counts, steps):
     """A series has seen some ten demands, so it knows little of their size."""
     rng = np.random.default_rng(0)

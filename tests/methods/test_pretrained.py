@@ -123,6 +123,7 @@ def test_zero_shot_passes_over_gaps_and_stock_outs_and_is_free_of_scale():
 
 
 @pytest.mark.parametrize("validation", [None, 0])
+@pytest.mark.slow
 def test_a_badly_trained_network_does_no_harm(validation):
     zero_shot, spoilt = (
         median_error(fit(tiny("pretrained", context=56), **training))
@@ -131,6 +132,7 @@ def test_a_badly_trained_network_does_no_harm(validation):
     assert spoilt < zero_shot + 0.005
 
 
+@pytest.mark.slow
 def test_the_network_gets_the_larger_share_where_only_it_can_know():
     """The target repeats a past covariate from a week before, which the prior does not see."""
     signal = np.random.default_rng(8).normal(size=(40, 207))
@@ -143,6 +145,7 @@ def test_the_network_gets_the_larger_share_where_only_it_can_know():
     assert np.abs(bands(model.predict())[1] - 100 - 10 * signal[:, -7:]).mean() < 4
 
 
+@pytest.mark.slow
 def test_a_member_equals_the_model_trained_alone_and_zero_shot_ensembles_work():
     ensemble = fit(tj.Ensemble(DEFAULT, 2), seed=3)
     alone = [fit(DEFAULT, seed=seed) for seed in (3, 4)]
@@ -187,6 +190,7 @@ def test_the_head_decides_the_kind_of_values(table):
     np.testing.assert_allclose(point, point[:, 4:5].repeat(9, 1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_core_forecasts_in_jax_what_the_forecaster_does_in_numpy(table):
     table = pd.concat([table.drop(index=[66, 67, 68]), plan(table, 1)]).drop(columns="brand")
     model, spec, panel = core.prepare(table, DEFAULT, horizon=HORIZON, future="promotion")

@@ -78,6 +78,7 @@ def errors(times, mean, horizon, **covariates):
     return *found, model
 
 
+@pytest.mark.slow
 def test_a_fit_foresees_a_holiday_that_moves_and_keeps_it_when_saved_or_exported(tmp_path):
     days = pd.date_range("2019-01-01", "2023-04-12")
     easter = days.isin(

@@ -19,6 +19,7 @@ def fitted(model, y, steps):
     return tj.Forecaster(model, horizon=HORIZON, training=training, calibrate=False).fit(table)
 
 
+@pytest.mark.slow
 def test_deepstate_learns_a_random_walk_with_each_series_own_week():
     rng = np.random.default_rng(0)
     level = 100 + rng.normal(size=(40, len(DATES))).cumsum(1)

@@ -65,6 +65,7 @@ def test_each_origin_of_a_training_pass_equals_a_forecast_from_there(setup):
         np.testing.assert_allclose(alone, together[:, -1 - back], rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_recovers_the_quantiles_of_a_known_process():
     rng, days = np.random.default_rng(0), pd.date_range("2023-01-02", periods=307)
     level, promotion = rng.uniform(20, 200, (40, 1)), rng.random((40, 307)) < 0.2

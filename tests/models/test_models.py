@@ -167,6 +167,7 @@ def test_bfloat16_products_reach_an_accelerator_in_both_passes(name, operation):
     ids=repr,
 )
 @pytest.mark.parametrize("name", ["forktcn", "deepar"])
+@pytest.mark.slow
 def test_with_any_head_the_loss_is_least_within_the_forecast(name, head, table):
     model = tiny(name, head=head, **({"origins": 1} if name == "forktcn" else {}))
     model, batch, variables = prepared(model, table.assign(y=table["y"].round()))

@@ -28,6 +28,7 @@ def test_unavailable_steps_act_as_empty_cells_in_training_and_forecasting(name):
 
 @pytest.mark.parametrize("labels", [[0, 1], ["closed", "open"]], ids=["number", "category"])
 @pytest.mark.parametrize("name", ["pretrained", "deepar"])
+@pytest.mark.slow
 def test_a_covariate_under_which_nothing_was_sold_gives_zero(name, labels, tmp_path):
     table = sales()
     opened = table.index % 70 % 11 != 3
@@ -124,6 +125,7 @@ def test_an_effect_goes_on_beyond_what_was_seen_and_a_far_plan_gets_a_note(train
 
 
 @either
+@pytest.mark.slow
 def test_each_holiday_has_its_own_effect(training):
     """Thanksgiving lifts some shops and empties the others. No other holiday matters."""
     days = pd.date_range("2022-01-03", "2025-11-30")

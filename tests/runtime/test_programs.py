@@ -141,6 +141,7 @@ def test_a_description_shows_every_setting(registry):
         assert [name for name in settings_of(cls) if f"{name}=" not in text] == [], cls
 
 
+@pytest.mark.slow
 def test_a_second_command_traces_nothing_and_forecasts_the_same(tmp_path):
     sales().to_parquet(tmp_path / "sales.parquet")
     words = ["forecast", tmp_path / "sales.parquet", "--horizon", 5, "--steps", 8]

@@ -150,6 +150,7 @@ def test_muon_and_epochs_train():
     assert log["validation"].min() < 0.7 * log["validation"][0]
 
 
+@pytest.mark.slow
 def test_averaged_weights_get_batch_norm_statistics_of_their_own(table):
     """At a high constant rate, the average of the weights is far from the last of them."""
     training = {"schedule": "constant", "learning_rate": 0.1, "average": 0.9, "validation": 0}

@@ -92,8 +92,8 @@ class Ensemble(Composite):
     @nn.nowrap
     def _cross(self) -> None:
         """A member for each seed at each rate."""
-        rates = (None,) if self.learning_rates is None else self.learning_rates
-        for name, given in (("seeds", self.seeds), ("learning_rates", rates)):
+        rates: Any = (None,) if self.learning_rates is None else self.learning_rates
+        for name, given in {"seeds": self.seeds, "learning_rates": rates}.items():
             if np.ndim(given) != 1 or not np.size(given):
                 raise InputError(f"{name} must be a list of one or more, not {given!r}.")
         seeds = tuple(np.array(self.seeds).tolist())
