@@ -17,7 +17,7 @@ from tcnjax.models.composition import Copy, composition
 from tcnjax.nn.batch import Batch, Spec
 from tcnjax.runtime import hosts, programs
 from tcnjax.runtime.building import builds_ahead
-from tcnjax.runtime.mesh import as_placed, make_mesh, place, place_share, to_host
+from tcnjax.runtime.mesh import as_placed, copied, make_mesh, place, place_share, to_host
 
 _POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0, "scale+1": 1.0}
 _MEASURED_BATCHES = 8
@@ -169,7 +169,7 @@ class DeviceState:
     def keep(self, best: TrainState | None, better: Bool[np.ndarray, " members"]) -> TrainState:
         """A copy of the state for the ``better`` members, and ``best`` for the others."""
         if best is None or better.all():
-            return jax.device_put(self.state, may_alias=False)
+            return copied(self.state)
         if not better.any():
             return best
         return programs.choose_program(self.layout)(self._each(better), self.state, best)

@@ -105,6 +105,16 @@ def aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
+def copied(tree: Any) -> Any:
+    """Copies on the same devices, which outlast a donation. Nothing is compiled."""
+
+    def copy(array: jax.Array) -> jax.Array:
+        parts = [jax.device_put(shard.data, may_alias=False) for shard in array.addressable_shards]
+        return jax.make_array_from_single_device_arrays(array.shape, array.sharding, parts)
+
+    return jax.tree.map(copy, tree)
+
+
 def to_host(tree: Any) -> Any:
     """NumPy copies of weights, put together from this host's devices."""
 

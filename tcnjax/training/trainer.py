@@ -26,7 +26,7 @@ from tcnjax.models.composition import Stage, composition
 from tcnjax.models.naming import to_json
 from tcnjax.runtime import hosts
 from tcnjax.runtime.devices import DeviceState
-from tcnjax.runtime.mesh import to_host
+from tcnjax.runtime.mesh import copied, to_host
 from tcnjax.runtime.runner import Runner
 from tcnjax.runtime.trees import by_path, checksum, shaped_like
 from tcnjax.training.checkpoint import fingerprint, open_checkpoints
@@ -252,7 +252,7 @@ class Trainer:
         state = self.state
         if self.best is not None:
             state.check_scores()
-            self.devices.state = jax.device_put(self.best, may_alias=False)
+            self.devices.state = copied(self.best)
         state.position = max(state.position, self.main)
         unmoved = self.best is not None and not to_host(self.best.step).any()
         state.done = state.position >= self.steps or unmoved  # fine-tuning did not help

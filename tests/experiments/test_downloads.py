@@ -85,12 +85,12 @@ def test_it_makes_what_it_can_and_says_what_the_rest_needs(served, tmp_path):
 
 @pytest.mark.scripts
 def test_a_papers_table_runs_with_no_manual_step(served, tmp_path):
-    rows = np.random.default_rng(0).poisson(1.5, (6, 51)).tolist()
+    rows = np.random.default_rng(0).poisson(1.5, (30, 51)).tolist()
     served["car_parts_dataset_with_missing_values.zip"] = tsf("monthly", [*rows, [1] * 50 + ["?"]])
     folders = ["--data", str(tmp_path / "data"), "--output", str(tmp_path)]
     deepar.main([*folders, "--quick", "--steps", "2", "--only", "parts"])
     assert pd.read_csv(tmp_path / "deepar-quick" / "table-2.csv")["average"].notna().all()
-    assert protocols.load("parts", tmp_path / "data").table["unique_id"].nunique() == 6
+    assert protocols.load("parts", tmp_path / "data").table["unique_id"].nunique() == 30
 
 
 def test_the_first_series_of_an_archive_are_those_of_its_file(tmp_path):
