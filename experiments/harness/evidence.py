@@ -58,10 +58,12 @@ def interval(ours: Scores, rival: Scores | float, metric: str) -> Interval:
     """
     sides = [ours, rival] if isinstance(rival, Scores) else [ours]
     values = [side.values(metric) for side in sides]
-    logs = np.log(values[0].mean(0) / (values[1].mean(0) if isinstance(rival, Scores) else rival))
+    theirs = values[1].mean(0) if isinstance(rival, Scores) else rival
+    with np.errstate(divide="ignore", invalid="ignore"):  # a figure of 0 leaves no interval
+        logs = np.log(values[0].mean(0) / theirs)
     ratio, left_out = float(np.exp(logs[0])), logs[1:]
     seeded = [each[:, 0] for each, side in zip(values, sides, strict=True) if side.random]
-    if any(len(seeds) < LEAST_SEEDS for seeds in seeded):
+    if any(len(seeds) < LEAST_SEEDS for seeds in seeded) or not np.isfinite(logs).all():
         return Interval(ratio, np.nan, np.nan)
     parts = [
         (seeds.var(ddof=1) / len(seeds) / seeds.mean() ** 2, len(seeds) - 1) for seeds in seeded
