@@ -18,7 +18,7 @@ def add_record_option(parser: argparse.ArgumentParser) -> None:
 def record(name: str | None, table: pd.DataFrame) -> None:
     """Write the figures of one run, with their index, if it has a ``name``."""
     if name:
-        table.to_csv(FOLDER / f"{name}.csv", float_format="%.5g")
+        table.to_csv(FOLDER / f"{name}.csv", float_format="%.7g")
 
 
 def recorded(name: str, *index: str) -> pd.DataFrame:
