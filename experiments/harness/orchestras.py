@@ -111,16 +111,20 @@ def diversity(points: Points, weights: Errors) -> dict[str, float]:
     }
 
 
+def weights_of(fitted: tj.Forecaster) -> Errors:
+    """The conductor's weights for each training series."""
+    return of_all_hosts(fitted.member_weights().iloc[:, 1:].to_numpy())
+
+
 def conducted(data: Data, fitted: tj.Forecaster) -> Trial:
     """A Forchestra's metrics, with how many ``predictors`` it uses over all series."""
-    shares = of_all_hosts(fitted.member_weights().iloc[:, 1:].to_numpy()).mean(0)
+    shares = weights_of(fitted).mean(0)
     return rolling(data, predictor(fitted)).trial(predictors=1 / (shares @ shares))
 
 
 def inside(data: Data, fitted: tj.Forecaster) -> dict[str, dict[str, Trial]]:
     """The combiners on Forchestra's own predictors, how each ranks them, and their diversity."""
-    members = fitted.members()
-    weights = of_all_hosts(fitted.member_weights().iloc[:, 1:].to_numpy())
+    members, weights = fitted.members(), weights_of(fitted)
     test, points = forecasts(data, members)
     errors, truth = series_errors(*forecasts(data.earlier(), members)), series_errors(test, points)
     rankings = {

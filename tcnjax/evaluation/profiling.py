@@ -109,7 +109,7 @@ def profile(
             lambda: forecast(variables, windows, runner.borrowed)
         )
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("step")
-    texts, frame = frame[["jaxpr", "stablehlo"] * text], frame.reindex(columns=_FIGURES)
+    texts, frame = frame[["jaxpr", "stablehlo"] * text].map(str), frame.reindex(columns=_FIGURES)
     if eager and platform == own:
         state, block, variables = jax.device_put(
             to_host((devices.state, devices.block(0), variables))
@@ -190,7 +190,7 @@ def _build(platform: str, here: bool, program: Any, *arguments: Any) -> dict[str
     finally:
         if not here:
             jax.clear_caches()
-    row |= {"jaxpr": str(traced.jaxpr), "stablehlo": (text := lowered.as_text())}
+    row |= {"jaxpr": traced.jaxpr, "stablehlo": (text := lowered.as_text())}
     row |= {"operations": text.count("stablehlo."), "flops": float(flops((plain or traced).jaxpr))}
     if here:
         began, compiled = time.perf_counter(), lowered.compile()
