@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 
 import jax
@@ -41,6 +42,13 @@ def compile_each_program_once(tmp_path_factory):
         compilation_cache.set_cache_dir(str(folder.parent / "programs"))
         compilation_cache.reset_cache()
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def leave_the_log_level_alone():
+    """Otherwise a later test on the same worker would fail in this one's place."""
+    yield
+    assert logging.getLogger("tcnjax").level == logging.NOTSET
 
 
 @pytest.fixture(scope="session")

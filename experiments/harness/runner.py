@@ -3,7 +3,8 @@
 import argparse
 import inspect
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,6 +25,18 @@ from tcnjax.runtime import hosts
 
 T = TypeVar("T")
 BASELINES = EXPERIMENTS / "baselines"
+
+
+@contextmanager
+def _without_notes() -> Iterator[None]:
+    """Every fit of a study would repeat the same notes on its table."""
+    logger = logging.getLogger("tcnjax")
+    before = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(before)
 
 
 class Run(Report):
@@ -69,7 +82,6 @@ class Run(Report):
         self.writes = hosts.is_first() and not self.planning
         self.cache = Cache(folder / "cache")
         self.seeds = self.options.seeds or self.pick(1, LEAST_SEEDS, 5)
-        logging.getLogger("tcnjax").setLevel(logging.ERROR)
 
     def pick(self, quick: T, small: T, full: T) -> T:
         """The value for this size of run."""
@@ -78,7 +90,7 @@ class Run(Report):
     def each(self, parts: Mapping[str, Callable[["Run"], None]]) -> None:
         """Run the parts that were asked for."""
         platform = "cuda" if self.planning and on_cpu() else jax.default_backend()
-        with tracing_for(platform):
+        with tracing_for(platform), _without_notes():
             for name in self.options.only:
                 parts[name](self)
                 self.verdicts(name)
