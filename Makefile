@@ -1,9 +1,11 @@
 # Each target sets up what it needs. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 VENV ?= .venv
+NEWEST ?= python3.13
 INSTALL = $(@D)/bin/python -m uv pip install --quiet --compile-bytecode --python $(@D)/bin/python
 
-.PHONY: install demo test test-slow test-plans test-spark lint docs experiments test-experiments peers constraints
+.PHONY: install demo test test-newest test-slow test-plans test-spark test-adapters test-installs
+.PHONY: lint docs experiments test-experiments peers constraints
 
 install: $(VENV)/installed
 
@@ -12,6 +14,13 @@ demo: install
 
 test: install
 	$(VENV)/bin/pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# The newest supported Python, which gets the newest JAX.
+test-newest:
+	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST)
+
+test-installs: install
+	$(VENV)/bin/pytest -n 2 --maxschedchunk 1 -m installs tests/test_installing.py
 
 test-slow: install
 	$(VENV)/bin/pytest -n 2 -m slow
@@ -40,6 +49,10 @@ test-experiments: experiments
 test-spark: .venv-spark/installed
 	.venv-spark/bin/pytest -m spark tests/large
 
+ADAPTERS = gluonts fev sktime
+test-adapters: $(ADAPTERS:%=.venv-%/installed)
+	set -e; for name in $(ADAPTERS); do .venv-$$name/bin/pytest -n 2 tests/adapters/test_$$name.py; done
+
 constraints: install
 	$(VENV)/bin/python -m uv pip compile --quiet --universal --python-version 3.11 --no-header \
 		--no-annotate --upgrade --extra chronos --extra demo --group dev pyproject.toml -o constraints.txt
@@ -54,6 +67,10 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(VENV)/bin/uv
 
 .venv-spark/installed: pyproject.toml constraints.txt | .venv-spark/bin/uv
 	$(INSTALL) -c constraints.txt -e ".[chronos,spark]" beartype hypothesis pytest
+	touch $@
+
+$(ADAPTERS:%=.venv-%/installed): .venv-%/installed: pyproject.toml | .venv-%/bin/uv
+	$(INSTALL) -e ".[$*]" beartype hypothesis pytest pytest-xdist safetensors
 	touch $@
 
 .venv-peers/installed: pyproject.toml | .venv-peers/bin/uv

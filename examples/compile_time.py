@@ -1,8 +1,13 @@
-"""What unrolling DeepAR's time loop costs to compile, and the program that a TPU would get.
+"""
+A study of compile time
+=======================
 
-python examples/compile_time.py
+This measures what unrolling DeepAR's time loop costs to compile, and writes the program that a
+TPU would get. Run it with ``python examples/compile_time.py``.
 """
 
+# %%
+# Unrolling makes the program larger, and leaves its arithmetic as it was.
 from pathlib import Path
 
 import pandas as pd
@@ -18,6 +23,9 @@ table = pd.concat(here, names=["unroll"])[["operations", "flops", "compile_s", "
 table.to_csv("unrolling.csv")
 print(table)
 
-on_tpu = tj.profile(model, horizon=8, platform="tpu", text=True)  # lowered, and not compiled
+# %%
+# Another platform's program is lowered and not compiled, so it needs no such device.
+on_tpu = tj.profile(model, horizon=8, platform="tpu", text=True)
 Path("train.jaxpr").write_text(on_tpu["jaxpr"]["train"])
 Path("train.mlir").write_text(on_tpu["stablehlo"]["train"])
+print(on_tpu["jaxpr"]["train"][:300])

@@ -15,7 +15,7 @@ from tcnjax.training import settings
 from tests.cases import ROOT
 from tests.test_public import OPAQUE, RETURNED
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -92,3 +92,7 @@ def test_the_reference_lists_every_public_name_and_each_argument_is_described():
             assert [a for a in inspect.signature(item).parameters if f"{a}:" not in text] == [], (
                 name
             )
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {tj.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

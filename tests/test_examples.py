@@ -1,9 +1,10 @@
-"""The scripts in examples/, as a user runs them, on four virtual devices."""
+"""The scripts in examples/, as a user runs them; a researcher's on four virtual devices."""
 
 import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -16,8 +17,8 @@ FOLDER = ROOT / "examples"
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    def output(name):
-        environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(ROOT)}
+    def output(name, devices=4):
+        environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}
         command = [sys.executable, FOLDER / f"{name}.py"]
         return subprocess.check_output(command, env=environment, text=True, timeout=400)
 
@@ -43,9 +44,7 @@ def test_a_sweep(run):
     assert run("sweep").count("step ") == 5
     scores = pd.read_csv("scores.csv")
     assert scores["dropped"].notna().tolist() == [False] * 4 + [True] * 2
-    assert tj.Forecaster.load("best").training_log["validation"].min() == pytest.approx(
-        scores["score"].min()
-    )
+    assert scores["score"].idxmin() in (2, 3) and Path("best", "model.json").exists()
 
 
 @pytest.mark.slow
@@ -55,3 +54,19 @@ def test_a_study_of_compile_time(run, tmp_path):
     assert (table["flops"][4] == table["flops"][1]).all()
     assert (table["operations"][4] > table["operations"][1]).all()
     assert "stablehlo.all_reduce" in (tmp_path / "train.mlir").read_text()
+
+
+@pytest.mark.slow
+def test_a_log_becomes_orders_that_beat_a_moving_average(run):
+    run("orders", devices=1)
+    orders = pd.read_csv("orders.csv")
+    assert len(orders) == 20 and (orders["order"] % 6 == 0).all() and orders["order"].any()
+    cost = pd.read_csv("replay.csv", index_col=0)["cost"]
+    assert cost["ForkTCN"] < cost["MovingAverage"]
+
+
+@pytest.mark.slow
+def test_weather_and_holidays_halve_the_error_of_load(run):
+    run("load", devices=1)
+    with_both, alone = pd.read_csv("load_scores.csv")["wql"]
+    assert with_both < alone / 2

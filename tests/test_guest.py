@@ -1,7 +1,9 @@
 """Within another's program, tcnjax leaves the process as it was, and fails in a line."""
 
+import io
 import os
 import pickle
+import re
 import shutil
 import signal
 
@@ -11,7 +13,7 @@ import pytest
 
 import tcnjax as tj
 from tcnjax.cli import cache
-from tests.cases import ROLES, TRAINING, fit, forecaster, output_of, plan, python, tiny
+from tests.cases import ROLES, ROOT, TRAINING, fit, forecaster, output_of, plan, python, tiny
 
 
 @pytest.fixture(scope="module")
@@ -20,8 +22,8 @@ def saved(fitted, tmp_path_factory):
     return path
 
 
-def script(code, *arguments):
-    return python("-c", f"import sys, tcnjax as tj\n{code}", *arguments)
+def script(code, *arguments, **options):
+    return python("-c", f"import sys, tcnjax as tj\n{code}", *arguments, **options)
 
 
 def test_the_root_logger_gets_no_handler_and_a_fork_gets_an_error(saved, tmp_path):
@@ -113,3 +115,29 @@ def test_windows_has_no_cache_of_programs(tmp_path, monkeypatch):
     monkeypatch.setenv("TCNJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr("sys.platform", "win32")
     assert cache.cache_folder() is None and not os.listdir(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_jax_without_its_unstable_names_still_forecasts(table, tmp_path):
+    used = re.findall(
+        r"from (jax\.(?:extend|experimental)[\w.]*) import (.+)",
+        "".join(path.read_text("utf-8") for path in (ROOT / "tcnjax").rglob("*.py")),
+    )
+    assert len(used) >= 6
+    code = f"""
+import builtins, tcnjax.cli
+real = builtins.__import__
+def without(name, own=None, *rest, **named):
+    if name in {[module for module, _ in used]} and own["__name__"].startswith("tcnjax"):
+        raise ImportError(name)
+    return real(name, own, *rest, **named)
+builtins.__import__ = without
+tcnjax.cli.main(sys.argv[1:])
+"""
+    table.to_csv(file := tmp_path / "sales.csv", index=False)
+    flags = ["--horizon", 7, "--steps", 30, "--precision", "bfloat16-products"]
+    cached = {**os.environ, "TCNJAX_CACHE": str(tmp_path / "cache")}
+    out, errors = script(code, "forecast", file, *flags, env=cached).communicate(timeout=300)
+    assert "stay in float32" in errors
+    means = pd.read_csv(io.StringIO(out)).groupby("unique_id")["mean"].mean()
+    np.testing.assert_allclose(means, table.groupby("unique_id")["y"].mean(), rtol=0.15)

@@ -70,7 +70,13 @@ def listed():
 
 
 def test_the_public_names_arguments_and_flags_are_the_listed_ones():
-    assert {name: set(rest) for name, rest in surface().items()} == listed()
+    own = {name: rest for name, rest in listed().items() if ".adapters." not in name}
+    assert {name: set(rest) for name, rest in surface().items()} == own
+
+
+def assert_listed(adapter):
+    """For an adapter's own tests, which have its library. Its lines are added by hand."""
+    assert set(arguments(adapter)) == listed()[f"{adapter.__module__}.{adapter.__qualname__}"]
 
 
 def test_every_option_of_a_forecaster_is_a_flag_of_the_same_name():

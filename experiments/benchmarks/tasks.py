@@ -39,7 +39,7 @@ class Task:
         """Read the table. An empty covariate is 0."""
         path = folder / f"{self.file}.parquet"
         if not path.exists():
-            raise SystemExit(f"{path} is missing. docs/benchmarks.md says how to make it.")
+            raise SystemExit(f"{path} is missing: python -m experiments.prepare {self.file}")
         table = pd.read_parquet(path, columns=["unique_id", "ds", "y", *self.future])
         return table.astype({"unique_id": str, "y": float}).fillna(dict.fromkeys(self.future, 0))
 

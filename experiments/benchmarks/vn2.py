@@ -2,7 +2,7 @@
 
     python -m experiments.vn2 --data FOLDER
 
-The folder holds vn2.parquet and vn2_stock.csv; docs/benchmarks.md says how they are made. With
+The folder holds vn2.parquet and vn2_stock.csv; experiments.prepare makes them. With
 --back, the same game is played on earlier weeks, which are the ones to choose on.
 """
 
@@ -55,7 +55,7 @@ def game(folder: Path, back: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """
     files = [folder / "vn2.parquet", folder / "vn2_stock.csv"]
     if missing := [file for file in files if not file.exists()]:
-        raise SystemExit(f"{missing[0]} is missing. docs/benchmarks.md says how to make it.")
+        raise SystemExit(f"{missing[0]} is missing: python -m experiments.prepare vn2 vn2_stock")
     sales = pd.read_parquet(files[0]).drop(columns="is_test", errors="ignore")
     stock = pd.read_csv(files[1], index_col="unique_id")
     if back:

@@ -9,7 +9,6 @@ and says at the end what each of those needs.
 import argparse
 import http.client
 import urllib.request
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -41,9 +40,13 @@ def download(address: str, target: Path) -> None:
         raise Unavailable(f"Cannot download {address} ({error}). Save it as {target}.") from error
 
 
+def _target(name: str, data: Path) -> Path:
+    return data / f"{name}{SOURCES[name].suffix}"
+
+
 def prepare(name: str, raw: Path, data: Path) -> Path:
-    """Write ``data/name.parquet``, downloading into ``raw`` what is open and not there yet."""
-    source, target = SOURCES[name], data / f"{name}.parquet"
+    """Write the table into ``data``, downloading into ``raw`` what is open and not there yet."""
+    source, target = SOURCES[name], _target(name, data)
     absent = {file: address for file, address in source.files.items() if not (raw / file).exists()}
     if closed := [file for file, address in absent.items() if address is None]:
         raise Unavailable(
@@ -53,13 +56,15 @@ def prepare(name: str, raw: Path, data: Path) -> Path:
         download(str(address), raw / file)
     try:
         table = source.read(*(raw / file for file in source.files))
-    except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
+    except ModuleNotFoundError as error:
+        raise Unavailable(f"Its reader needs {error.name}: make experiments") from error
+    except Exception as error:  # each format's library has its own
         raise Unavailable(
             f"Cannot read {', '.join(source.files)} in {raw} ({error!r}). Delete and fetch anew."
         ) from error
     data.mkdir(parents=True, exist_ok=True)
     with atomic.new_file(target) as draft:
-        table.to_parquet(draft, index=False)
+        (table.to_csv if source.suffix == ".csv" else table.to_parquet)(draft, index=False)
     return target
 
 
@@ -71,7 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options, failures = parser.parse_args(arguments), []
     if unknown := [name for name in options.names if name not in SOURCES]:
         parser.error(f"There is no table {', '.join(unknown)}. There are {', '.join(SOURCES)}.")
-    lacking = [name for name in SOURCES if not (options.data / f"{name}.parquet").exists()]
+    lacking = [name for name in SOURCES if not _target(name, options.data).exists()]
     for name in options.names or lacking:
         try:
             print(f"Wrote {prepare(name, options.raw, options.data)}", flush=True)

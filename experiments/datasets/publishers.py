@@ -11,18 +11,7 @@ import numpy as np
 import pandas as pd
 
 import tcnjax as tj
-
-
-def _long(wide: pd.DataFrame, name: str = "y") -> pd.DataFrame:
-    """From a row for each time and a column for each series."""
-    ids = pd.Categorical.from_codes(np.repeat(np.arange(wide.shape[1]), len(wide)), wide.columns)
-    return pd.DataFrame(
-        {
-            "unique_id": ids,
-            "ds": np.tile(wide.index, wide.shape[1]),
-            name: wide.to_numpy().T.ravel(),
-        }
-    )
+from experiments.datasets.shapes import long
 
 
 def monash(archive: Path, series: int | None = None) -> pd.DataFrame:
@@ -42,7 +31,7 @@ def lstnet(
     header and no times."""
     wide = pd.read_csv(file, header=None).iloc[:, :series]
     wide.index = pd.date_range(start, periods=len(wide), freq="h")
-    return _long(wide.iloc[-hours:].rename(columns=f"{prefix}{{:03}}".format))
+    return long(wide.iloc[-hours:].rename(columns=f"{prefix}{{:03}}".format))
 
 
 def pasta(archive: Path) -> pd.DataFrame:
@@ -50,7 +39,7 @@ def pasta(archive: Path) -> pd.DataFrame:
     with zipfile.ZipFile(archive) as files, files.open("hierarchical_sales_data.csv") as file:
         wide = pd.read_csv(file, index_col="DATE", parse_dates=True)
     sold = wide.filter(regex="^QTY_").rename(columns=lambda name: name.removeprefix("QTY_"))
-    table = _long(sold).assign(promotion=wide["PROMO_" + sold.columns].to_numpy().T.ravel())
+    table = long(sold).assign(promotion=wide["PROMO_" + sold.columns].to_numpy().T.ravel())
     return table.assign(brand=table["unique_id"].str.partition("_")[0])
 
 
@@ -72,7 +61,7 @@ def electricity(archive: Path) -> pd.DataFrame:
     with zipfile.ZipFile(archive) as files, files.open("LD2011_2014.txt") as file:
         power = pd.read_csv(file, sep=";", decimal=",", index_col=0, parse_dates=True)
     hourly = power.resample("h", closed="right", label="left").sum() / 4
-    return _long(hourly.where(hourly.cumsum() > 0).loc["2012":]).dropna().reset_index(drop=True)
+    return long(hourly.where(hourly.cumsum() > 0).loc["2012":]).dropna().reset_index(drop=True)
 
 
 def traffic(archive: Path) -> pd.DataFrame:
@@ -96,7 +85,7 @@ def traffic(archive: Path) -> pd.DataFrame:
             [numbers(line).reshape(len(stations), 24, 6).mean(-1) for line in lines if line]
         )
     unshuffled = np.argsort(order)
-    table = _long(
+    table = long(
         pd.DataFrame(
             days[unshuffled].swapaxes(1, 2).reshape(-1, len(stations)), columns=stations.astype(str)
         )
@@ -108,7 +97,7 @@ def parts(archive: Path) -> pd.DataFrame:
     """The whole series with ten months of demand, some of it in the first and the last 15."""
     wide = monash(archive).pivot(index="ds", columns="unique_id", values="y")
     sold = wide > 0
-    return _long(
+    return long(
         wide.loc[:, wide.notna().all() & (sold.sum() >= 10) & sold[:15].any() & sold[-15:].any()]
     )
 
@@ -122,7 +111,7 @@ def m5(sales: Path, calendar: Path, prices: Path) -> pd.DataFrame:
     priced = weekly.pivot(index="wm_yr_wk", columns="id", values="sell_price").reindex(
         index=days["wm_yr_wk"], columns=ids
     )
-    table = _long(pd.DataFrame(wide[days.index].to_numpy(np.float32).T, days["date"], ids))
+    table = long(pd.DataFrame(wide[days.index].to_numpy(np.float32).T, days["date"], ids))
     return table.assign(available=priced.notna().to_numpy(np.int8).T.ravel())
 
 
@@ -133,7 +122,7 @@ def m5_with_events(sales: Path, calendar: Path, ids: str = ".*", days: int = 0) 
     wide.index = wide["item_id"] + "_" + wide["store_id"]
     wide = wide[wide.index.str.fullmatch(ids)]
     dates = dates.loc[[name for name in wide if name.startswith("d_")]].iloc[-days:]
-    table = _long(pd.DataFrame(wide[dates.index].to_numpy(np.int16).T, dates["date"], wide.index))
+    table = long(pd.DataFrame(wide[dates.index].to_numpy(np.int16).T, dates["date"], wide.index))
     table["snap"] = dates["snap_" + wide["state_id"]].to_numpy(np.int8).T.ravel()
     for name in ("event_name_1", "event_type_1"):
         table[name] = pd.Categorical(dates[name]).take(np.arange(len(table)) % len(dates))
@@ -152,11 +141,11 @@ def favorita(train: Path, series: int | None = None) -> pd.DataFrame:
     )
     wide.columns = [f"{store}_{item}" for store, item in wide.columns]
     wide = wide.iloc[:, :series]
-    return _long(wide.fillna(0).clip(lower=0).astype(np.float32))
+    return long(wide.fillna(0).clip(lower=0).astype(np.float32))
 
 
 def wiki(train: Path, pages: int = 10_000) -> pd.DataFrame:
     """The pages with the most views up to the end of 2016. An empty cell stays missing."""
     wide = pd.read_csv(train, index_col="Page").T
     wide.index = pd.to_datetime(wide.index)
-    return _long(wide[wide.loc[:"2016"].sum().nlargest(pages).index])
+    return long(wide[wide.loc[:"2016"].sum().nlargest(pages).index])

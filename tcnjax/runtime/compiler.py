@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.backend import get_compile_options
 
 from tcnjax.nn.layers.conv import on_cpu
 
@@ -20,9 +19,11 @@ _EMPTY = "module { func.func public @main() { return } }"
 @functools.cache
 def _known(name: str, value: Any) -> bool:
     """Whether this XLA has the option. One that lacks it goes without."""
-    options = get_compile_options(1, 1, env_options_overrides={name: value})
     device = jax.local_devices()[0]
     try:
+        from jax.extend.backend import get_compile_options
+
+        options = get_compile_options(1, 1, env_options_overrides={name: value})
         device.client.compile_and_load(_EMPTY, [device], options)  # type: ignore[arg-type]
     except Exception:  # whatever went wrong, the default options still work
         return False

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from tcnjax.data.panel import padded
 from tcnjax.errors import InputError
@@ -26,13 +25,19 @@ def join_if_asked() -> bool:
     return True
 
 
+def _from_all(array: Any, tiled: bool = False) -> Any:
+    from jax.experimental.multihost_utils import process_allgather  # one host does without it
+
+    return process_allgather(array, tiled=tiled)
+
+
 def pool(items: list[Any]) -> list[Any]:
     """Every host's ``items``, which must be JSON, joined in the order of the hosts."""
     if jax.process_count() == 1:
         return list(items)
     text = np.frombuffer(json.dumps(items).encode(), np.uint8)
-    longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
-    texts = multihost_utils.process_allgather(padded(text, 2 ** longest.bit_length(), ord(" ")))
+    longest = int(_from_all(np.int32(len(text))).max())
+    texts = _from_all(padded(text, 2 ** longest.bit_length(), ord(" ")))
     return [item for row in texts for item in json.loads(row.tobytes())]
 
 
@@ -59,7 +64,7 @@ def gathered(tree: Any) -> Any:
 
     def whole(array: Any) -> np.ndarray:
         if isinstance(array, jax.Array) and not array.is_fully_addressable:
-            array = multihost_utils.process_allgather(array, tiled=True)
+            array = _from_all(array, tiled=True)
         return np.asarray(array)
 
     return jax.tree.map(whole, tree)

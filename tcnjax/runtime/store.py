@@ -19,7 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "distrax", "tfp_nightly", "numpy", "scipy")
@@ -54,10 +53,10 @@ class Entry:
     def load(self) -> Compiled | None:
         """The program, or None if it is absent or damaged."""
         try:
+            from jax.experimental.serialize_executable import deserialize_and_load
+
             code, inputs, outputs = pickle.loads(zlib.decompress(self.path.read_bytes()))
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, self.devices[0].client, self.devices
-            )
+            return deserialize_and_load(code, inputs, outputs, self.devices[0].client, self.devices)
         except Exception:
             return None
 
@@ -65,7 +64,9 @@ class Entry:
         """Write the whole entry or nothing."""
         part = self.path.with_name(f"part-{os.getpid()}-{self.path.name}")
         with suppress(Exception):
-            whole = pickle.dumps(serialize_executable.serialize(compiled))
+            from jax.experimental.serialize_executable import serialize
+
+            whole = pickle.dumps(serialize(compiled))
             if b"lapack_" not in whole:  # JAX sets those routines up only when it lowers them
                 part.write_bytes(zlib.compress(whole, 1))
                 part.replace(self.path)

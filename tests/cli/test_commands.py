@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import shlex
 
 import jax
@@ -182,7 +183,11 @@ def test_bad_input_exits_2_before_training(command, line, cause, monkeypatch):
 
 
 def test_the_demo_scores_real_data(command, tmp_path):
-    assert "SeasonalNaive" in command("demo --model nbeats --steps 5")
+    said, page = command("demo --model nbeats --steps 5"), tmp_path / "tcnjax-demo" / "report.html"
+    mase = dict(re.findall(r"^ *(\w+) +[\d.]+ +([\d.]+) +\S+$", said, re.MULTILINE))
+    assert list(mase) == ["NBEATS", "SeasonalNaive", "LastYearPlusGrowth", "MovingAverage"]
+    assert float(mase["SeasonalNaive"]) == pytest.approx(1.63, abs=0.005)  # as published
+    assert all(name in page.read_text("utf-8") for name in mase)
     assert len(pd.read_csv(tmp_path / "tcnjax-demo" / "forecast.csv")) == 366 * 24
 
 

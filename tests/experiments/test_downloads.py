@@ -5,6 +5,7 @@ import http.server
 import io
 import threading
 import zipfile
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,10 @@ from experiments.datasets import prepare, protocols, publishers, sources
 HEAD = "@relation x\n@attribute series_name string\n@attribute start_timestamp date\n"
 
 
-def zipped(name, text):
+def zipped(name, text, **more):
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        archive.writestr(name, text)
+        for path, each in {name: text, **more}.items():
+            archive.writestr(path, each)
     return content.getvalue()
 
 
@@ -46,7 +48,9 @@ def served(monkeypatch):
         root = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         for name, source in sources.SOURCES.items():
-            here = {file: address and f"{root}/{file}" for file, address in source.files.items()}
+            here = {
+                file: address and f"{root}/{quote(file)}" for file, address in source.files.items()
+            }
             monkeypatch.setitem(sources.SOURCES, name, source._replace(files=here))
         yield files
         server.shutdown()
@@ -64,10 +68,11 @@ def test_it_makes_what_it_can_and_says_what_the_rest_needs(served, tmp_path):
         prepare.main(flags)
     said = dict(line.split(": ", 1) for line in str(stop.value).splitlines())
     made = {path.stem: pd.read_parquet(path) for path in tmp_path.glob("*.parquet")}
+    shipped = ["m1_monthly", "m3_monthly", "m3_quarterly", "m3_yearly", "tourism_quarterly"]
     assert (
         set(made)
         == set(sources.SOURCES) - set(said)
-        == {"pasta", "traffic_20", "electricity_321x35d"}
+        == {"pasta", "traffic_20", "electricity_321x35d", *shipped}
     )
     assert "needs a login" in said["m5"] and "404" in said["m4_hourly"]
     assert "did not come" in said["traffic"] and "Cannot read" in said["electricity"]

@@ -245,7 +245,7 @@ def test_the_hosts_shares_are_put_back_in_the_order_of_the_series(monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        *("accuracy", "compiling", "large", "hierarchies", "manual", "members"),
+        *("accuracy", "compiling", "fullsize", "large", "hierarchies", "manual", "members"),
         *("prepare", "scale", "speed", "waiting"),
     ],
 )

@@ -4,13 +4,14 @@ It is several times cheaper than threefry to compile and to run, and a window ge
 numbers on whichever device, and in whichever batch, it is.
 """
 
+import functools
 import math
 import zlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import linen as nn
-from jax.extend.random import define_prng_impl
 from jaxtyping import Array, Float, Key, UInt32
 
 from tcnjax.nn.batch import Batch
@@ -61,20 +62,28 @@ def _random_bits(key: UInt32[Array, " 2"], width: int, shape: tuple[int, ...]) -
     return words if width <= 32 else words << 32 | bits(key[1], "low", tuple(shape))
 
 
-_HASH = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: bits(seed.astype(jnp.uint32), "seed", (2,)),
-    split=lambda key, shape: _random_bits(key, 32, (*shape, 2)),
-    random_bits=_random_bits,
-    fold_in=_fold_in,
-    name="tcnjax_hash",
-    tag="hash",
-)
+@functools.cache
+def _generator() -> Any:
+    """The hash. A JAX that takes no generator of ours gets threefry, and so other first weights."""
+    try:
+        from jax.extend.random import define_prng_impl
+
+        return define_prng_impl(
+            key_shape=(2,),
+            seed=lambda seed: bits(seed.astype(jnp.uint32), "seed", (2,)),
+            split=lambda key, shape: _random_bits(key, 32, (*shape, 2)),
+            random_bits=_random_bits,
+            fold_in=_fold_in,
+            name="tcnjax_hash",
+            tag="hash",
+        )
+    except (ImportError, TypeError):
+        return "threefry2x32"
 
 
 def quick_key(seed: UInt32[Array, ""]) -> Key[Array, ""]:
     """A JAX key that draws from the hash, so that initialising a model compiles quickly."""
-    return jax.random.key(seed, impl=_HASH)
+    return jax.random.key(seed, impl=_generator())
 
 
 class Dropout(nn.Module):

@@ -1,0 +1,1 @@
+"""tcnjax within other libraries. Each module needs the extra of its name."""
