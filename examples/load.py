@@ -41,10 +41,11 @@ forecast.plot(["north", "south"], actuals=easter, history=168).savefig("load.png
 # %%
 # Score it beside a forecast from the load alone. WQL is the error of the whole forecast, so lower
 # is better, and the 80% interval should cover 80% of the values.
-plain = tj.Forecaster(horizon=120).fit(past).predict()
+plain = tj.Forecaster(horizon=120).fit(past.drop(columns="temperature")).predict()
 named = {"With weather and holidays": forecast, "Load alone": plain}
 scores = pd.concat(
-    tj.evaluate(one.to_frame(), table, name=name).metrics[:1] for name, one in named.items()
+    tj.evaluate(one.to_frame(np.arange(1, 10) / 10), table, name=name).metrics[:1]
+    for name, one in named.items()
 )
 scores.to_csv("load_scores.csv")
 print(scores[["wql", "coverage80"]].round(3))

@@ -110,8 +110,8 @@ class TcnjaxForecaster(BaseForecaster):
         """The cutoff with its frequency, which the times of a panel do not keep."""
         if not isinstance(self.cutoff, pd.DatetimeIndex) or self.cutoff.freq is not None:
             return self.cutoff
-        times: Any = self._known_y.index.unique(-1).sort_values()
-        if (freq := times.inferred_freq) is None:
+        times = self._known_y.index.unique(-1).sort_values()
+        if (freq := pd.DatetimeIndex(times, freq="infer").freq) is None:
             raise InputError("The times of y have no regular step. Give them as periods.")
         return pd.DatetimeIndex(self.cutoff, freq=freq)
 
