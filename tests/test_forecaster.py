@@ -34,6 +34,7 @@ def awkward(request):
     return fit(tiny(request.param), table, steps=120, checks=3, learning_rate=0.01), table
 
 
+@pytest.mark.slow
 def test_extreme_series_are_forecast_at_their_own_level(awkward):
     model, table = awkward
     forecast = model.predict(future=plan(table))

@@ -56,6 +56,7 @@ def test_a_subclass_reads_its_own_dropout_rate():
     assert rates == {0.05}
 
 
+@pytest.mark.slow
 def test_an_optimiser_is_given_the_loss():
     plateau = optax.chain(optax.sgd(0.0), optax.contrib.reduce_on_plateau(0.5, patience=1))
     state, info = trained(tiny("mlp"), plateau, 2)[-1][-1]

@@ -143,6 +143,7 @@ def test_awkward_series_get_finite_ordered_forecasts(model):
     np.testing.assert_allclose(found / [-1, 1e14, 1e-10, 1, 1], usual, rtol=0.4)
 
 
+@pytest.mark.slow
 def test_a_hierarchy_is_reconciled_by_models_that_were_not_trained_on_its_windows(monkeypatch):
     """A promotion lifts sales only within the validation span, so only the final effects know."""
     table, given = sales(series=8, days=100), []

@@ -183,6 +183,7 @@ def test_a_zero_shot_model_is_saved_and_can_be_trained_later(table, tmp_path):
     assert median_error(tuned) < median_error(model)
 
 
+@pytest.mark.slow
 def test_the_head_decides_the_kind_of_values(table):
     counts = quantiles(fit(tiny("pretrained", head=tj.Poisson()), table.round({"y": 0})))
     assert (counts == counts.round()).all()

@@ -99,6 +99,7 @@ def test_unlike_predictors_share_a_head_and_a_scale_and_are_summed_by_the_weight
     np.testing.assert_allclose(run(core.forecast, network, variables, batch), mixed, 1e-3, 1e-2)
 
 
+@pytest.mark.slow
 def test_each_kind_of_predictor_is_pretrained_alone():
     bases, steady = [tiny("mlp"), tiny("lstm")], {"final_pass": 0.0, "learning_rate": 0.01}
     model = tiny("forchestra", base=bases, size=4, freeze="predictors", pretrain_conductor=False)

@@ -273,6 +273,7 @@ def test_a_backtest_and_its_report_score_each_level(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pretrained", "deepar"])
+@pytest.mark.slow
 def test_a_trained_model_keeps_the_hierarchy_in_what_if_finetune_and_save(name, table, tmp_path):
     model = forecaster(tiny(name), {"hierarchy": [["brand"]]}).fit(table)
     model.save(tmp_path / "model")
