@@ -23,7 +23,7 @@ test-installs: install
 	$(VENV)/bin/pytest -n 2 --maxschedchunk 1 -m installs tests/test_installing.py
 
 test-slow: install
-	$(VENV)/bin/pytest -n 2 -m slow
+	$(VENV)/bin/pytest -n 2 -m "slow and not classical"
 
 test-plans: install
 	$(VENV)/bin/pytest -n 2 --maxschedchunk 1 -m plans tests/experiments

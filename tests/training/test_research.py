@@ -11,6 +11,7 @@ import pytest
 import tcnjax as tj
 from tcnjax.runtime import arrays, devices, mesh, trees
 from tcnjax.training.checkpoint import fingerprint
+from tcnjax.training.state import LoopState
 from tests.cases import assert_same, fit, forecaster, plan, quantiles, sales, tiny
 
 MODEL = tiny("mlp")
@@ -130,6 +131,15 @@ def test_a_member_that_diverges_is_dropped_with_a_note(base, rate, options, tmp_
     assert (model.member_weights()["member_0"] == 0).all()
     np.testing.assert_allclose(quantiles(model), quantiles(model.members()[1]), rtol=2e-3)
     model.plot_training().savefig(tmp_path / "sweep.png")
+
+
+def test_after_an_explosion_only_a_member_that_has_recovered_stays():
+    state = LoopState.start(4)
+    for losses in ([1, 1, 1, 1], [1, 1, 1e9, 1e9]):
+        state.count(np.array(losses, float), np.ones(4, bool))
+    state.stopping.best = [0.54, 1.23, 0.58, 1.23]  # the second is only slow
+    state.check_scores()
+    assert state.alive.tolist() == [True, True, True, False]
 
 
 def test_a_sweep_of_which_no_member_is_left_fails():
