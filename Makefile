@@ -20,7 +20,7 @@ test-newest:
 	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST)
 
 test-installs: install
-	$(VENV)/bin/pytest -n 2 --maxschedchunk 1 -m installs tests/test_installing.py
+	$(VENV)/bin/pytest -n 2 --maxschedchunk 1 -rfEs -m installs tests/test_installing.py
 
 test-slow: install
 	$(VENV)/bin/pytest -n 2 -m "slow and not classical"

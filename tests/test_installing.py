@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from importlib.metadata import requires
 
 import pandas as pd
 import pytest
+from packaging.requirements import Requirement
 
 from tests.cases import ROOT, sales
 from tests.persistence.test_remote import s3  # noqa: F401
@@ -16,7 +18,7 @@ pytestmark = pytest.mark.installs
 UV = [sys.executable, "-m", "uv", "--quiet"]
 FORECAST = "tcnjax forecast sales.csv --horizon 7 -o forecast.csv"
 ADAPTERS = {"gluonts", "fev", "sktime"}  # make test-adapters installs each of them alone
-ACCELERATORS = ["cuda12", "tpu"]
+ACCELERATORS = {"cuda12": "jax-cuda12-plugin", "tpu": "libtpu"}
 SPARK = """
 import pandas, pyspark, tcnjax as tj
 builder = pyspark.sql.SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
@@ -113,11 +115,32 @@ def test_an_extra_runs_by_itself(extra, install, wheel, request, monkeypatch):
     assert_forecast_is_near_the_sales()
 
 
-@pytest.mark.parametrize("extra", ACCELERATORS)
-def test_an_accelerators_extra_has_versions_that_go_together(extra, wheel):
+def resolve(requirement):
     command = [*UV[:-1], "pip", "compile", "--python-platform", "x86_64-manylinux_2_31", "-"]
-    pins = subprocess.check_output(command, input=f"{wheel}[{extra}]", text=True)
-    assert {"cuda12": "jax-cuda12-plugin==", "tpu": "libtpu=="}[extra] in pins
+    return subprocess.run(command, input=requirement, text=True, capture_output=True, check=False)
+
+
+def required_by(package, extra):
+    """What an installed package's extra adds to it."""
+    return {
+        need.name: need.extras
+        for need in map(Requirement, requires(package))
+        if need.marker and need.marker.evaluate({"extra": extra})
+    }
+
+
+@pytest.mark.parametrize(("extra", "runtime"), ACCELERATORS.items())
+def test_an_accelerators_extra_asks_for_its_runtime(extra, runtime):
+    (of_jax,) = required_by("tcnjax", extra)["jax"]
+    assert runtime in required_by("jax", of_jax)
+
+
+@pytest.mark.parametrize(("extra", "runtime"), ACCELERATORS.items())
+def test_an_accelerators_extra_has_versions_that_go_together(extra, runtime, wheel):
+    if (alone := resolve(runtime)).returncode and "403 Forbidden" in alone.stderr:
+        pytest.skip(f"The package index refuses {runtime}, so its versions cannot be checked.")
+    together = resolve(f"{wheel}[{extra}]")
+    assert f"{runtime}==" in together.stdout, together.stderr
 
 
 def test_no_extra_is_left_out():
