@@ -47,7 +47,7 @@ test-experiments: experiments
 	.venv-experiments/bin/pytest -n 2 -m classical tests/methods
 
 test-spark: .venv-spark/installed
-	.venv-spark/bin/pytest -m spark tests/large
+	.venv-spark/bin/pytest -m spark tests/tables
 
 ADAPTERS = gluonts fev sktime
 test-adapters: $(ADAPTERS:%=.venv-%/installed)

@@ -9,18 +9,29 @@ from typing import TYPE_CHECKING, Any
 from tcnjax import forks  # noqa: F401  (it must be there before the fork)
 from tcnjax.config import Preparation, Training
 from tcnjax.errors import InputError, TrainingError
+from tcnjax.notes import Note
 
 if TYPE_CHECKING:
     from tcnjax import core, metrics
-    from tcnjax.automl.searching import SearchResult, search
     from tcnjax.data.simulated import simulated_retail
     from tcnjax.data.table import read_table
-    from tcnjax.decisions.simulation import Simulation
     from tcnjax.evaluation.backtest import Backtest
     from tcnjax.evaluation.evaluating import evaluate
-    from tcnjax.evaluation.profiling import profile
+    from tcnjax.forecast.result import Forecast
     from tcnjax.forecaster import Forecaster
-    from tcnjax.large.spark_forecast import SparkForecast
+    from tcnjax.heads import (
+        Bernoulli,
+        Beta,
+        Gaussian,
+        Mixture,
+        NegativeBinomial,
+        Point,
+        Poisson,
+        Quantiles,
+        Spline,
+        StudentT,
+    )
+    from tcnjax.inventory.simulation import Simulation
     from tcnjax.methods import Best, Chronos2, Combination, ForkTCN
     from tcnjax.models import (
         LSTM,
@@ -41,21 +52,11 @@ if TYPE_CHECKING:
         TransformerConv,
         WaveNet,
     )
-    from tcnjax.nn.heads import (
-        Bernoulli,
-        Beta,
-        Gaussian,
-        Mixture,
-        NegativeBinomial,
-        Point,
-        Poisson,
-        Quantiles,
-        Spline,
-        StudentT,
-    )
-    from tcnjax.prediction.forecast import Forecast
+    from tcnjax.pipeline.spark import SparkForecast
+    from tcnjax.profiling.profile import profile
+    from tcnjax.searching.trials import SearchResult, search
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "LSTM",
     "MLP",
@@ -83,6 +84,7 @@ __all__ = [
     "InputError",
     "Mixture",
     "NegativeBinomial",
+    "Note",
     "Point",
     "Poisson",
     "Preparation",
@@ -109,15 +111,15 @@ __all__ = [
 
 _HOMES = {
     "Backtest": "evaluation.backtest",
-    "Forecast": "prediction.forecast",
+    "Forecast": "forecast.result",
     "Forecaster": "forecaster",
-    "SearchResult": "automl.searching",
-    "Simulation": "decisions.simulation",
-    "SparkForecast": "large.spark_forecast",
+    "SearchResult": "searching.trials",
+    "Simulation": "inventory.simulation",
+    "SparkForecast": "pipeline.spark",
     "evaluate": "evaluation.evaluating",
-    "profile": "evaluation.profiling",
+    "profile": "profiling.profile",
     "read_table": "data.table",
-    "search": "automl.searching",
+    "search": "searching.trials",
     "simulated_retail": "data.simulated",
 }
 
@@ -127,7 +129,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'tcnjax' has no attribute {name!r}")
     if name in ("core", "metrics"):
         return importlib.import_module(f"tcnjax.{name}")
-    homes = [_HOMES[name]] if name in _HOMES else ["methods", "models", "nn.heads"]
+    homes = [_HOMES[name]] if name in _HOMES else ["methods", "models", "heads"]
     modules = (importlib.import_module(f"tcnjax.{home}") for home in homes)
     return next(getattr(module, name) for module in modules if hasattr(module, name))
 

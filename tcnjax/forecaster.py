@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -19,34 +19,35 @@ from tcnjax.config import (
 )
 from tcnjax.config.reading import Levels
 from tcnjax.core.setup import check_covariates
-from tcnjax.data.events import with_events_read
-from tcnjax.data.history import History
-from tcnjax.data.io.files import Source
-from tcnjax.data.parts.table import LargeTable
-from tcnjax.data.ragged import Sizes
-from tcnjax.decisions.explanation import explain
-from tcnjax.decisions.simulation import Simulation, simulate
-from tcnjax.errors import InputError, check_levels, check_whole
+from tcnjax.data.calendar.events import with_events_read
+from tcnjax.errors import InputError, check_levels
 from tcnjax.evaluation.backtest import Backtest
-from tcnjax.evaluation.rolling import run_backtest
-from tcnjax.evaluation.tracking import RECORD_COLUMNS, update
-from tcnjax.large import opening
-from tcnjax.large.fitting import fit_on_sample
-from tcnjax.large.forecasting import InParts
-from tcnjax.large.spark import InSpark
-from tcnjax.large.spark_forecast import SparkForecast
-from tcnjax.models.composition import composition
+from tcnjax.evaluation.rolling import rolling_forecasts, run_backtest
+from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
+from tcnjax.inventory.simulation import Simulation, simulate
+from tcnjax.io.files import Source
+from tcnjax.io.places import place_of
+from tcnjax.models.base import Model
 from tcnjax.models.naming import make_model
-from tcnjax.models.recipe import AnyModel
-from tcnjax.nn.levels import DECILES
-from tcnjax.persistence import storage
+from tcnjax.notes import Note, merged, tell
 from tcnjax.pipeline import tables
-from tcnjax.pipeline.fit import fit_model, tuning_config, with_variables
+from tcnjax.pipeline.explanation import explain
+from tcnjax.pipeline.fit import fit_model, fit_table, tuning_config
 from tcnjax.pipeline.fitted import FittedModel
-from tcnjax.prediction.forecast import USUAL_QUANTILES, Forecast
+from tcnjax.pipeline.forecast import Forecasting
+from tcnjax.pipeline.own_loop import with_variables
+from tcnjax.pipeline.save import load_model, save_model
+from tcnjax.pipeline.spark import SparkForecast
+from tcnjax.pipeline.update import RECORD_COLUMNS, update
+from tcnjax.runtime import hosts
+from tcnjax.tables.opening import Opened, open_table, read_whole
+from tcnjax.tables.parted import PartedTable
+from tcnjax.tables.spark import InSpark
+from tcnjax.tables.whole import WholeTable
 from tcnjax.training.logs import as_frame, last_members, member_table, of_member
 from tcnjax.training.settings import check_steps
 from tcnjax.training.trainer import Callback
+from tcnjax.uncertainty.levels import DECILES
 
 _SAME_PLANS = "The two plans must hold the same series, from the same times."
 
@@ -83,7 +84,7 @@ class Forecaster:
 
     def __init__(
         self,
-        model: AnyModel | str | None = None,
+        model: Model | str | None = None,
         *,
         horizon: int,
         context: int | None = None,
@@ -106,23 +107,28 @@ class Forecaster:
         config = FitConfig(model, horizon, season, roles, *settings, calibrate, allow_negative)
         check_covariates(config.model, config.covariates)
         check_steps(config.model, config.training)
-        weighs = composition(config.model).weighs_members
+        weighs = config.model.weighs_members
         if config.training.validation == 0 and (calibrate or weighs):
             raise InputError(
                 "Calibration and weighted ensembles need a validation span, not validation=0."
             )
-        self._config = replace(config, preparation=with_events_read(config.preparation))
+        self._config = replace(
+            config, preparation=with_events_read(config.preparation, config.reading)
+        )
         self._state: FittedModel | None = None
+        self._versions: dict[str, str] = {}  # of the folders that it was loaded from or saved to
 
-    _large: LargeTable[Any] | None = None  # the table of the fit, if the model does not hold it
+    _parted: PartedTable | None = None  # the table of the fit, if the model does not hold it
+    _is_own_fit = False  # if so, it may replace any saved model
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_large": None}
+        return {**vars(self), "_parted": None}
 
     @classmethod
-    def _of(cls, fitted: FittedModel) -> Self:
+    def _of(cls, fitted: FittedModel, versions: dict[str, str] | None = None) -> Self:
         forecaster = cls.__new__(cls)
         forecaster._config, forecaster._state = fitted.config, fitted
+        forecaster._versions = dict(versions or {})
         return forecaster
 
     def __repr__(self) -> str:
@@ -166,15 +172,17 @@ class Forecaster:
         return self._fitted.variables
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What the fit guessed, ignored, masked or dropped, and what the latest update found.
+
+        Each is a ``Note``: a sentence with a ``kind``, a ``severity`` and the ``ids`` it concerns.
 
         Example:
             >>> model.notes
             ['The time step is 1 day (override: freq)']
         """
-        source = self._fitted.history.source
-        return [*source.notes, *source.remarks, *self._fitted.notes, *self._fitted.update_notes]
+        fitted = self._fitted
+        return [*fitted.history.source.notes, *fitted.notes, *fitted.update_notes]
 
     @property
     def track_record(self) -> pd.DataFrame:
@@ -223,7 +231,12 @@ class Forecaster:
             >>> tj.Forecaster("mlp", horizon=7, future=["promotion"], training=brief).fit(sales)
             Forecaster(MLP, horizon=7, fitted)
         """
-        return self._fit(data, validation, callbacks=_checked(callbacks))
+        config, callbacks = self._config, _checked(callbacks)
+        if validation is None:
+            return self._fit_on(open_table(data, tables.first_request(config)), callbacks)
+        fitted = fit_model(config, *tables.read_with(config, data, validation), callbacks=callbacks)
+        self._state, self._parted, self._is_own_fit = fitted, None, True
+        return self
 
     def with_variables(self, data: Source, variables: Any) -> Self:
         """Make a fitted Forecaster from weights that a loop of your own has trained.
@@ -267,9 +280,11 @@ class Forecaster:
             >>> model.update(table[table.ds > "2025-11-13"]).notes[1]
             'Added 42 values and corrected 0; the last is 2025-11-20.'
         """
-        fitted = update(self._fitted, rows, tables.reading_for(self._fitted, reading), ended)
-        tables.warn(fitted.update_notes)
-        return self._of(fitted)
+        fitted = update(
+            self._fitted, rows, tables.later_request(self._fitted, reading).reading, ended
+        )
+        tell(fitted.update_notes)
+        return self._of(fitted, self._versions)
 
     def refit(self) -> Self:
         """Train a new model, with the same settings, on the stored history and its updates.
@@ -286,7 +301,9 @@ class Forecaster:
             Forecaster(MLP, horizon=7, fitted)
         """
         training = replace(self._config.training, checkpoint_dir=None, checkpoint_every=None)
-        return self._of(fit_model(replace(self._config, training=training), self._fitted.table))
+        return self._of(
+            fit_model(replace(self._config, training=training), self._fitted.table), self._versions
+        )
 
     def finetune(
         self,
@@ -317,11 +334,11 @@ class Forecaster:
             >>> model.finetune(table, training=brief)
             Forecaster(MLP, horizon=7, fitted)
         """
-        history, config = tables.reread(self._fitted, data), tuning_config(self._fitted, training)
+        history, config = self._whole(data).history, tuning_config(self._fitted, training)
         tuned = fit_model(config, history, start=self._fitted, callbacks=_checked(callbacks))
         lost = tables.lost_past(self._fitted, history)
-        tables.warn(lost)
-        return self._of(replace(tuned, notes=[*tuned.notes, *lost]))
+        tell(lost)
+        return self._of(replace(tuned, notes=[*tuned.notes, *lost]), self._versions)
 
     def predict(
         self,
@@ -355,14 +372,10 @@ class Forecaster:
             >>> model.predict(future=plan)
             Forecast(MLP, 6 series, horizon 7)
         """
-        seed, table = self._seed(seed), self._table(data, reading, streamed=False)
-        if isinstance(table, History):
-            forecast = self._forecast(table, future, start, seed)
-        elif isinstance(table.parts, InSpark):
+        if _is_in_spark(table := self._open(data, reading)):
             return SparkForecast(self._fitted, table, future, start, seed)  # type: ignore[return-value]
-        else:
-            forecast = InParts(table, future, start, seed).joined(self._fitted)
-        tables.warn(forecast.notes)
+        forecast = self._forecasting(table, future, start, seed).joined(self._fitted)
+        tell(forecast.notes)
         return forecast
 
     def predict_parts(
@@ -394,12 +407,8 @@ class Forecaster:
             >>> list(model.predict_parts(future=plan))
             [Forecast(MLP, 6 series, horizon 7)]
         """
-        seed, table = self._seed(seed), self._table(data, reading, streamed=True)
-        if isinstance(table, History):
-            return iter([self._forecast(table, future, start, seed)])
-        if isinstance(table.parts, InSpark):
-            raise InputError("Spark forecasts its own parts. Call predict.")
-        return InParts(table, future, start, seed).all(self._fitted)
+        table = self._open(data, reading, streamed=True)
+        return self._forecasting(table, future, start, seed).all(self._fitted)
 
     def what_if(
         self,
@@ -433,9 +442,11 @@ class Forecaster:
         """
         if not self._config.covariates.future:
             raise InputError("What-if compares plans of future covariates, but the model has none.")
-        history, seed = tables.reread(self._fitted, data), self._config.training.seed
-        both = [self._forecast(history, plan, start, seed) for plan in (base, alternative)]
-        tables.warn(dict.fromkeys(note for forecast in both for note in forecast.notes))
+        table = self._whole(data)
+        both = [
+            self._forecasting(table, p, start).joined(self._fitted) for p in (base, alternative)
+        ]
+        tell(both[0].notes + both[1].notes)
         one, other = ((each if by is None else each.by(by))._frame(quantiles) for each in both)
         if both[0].ids != both[1].ids:
             raise InputError(_SAME_PLANS)
@@ -445,9 +456,11 @@ class Forecaster:
         change = other.drop(columns=keys) - one.drop(columns=keys)
         change = change.add_suffix("_difference").rename(columns={"mean_difference": "difference"})
         means = one[keys].assign(base=one["mean"], alternative=other["mean"])
-        return history.source.kind.convert(means.join(change))
+        return both[0]._kind.convert(means.join(change))
 
-    def explain(self, data: Source = None, *, future: Source = None, start: Any = None) -> Any:
+    def explain(
+        self, data: Source = None, *, future: Source = None, start: Any = None, **reading: Any
+    ) -> Any:
         """Split the forecast's mean into parts that add up to it.
 
         A covariate's part is what the forecast would lose if it had its usual value.
@@ -456,6 +469,7 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
+            **reading: How to read ``data``, where that differs from the training table.
 
         Returns:
             A frame with a row for each series and step: ``level``, ``season``, ``holidays``, a
@@ -468,10 +482,12 @@ class Forecaster:
             >>> list(model.explain(future=plan))
             ['unique_id', 'ds', 'level', 'season', 'holidays', 'promotion', 'mean']
         """
-        forecast = self.predict(data, future=future, start=start)
-        parts = explain(self._fitted, forecast, self._config.training.seed)
-        frame = forecast._keys().assign(**{name: x.ravel() for name, x in parts.items()})
-        return forecast._kind.convert(frame)
+        work, frames = self._forecasting(self._open(data, reading), future, start), []
+        for forecast in work.all(self._fitted):
+            parts = explain(self._fitted, forecast, work.task.seed)
+            frames.append(forecast._keys().assign(**{name: x.ravel() for name, x in parts.items()}))
+        tell(merged(work.notes))
+        return forecast._kind.convert(pd.concat(frames, ignore_index=True))
 
     def plot_explanation(
         self,
@@ -480,6 +496,7 @@ class Forecaster:
         *,
         future: Source = None,
         start: Any = None,
+        **reading: Any,
     ) -> Any:
         """Draw the parts of ``explain`` as bars on the level.
 
@@ -488,6 +505,7 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
+            **reading: How to read ``data``, where that differs from the training table.
 
         Returns:
             A Matplotlib figure.
@@ -498,10 +516,11 @@ class Forecaster:
         Example:
             >>> model.plot_explanation(["item_0"], future=plan).savefig("parts.png")
         """
-        from tcnjax.decisions.charts import part_bars
-        from tcnjax.prediction.plots import series_to_draw
+        from tcnjax.charts.explanations import part_bars
+        from tcnjax.charts.forecasts import series_to_draw
 
-        history = tables.planned(self._fitted, tables.reread(self._fitted, data), future, start)[0]
+        work = self._forecasting(self._whole(data, **reading), future, start)
+        history = work.planned(0, self._fitted.configured.preprocessor.ids)
         seed = self._config.training.seed
         series = series_to_draw(history, history.find(ids))
         if history.covariates.hierarchy is None:  # so the other series change nothing
@@ -541,10 +560,10 @@ class Forecaster:
             >>> model.simulate(table, items, periods=4).metrics.index.tolist()
             ['MLP', 'MovingAverage']
         """
-        result = simulate(
-            self._config, tables.read(self._config, sales), items, due, periods, refit
-        )
-        tables.warn(result.notes)
+        history = tables.read(self._config, sales)
+        rolling = partial(rolling_forecasts, self._config, history, refit=refit, same_cutoff=True)
+        result = simulate(self._config, history, items, due, periods, rolling)
+        tell(result.notes)
         return result
 
     def backtest(
@@ -583,7 +602,7 @@ class Forecaster:
         """
         levels, history = check_levels(quantiles), tables.read(self._config, data)
         result = run_backtest(self._config, history, windows, stride, levels, refit, same_cutoff)
-        tables.warn(result.notes)
+        tell(result.notes)
         return result
 
     def anomalies(self, data: Source = None) -> Any:
@@ -600,8 +619,8 @@ class Forecaster:
             >>> list(model.anomalies())
             ['unique_id', 'ds', 'y', 'expected', 'reason']
         """
-        history = tables.reread(self._fitted, data)
-        found = self._fitted.believed(history).anomalies
+        history = self._whole(data).history
+        found = self._fitted.cleaned(history).anomalies
         return history.source.kind.convert(found.to_frame(history))
 
     def members(self) -> list[Self]:
@@ -685,7 +704,7 @@ class Forecaster:
         Example:
             >>> model.plot_training().savefig("training.png")
         """
-        from tcnjax.prediction.plots import member_curves, training_curves
+        from tcnjax.charts.forecasts import member_curves, training_curves
 
         log = self._fitted.log
         if members := last_members(log):
@@ -703,13 +722,15 @@ class Forecaster:
                 takes no ``update``. Default: yes, unless it was fitted on a sample.
 
         Raises:
-            InputError: The path holds something else, or cannot be written.
+            InputError: The path holds something else, or cannot be written. Or this model comes
+                from the one at ``path``, which has been saved again since.
 
         Example:
             >>> model.save("saved")
         """
-        fitted = self._fitted if table else self._fitted.without_table()
-        storage.save(fitted, Path(path).expanduser())
+        fitted, place = self._fitted if table else self._fitted.without_table(), place_of(path)
+        expected = None if self._is_own_fit else self._versions.get(place.address)
+        self._versions[place.address] = hosts.on_first(partial(save_model, fitted, place, expected))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
@@ -729,7 +750,8 @@ class Forecaster:
             >>> tj.Forecaster.load("saved")
             Forecaster(MLP, horizon=7, fitted)
         """
-        return cls._of(storage.load(Path(path).expanduser()))
+        fitted, version = load_model(place := place_of(path))
+        return cls._of(fitted, {place.address: version})
 
     def export(self, path: str | PathLike[str]) -> None:
         """Write the forecast function with ``jax.export``, to run without tcnjax.
@@ -744,48 +766,44 @@ class Forecaster:
         Example:
             >>> model.export("exported")
         """
-        from tcnjax.persistence.exporting import export
+        from tcnjax.pipeline.export import export
 
-        export(self._fitted, Path(path).expanduser())
+        export(self._fitted, place_of(path))
 
-    def _fit(
-        self,
-        data: Source,
-        validation: Source,
-        place: opening.Place | None = None,
-        callbacks: Sequence[Callback] = (),
-    ) -> Self:
-        if validation is None:
-            return self._fit_on(opening.to_fit(self._config, data, place), None, callbacks)
-        return self._fit_on(*tables.read_with(self._config, data, validation), callbacks)
-
-    def _fit_on(
-        self, table: opening.Opened, held: Sizes | None = None, callbacks: Sequence[Callback] = ()
-    ) -> Self:
-        if isinstance(table, History):
-            self._state, self._large = fit_model(self._config, table, held, None, callbacks), None
-        else:
-            self._state, self._large = fit_on_sample(self._config, table, callbacks), table
+    def _fit_on(self, table: Opened, callbacks: Sequence[Callback] = ()) -> Self:
+        self._state, self._is_own_fit = fit_table(self._config, table, callbacks), True
+        self._parted = table if isinstance(table, PartedTable) else None
         return self
 
-    def _seed(self, seed: int | None) -> int:
-        check_whole("seed", seed := self._config.training.seed if seed is None else seed, 0)
-        return seed
+    def _open(self, data: Source, reading: dict[str, Any], **options: Any) -> Opened:
+        """A table to forecast. With none, that of the fit."""
+        request = tables.later_request(self._fitted, reading)
+        if data is None:
+            return self._parted or WholeTable(self._fitted.table, request)
+        return open_table(data, request, **options)
 
-    def _table(self, data: Source, reading: dict[str, Any], streamed: bool) -> opening.Opened:
-        if data is None and self._large:
-            return self._large
-        return opening.to_forecast(self._fitted, data, reading, streamed=streamed)
+    def _whole(self, data: Source, **reading: Any) -> WholeTable:
+        request = tables.later_request(self._fitted, reading)
+        return WholeTable(
+            self._fitted.table if data is None else read_whole(data, request), request
+        )
 
-    def _forecast(self, history: History, plan: Source, start: Any, seed: int) -> Forecast:
-        history, notes = tables.planned(self._fitted, history, plan, start)
-        return self._fitted.forecast(history, seed, notes)
+    def _forecasting(
+        self, table: Opened, plan: Source, start: Any, seed: int | None = None
+    ) -> Forecasting:
+        if _is_in_spark(table):
+            raise InputError("Spark forecasts its own parts. Call predict.")
+        return Forecasting(self._config, table, plan, start, seed)
 
     def _vectors(self, what: str, prefix: str, data: Source) -> Any:
-        history = tables.reread(self._fitted, data)
+        history = self._whole(data).history
         history = history.select(np.arange(len(history)), history.lengths + self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, what))
         return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
+
+
+def _is_in_spark(table: Opened) -> TypeGuard[PartedTable]:
+    return isinstance(table, PartedTable) and isinstance(table.parts, InSpark)
 
 
 def _checked(callbacks: Sequence[Callback]) -> Sequence[Callback]:

@@ -9,7 +9,7 @@ _forked = False
 def _note_fork() -> None:
     global _forked
     bridge = sys.modules.get("jax._src.xla_bridge")
-    _forked = bool(getattr(bridge, "_backends", bridge))  # if JAX hides them, it may have started
+    _forked = bool(bridge and bridge._backends)
 
 
 def check_not_forked() -> None:

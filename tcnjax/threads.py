@@ -1,9 +1,9 @@
-"""NumPy work on several of the host's cores."""
+"""Work on several of the host's cores."""
 
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -43,3 +43,11 @@ def in_threads(work: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
         return list(map(work, parts))
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, parts))  # an error or an interrupt cancels the parts that wait
+
+
+def in_background(work: Callable[..., T], *arguments: object) -> Future[T]:
+    """Begin ``work`` on a thread of its own."""
+    helper = ThreadPoolExecutor(1)
+    future = helper.submit(work, *arguments)
+    helper.shutdown(wait=False)
+    return future

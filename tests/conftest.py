@@ -25,10 +25,12 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+import tcnjax.layers.batch  # noqa: E402  (a Batch also holds NumPy arrays, and blocks of batches)
+
 # The shapes in these modules' annotations are checked at every call.
 CHECKED = ["layers", "heads.bounded", "heads.continuous", "heads.counts", "heads.mixture"]
 CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
-with install_import_hook([f"tcnjax.nn.{name}" for name in CHECKED], CHECKER):
+with install_import_hook([f"tcnjax.{name}" for name in CHECKED], CHECKER):
     import tcnjax.core  # noqa: F401
 
 from tests.cases import fit, sales, tiny  # noqa: E402

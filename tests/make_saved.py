@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 import tcnjax as tj
-from tcnjax.persistence.storage import FORMAT
+from tcnjax.storage.migrate import FORMAT
 from tests.cases import TINY, fit, plan, sales, tiny
 from tests.methods import small_chronos2
 

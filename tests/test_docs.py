@@ -8,12 +8,12 @@ import shlex
 import pytest
 
 import tcnjax as tj
-from experiments.benchmarks import manual
+from experiments import manual
 from tcnjax.cli import app
 from tcnjax.config import Training, filled
 from tcnjax.training import settings
 from tests.cases import ROOT
-from tests.test_public import OPAQUE, RETURNED
+from tests.test_public import NOT_BUILT, RETURNED
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -45,6 +45,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 def test_commands_parse_and_links_resolve(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     for words in (shlex.split(line, comments=True) for line in lines if line.startswith("tcnjax ")):
+        words = [word for word in words if word != "--strict"]
         assert app.parse_args(words[1:], exit_on_error=False)[0].__name__ == words[1]
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
@@ -87,7 +88,7 @@ def test_the_reference_lists_every_public_name_and_each_argument_is_described():
     shared = tj.core.Model.__doc__ + tj.core.Autoregressive.__doc__ + "parent: name:"
     for name, item in PUBLIC.items():
         assert f":: {name}\n" in page or "metrics" in name
-        if item not in (*RETURNED, *OPAQUE):
+        if item not in (*RETURNED, *NOT_BUILT):
             text = item.__doc__ + shared * hasattr(item, "clone")
             assert [a for a in inspect.signature(item).parameters if f"{a}:" not in text] == [], (
                 name

@@ -1,9 +1,7 @@
 """Within another's program, tcnjax leaves the process as it was, and fails in a line."""
 
-import io
 import os
 import pickle
-import re
 import shutil
 import signal
 
@@ -12,8 +10,8 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tcnjax.cli import cache
-from tests.cases import ROLES, ROOT, TRAINING, fit, forecaster, output_of, plan, python, tiny
+from tcnjax.cli.startup import cache_folder
+from tests.cases import ROLES, TRAINING, fit, forecaster, output_of, plan, python, tiny
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +42,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 def test_a_full_disk_and_truncated_weights_give_one_message_each(saved, tmp_path):
-    for file in shutil.copytree(saved, tmp_path / "cut").glob("weights/**/d/*"):
+    for file in shutil.copytree(saved, tmp_path / "cut").glob("*/weights/**/d/*"):
         os.truncate(file, file.stat().st_size // 2)
     code = """
 import resource
@@ -62,14 +60,12 @@ for work, name in ((tj.Forecaster.load, "cut"), (model.save, "new")):
     assert os.listdir(tmp_path) == ["cut"]
 
 
-@pytest.mark.parametrize("target", ["new_file(path)", "new_folder(path)"])
-def test_sigterm_leaves_no_draft(target, tmp_path):
-    code = f"""
-import pathlib, time
-from tcnjax.runtime import atomic
-path = pathlib.Path(sys.argv[1])
-with atomic.{target} as draft:
-    (draft / "part" if draft.is_dir() else draft).write_text("half")
+def test_sigterm_leaves_no_draft(tmp_path):
+    code = """
+import time
+from tcnjax.io.places import new_file
+with new_file(sys.argv[1]) as draft:
+    draft.write_text("half")
     print(flush=True)
     time.sleep(100)
 """
@@ -114,30 +110,4 @@ def test_the_other_results_pickle(table):
 def test_windows_has_no_cache_of_programs(tmp_path, monkeypatch):
     monkeypatch.setenv("TCNJAX_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr("sys.platform", "win32")
-    assert cache.cache_folder() is None and not os.listdir(tmp_path)
-
-
-@pytest.mark.slow
-def test_a_jax_without_its_unstable_names_still_forecasts(table, tmp_path):
-    used = re.findall(
-        r"from (jax\.(?:extend|experimental)[\w.]*) import (.+)",
-        "".join(path.read_text("utf-8") for path in (ROOT / "tcnjax").rglob("*.py")),
-    )
-    assert len(used) >= 6
-    code = f"""
-import builtins, tcnjax.cli
-real = builtins.__import__
-def without(name, own=None, *rest, **named):
-    if name in {[module for module, _ in used]} and own["__name__"].startswith("tcnjax"):
-        raise ImportError(name)
-    return real(name, own, *rest, **named)
-builtins.__import__ = without
-tcnjax.cli.main(sys.argv[1:])
-"""
-    table.to_csv(file := tmp_path / "sales.csv", index=False)
-    flags = ["--horizon", 7, "--steps", 30, "--precision", "bfloat16-products"]
-    cached = {**os.environ, "TCNJAX_CACHE": str(tmp_path / "cache")}
-    out, errors = script(code, "forecast", file, *flags, env=cached).communicate(timeout=300)
-    assert "stay in float32" in errors
-    means = pd.read_csv(io.StringIO(out)).groupby("unique_id")["mean"].mean()
-    np.testing.assert_allclose(means, table.groupby("unique_id")["y"].mean(), rtol=0.15)
+    assert cache_folder() is None and not os.listdir(tmp_path)

@@ -12,7 +12,7 @@ import pytest
 from packaging.requirements import Requirement
 
 from tests.cases import ROOT, sales
-from tests.persistence.test_remote import s3  # noqa: F401
+from tests.storage.test_remote import s3  # noqa: F401
 
 pytestmark = pytest.mark.installs
 UV = [sys.executable, "-m", "uv", "--quiet"]

@@ -1,14 +1,22 @@
-"""What is released stays. After adding to it, extend the list: python -m tests.test_public"""
+"""What the manual shows stays. After a change, write the list again: python -m tests.test_public
+
+A name or an argument that leaves the list needs an upgrade step in CHANGELOG.md.
+"""
 
 import inspect
 from pathlib import Path
 
 import tcnjax as tj
 from tcnjax.cli import app
+from tcnjax.config import Reading
 
 LIST = Path(__file__).with_name("public.txt")
 RETURNED = (tj.Forecast, tj.SparkForecast, tj.Backtest, tj.Simulation, tj.SearchResult)
-OPAQUE = (tj.InputError, tj.TrainingError, tj.core.Panel, tj.core.Sampler)
+NOT_BUILT = (  # by users, so their arguments may change
+    *(tj.InputError, tj.TrainingError, tj.Note, tj.core.Panel, tj.core.Sampler, tj.core.Batch),
+    *(tj.core.Spec, tj.core.Summary, tj.core.Scale, tj.core.StepInfo, tj.core.TrainState),
+)
+SHARED = (tj.Training, tj.Preparation, Reading)  # their options are flags of several commands
 EXTENDED = {
     "Model": [
         "defaults",
@@ -42,12 +50,21 @@ def arguments(function):
     ]
 
 
+def flags(command):
+    found = app[command].assemble_argument_collection(default_parameter=app.default_parameter)
+    return [name for flag in found if flag.show for name in flag.names if name[:5] != "--no-"]
+
+
+def as_flags(*classes):
+    return {f"--{name.split(':')[-1].replace('_', '-')}" for c in classes for name in arguments(c)}
+
+
 def surface():
     found = {}
     for module in (tj, tj.core, tj.metrics):
         for name in module.__all__:
             item, label = getattr(module, name), f"{module.__name__}.{name}"
-            built = callable(item) and item not in (*RETURNED, *OPAQUE)
+            built = callable(item) and item not in (*RETURNED, *NOT_BUILT)
             found[label] = arguments(item) if built else []
             members = EXTENDED.get(name, [])
             if item in (tj.Forecaster, *RETURNED):
@@ -55,18 +72,14 @@ def surface():
             for member in members:
                 method = getattr(item, member, None) if item in RETURNED else getattr(item, member)
                 found[f"{label}.{member}"] = arguments(method) if callable(method) else []
+    found["reading"] = [name.split(":")[-1] for name in arguments(Reading)]
     for command in (name for name in app if name[0] != "-"):
-        flags = app[command].assemble_argument_collection(default_parameter=app.default_parameter)
-        found[f"command.{command}"] = [n for flag in flags if flag.show for n in flag.names]
+        found[f"command.{command}"] = [n for n in flags(command) if n not in as_flags(*SHARED)]
     return found
 
 
 def listed():
-    """A name that has gained arguments has a further line for them."""
-    found = {}
-    for name, *rest in map(str.split, LIST.read_text().splitlines()):
-        found.setdefault(name, set()).update(rest)
-    return found
+    return {name: set(rest) for name, *rest in map(str.split, LIST.read_text().splitlines())}
 
 
 def test_the_public_names_arguments_and_flags_are_the_listed_ones():
@@ -80,16 +93,14 @@ def assert_listed(adapter):
 
 
 def test_every_option_of_a_forecaster_is_a_flag_of_the_same_name():
-    found = surface()
-    options = [*found["tcnjax.Training"], *found["tcnjax.Preparation"], *found["tcnjax.Forecaster"]]
-    options = {option.split(":")[-1] for option in options} - {"training", "preparation", "reading"}
-    for command in ("forecast", "fit", "backtest", "search"):
-        assert {f"--{name.replace('_', '-')}" for name in options} <= {*found[f"command.{command}"]}
+    options = as_flags(tj.Forecaster, *SHARED) - {"--training", "--preparation", "--reading"}
+    for command in ("forecast", "fit", "backtest", "simulate", "search"):
+        assert options <= set(flags(command))
+    for command in ("inspect", "predict", "update", "evaluate"):
+        assert as_flags(Reading) <= set(flags(command))
 
 
 if __name__ == "__main__":
-    before = listed()
-    with LIST.open("a") as file:
-        for name, rest in surface().items():
-            if name not in before or set(rest) - before[name]:
-                print(name, *(word for word in rest if word not in before.get(name, ())), file=file)
+    adapters = [line for line in LIST.read_text().splitlines() if ".adapters." in line]
+    lines = [" ".join([name, *rest]) for name, rest in surface().items()]
+    LIST.write_text("\n".join([*lines, *adapters, ""]))

@@ -8,8 +8,8 @@ import numpy as np
 
 from experiments.benchmarks.sizes import median_seconds
 from tcnjax import core
-from tcnjax.evaluation.arithmetic import flops
-from tcnjax.nn.layers.conv import tracing_for
+from tcnjax.layers.conv import tracing_for
+from tcnjax.profiling.arithmetic import flops
 
 _SIDE = 1536
 _product = core.jit(lambda x: x @ x)

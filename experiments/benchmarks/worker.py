@@ -73,7 +73,7 @@ def beyond_wql(result: Any) -> dict[str, float]:
 @contextmanager
 def kept_members() -> Iterator[list[np.ndarray]]:
     """Keep what a Combination's members forecast for the test windows."""
-    from tcnjax.methods.combination.weighted import Weighted
+    from tcnjax.methods.combination import Weighted
 
     kept, mix = [], Weighted.mix
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import tcnjax as tj
-from experiments.datasets.prepare import Unavailable, prepare
+from experiments.prepare import Unavailable, prepare
 
 # The full table, the extract, and the season, horizon and number of test windows.
 PROTOCOLS = {

@@ -12,7 +12,8 @@ import pandas as pd
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
-from tcnjax.runtime import atomic, hosts
+from tcnjax.io.places import new_file
+from tcnjax.runtime import hosts
 
 T = TypeVar("T")
 EXPERIMENTS = Path(__file__).parent.parent
@@ -59,6 +60,6 @@ class Cache:
         if not hosts.from_first(path.exists()):
             text = json.dumps({"version": version(*code), "result": compute()})
             if hosts.is_first():
-                with atomic.new_file(path) as draft:
+                with new_file(path) as draft:
                     draft.write_text(text)
         return hosts.on_first(lambda: json.loads(path.read_text())["result"])

@@ -13,7 +13,6 @@ from scipy.stats import rankdata
 import tcnjax as tj
 from experiments.datasets.protocols import Data
 from experiments.harness.scoring import Outcome, Trial, as_deciles, predictor, rolling, trial
-from experiments.harness.sharing import of_all_hosts
 
 Points = Float[np.ndarray, "members series horizon"]
 Errors = Float[np.ndarray, "series members"]
@@ -113,7 +112,7 @@ def diversity(points: Points, weights: Errors) -> dict[str, float]:
 
 def weights_of(fitted: tj.Forecaster) -> Errors:
     """The conductor's weights for each training series."""
-    return of_all_hosts(fitted.member_weights().iloc[:, 1:].to_numpy())
+    return fitted.member_weights().iloc[:, 1:].to_numpy()
 
 
 def conducted(data: Data, fitted: tj.Forecaster) -> Trial:
@@ -152,7 +151,7 @@ def traits(data: Data) -> dict[str, Float[np.ndarray, " series"]]:
 
 def vectors(fitted: tj.Forecaster) -> Float[np.ndarray, "series representation"]:
     """The representation of each training series."""
-    return of_all_hosts(fitted.representations().iloc[:, 1:].to_numpy(float))
+    return fitted.representations().iloc[:, 1:].to_numpy(float)
 
 
 def neighbours(data: Data, fitted: tj.Forecaster) -> dict[str, Trial]:

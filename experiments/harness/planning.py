@@ -8,7 +8,7 @@ import pandas as pd
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
-from tcnjax.evaluation.planning import Need, needs
+from experiments.harness.needs import Need, needs
 from tcnjax.pipeline import tables
 
 GIB, USUAL_GIB = 2**30, 40

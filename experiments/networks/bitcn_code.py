@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import tcnjax as tj
-from tcnjax.nn.heads.base import Raw, positive
-from tcnjax.nn.layers.scaling import Scale
+from tcnjax.heads.base import Raw, positive
+from tcnjax.layers.scaling import Scale
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 import tcnjax as tj
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads.base import Raw
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.inputs import over_time
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.norm import BatchNorm
-from tcnjax.nn.layers.scaling import Scale
+from tcnjax.heads.base import Raw
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.inputs import over_time
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.norm import BatchNorm
+from tcnjax.layers.scaling import Scale
 
 
 @dataclass(frozen=True)

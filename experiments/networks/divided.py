@@ -8,10 +8,9 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 import tcnjax as tj
-from tcnjax.models.base import Variables
-from tcnjax.models.composition import MEMBERS, Stage
+from tcnjax.layers.batch import Batch
+from tcnjax.models.base import MEMBERS, Stage, Variables
 from tcnjax.models.naming import settings_of
-from tcnjax.nn.batch import Batch
 
 
 class DnC(tj.Forchestra):
@@ -33,13 +32,13 @@ class ForchDnC(tj.Forchestra):
     clusters: tuple[int, ...] = ()
 
     @nn.nowrap
-    def stages(self) -> tuple[Stage, ...]:
-        first, *later = super().stages()
+    def training_stages(self) -> tuple[Stage, ...]:
+        first, *later = super().training_stages()
         return (first, Stage("divided", converted(self, DnC, freeze=())), *later)
 
     @nn.nowrap
-    def adopt(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
-        adopted = super().adopt(variables, finished)
+    def adopt_stages(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
+        adopted = super().adopt_stages(variables, finished)
         for name, tree in finished["divided"].items():
             adopted[name][MEMBERS] = tree[MEMBERS]
         return adopted

@@ -4,8 +4,8 @@ import jax
 from jaxtyping import Array, Float
 
 import tcnjax as tj
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.ts2vec import standardised
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.ts2vec import standardised
 
 
 class MappedForchestra(tj.Forchestra):

@@ -7,13 +7,12 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 import tcnjax as tj
-from tcnjax.models.base import Variables
-from tcnjax.models.composition import Composition, Stage
+from tcnjax.heads.base import Cells, Raw
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.scaling import Scale
+from tcnjax.layers.ts2vec import Encoder
+from tcnjax.models.base import Stage, Variables
 from tcnjax.models.direct import Direct
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads.base import Cells, Raw
-from tcnjax.nn.layers.scaling import Scale
-from tcnjax.nn.layers.ts2vec import Encoder
 
 
 @dataclass(frozen=True)
@@ -24,12 +23,12 @@ class LeastSquares(tj.Point):
         return ((self.knots(theta, scale)[..., 0] - y) / unit) ** 2
 
 
-class TS2Vec(Direct, Composition):
+class TS2Vec(Direct):
     """A linear regression of the horizon on the last step's pretrained representation."""
 
     width: int = 64
 
-    frozen = ("conductor",)
+    frozen_parameters = ("conductor",)
 
     @nn.compact
     def __call__(self, batch: Batch, scale: Scale) -> Float[Array, "batch horizon 1"]:
@@ -38,11 +37,13 @@ class TS2Vec(Direct, Composition):
         return nn.DenseGeneral((batch.spec.horizon, 1), kernel_init=nn.initializers.zeros)(vectors)
 
     @nn.nowrap
-    def stages(self) -> tuple[Stage, ...]:
+    def training_stages(self) -> tuple[Stage, ...]:
         sizes = {"conductor_context": self.context, "conductor_width": self.width}
-        pretraining, _ = tj.Forchestra(pretrain_predictor=False, faithful=True, **sizes).stages()
+        pretraining, _ = tj.Forchestra(
+            pretrain_predictor=False, faithful=True, **sizes
+        ).training_stages()
         return (pretraining, Stage("model", self))
 
     @nn.nowrap
-    def adopt(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
+    def adopt_stages(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
         return {"params": variables["params"] | finished["conductor"]["params"]}

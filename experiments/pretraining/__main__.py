@@ -1,6 +1,6 @@
 """Make the weights that the default model starts from, out of generated series alone.
 
-    python -m experiments.pretraining --start tests/saved/format-2/pretrained --steps 18000
+    python -m experiments.pretraining
 
 The same command goes on from where it stopped. Use a new --folder after changing the generator or
 the views.
@@ -18,8 +18,8 @@ import numpy as np
 from experiments.pretraining.examples import make_shard
 from experiments.pretraining.means import unbiased
 from experiments.pretraining.train import train
-from tcnjax import Forecaster
-from tcnjax.runtime.atomic import check_file, new_file
+from tcnjax.io.places import new_file, place_of
+from tcnjax.methods.default.network import shipped_weights
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -30,17 +30,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         default=Path("results/pretraining"),
         help="for the examples and the checkpoint",
     )
-    parser.add_argument("--output", type=Path, default=Path("tcnjax/methods/prior/weights.npz"))
+    parser.add_argument("--output", type=Path, default=Path("tcnjax/methods/default/weights.npz"))
     parser.add_argument("--shards", type=int, default=44, help="files of examples")
     parser.add_argument("--groups", type=int, default=256, help="of 96 windows, in each file")
     parser.add_argument("--steps", type=int, default=26_000)
     parser.add_argument(
-        "--start", type=Path, help="a saved model of format 2, to go on from its prior"
+        "--start", choices=("random", "shipped"), default="random", help="the first weights"
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="to generate with")
     options = parser.parse_args(arguments)
-    check_file(options.output)
+    place_of(options.output).check_file()
     options.folder.mkdir(parents=True, exist_ok=True)
     make = partial(make_shard, options.folder, options.seed, options.groups)
     if options.jobs == 1:
@@ -50,8 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
             files = list(pool.imap(make, range(options.shards)))
     name = f"state-{options.seed}-{options.groups}-{options.shards}-{options.steps}"
-    name += "-on.msgpack" if options.start else ".msgpack"
-    start = options.start and Forecaster.load(options.start).variables["prior"]
+    name += f"-{options.start}.msgpack"
+    start = shipped_weights() if options.start == "shipped" else None
     weights = train(files, options.steps, options.seed, options.folder / name, start)
     weights = unbiased(weights, files[0], 3 * options.groups, options.steps // 6, options.seed)
     with new_file(options.output) as draft:

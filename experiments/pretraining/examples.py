@@ -6,8 +6,8 @@ import numpy as np
 
 from experiments.pretraining.parts import Frequency
 from experiments.pretraining.series import Generator
-from tcnjax.methods.prior.views import FARTHEST, describe, useful_context
-from tcnjax.runtime.atomic import new_file
+from tcnjax.io.places import new_file
+from tcnjax.methods.default.views import FARTHEST, describe, useful_context
 
 # In float16: the first six fields of `Views`, the targets, and the same as demands.
 Examples = list[np.ndarray]

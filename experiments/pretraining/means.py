@@ -15,8 +15,8 @@ import optax
 from jaxtyping import Float
 
 from tcnjax import core
-from tcnjax.methods.prior import network
-from tcnjax.methods.prior.views import Views, describe
+from tcnjax.methods.default import network
+from tcnjax.methods.default.views import Views, describe
 
 # The seasons, the longest context and the longest lead.
 _FREQUENCIES = (((7, 364), 1200, 35), ((52,), 260, 20), ((12,), 120, 12), ((24, 168), 1200, 48))

@@ -12,9 +12,9 @@ from flax import serialization
 
 from experiments.pretraining.examples import Examples
 from tcnjax import core
-from tcnjax.methods.prior import network
-from tcnjax.methods.prior.views import QUANTILES, Views
-from tcnjax.runtime.atomic import new_file
+from tcnjax.io.places import new_file
+from tcnjax.methods.default import network
+from tcnjax.methods.default.views import QUANTILES, Views
 
 WIDTH, _MEAN_WEIGHT = 160, 0.3
 _RATE, _LATER_RATE = 3e-3, 1e-3  # from random weights, and from trained ones
@@ -37,7 +37,7 @@ def loss(weights: network.Weights, batch: Examples) -> tuple[jax.Array, jax.Arra
     with jax.numpy_rank_promotion("allow"):
         hidden = network.body(weights, views)
         q = network.top(weights, hidden, *views[2:5])
-        losses = network.pinball(weights, q, target)
+        losses = network.pinball(q, target)
         mean = network.mean(weights, hidden, fixed(q), views.floor, views.rates) + 1e-6
     low, middle, high, top = (fixed(q[..., QUANTILES.index(n)]) for n in (0.025, 0.5, 0.975, 0.999))
     width = 0.5 + jnp.maximum((high - low) / 5, (top - middle) / 25)
@@ -47,22 +47,6 @@ def loss(weights: network.Weights, batch: Examples) -> tuple[jax.Array, jax.Arra
     deviance = (mean - jnp.minimum(demand, 5 * largest) * jnp.log(mean)) / deviation
     intermittent = (views.floor > -1e4) & (base + unit * low < 0.3)
     return (losses / width + _MEAN_WEIGHT * intermittent * deviance).mean(), losses.mean()
-
-
-def widened(old: network.Weights, fresh: network.Weights, samples: int) -> network.Weights:
-    """The weights of format 2 in the shapes of ``fresh``. They forecast as they did."""
-    new = {name: old.get(name, array) for name, array in fresh.items()}
-    more = len(fresh["window"]) - len(old["window"])
-    new["window"] = np.pad(old["window"], ((0, more), (0, 0)))
-    ends = len(old["lead"]) - (samples - 1) * np.arange(len(network.SHOWN))
-    new["lead"] = np.insert(old["lead"], ends, 0, axis=0)  # each level shows one more sample
-    levels = network.levels_of(old)
-    first = len(old["output.bias"]) - (samples - 1) - (len(levels) - 1)
-    gaps = np.minimum(np.searchsorted(levels, QUANTILES[:-1], "right") - 1, len(levels) - 2)
-    columns = np.r_[:first, first + gaps, 1 - samples : 0, 2 - samples]
-    new["output"], new["output.bias"] = old["output"][:, columns], old["output.bias"][columns]
-    new["output.bias"][-1] -= 3
-    return new
 
 
 def train(
@@ -94,9 +78,7 @@ def train(
         updates, state = optimizer.update(grads, state, weights)
         return optax.apply_updates(weights, updates), state, plain
 
-    weights = network.random_weights(np.random.default_rng(seed), _views(batch(0)), WIDTH)
-    if start:
-        weights = widened(start, weights, batch(0)[3].shape[-2])
+    weights = start or network.random_weights(np.random.default_rng(seed), _views(batch(0)), WIDTH)
     done, state, losses = 0, optimizer.init(weights), []
     if checkpoint.exists():
         done, weights, state = serialization.from_bytes(

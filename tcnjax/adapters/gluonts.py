@@ -14,7 +14,7 @@ from jaxtyping import Float
 from tcnjax.adapters import series
 from tcnjax.errors import InputError, check_choice, check_levels, check_whole
 from tcnjax.forecaster import Forecaster
-from tcnjax.nn.levels import DECILES
+from tcnjax.uncertainty.levels import DECILES
 
 with series.extra("gluonts"):
     from gluonts.model.forecast import QuantileForecast

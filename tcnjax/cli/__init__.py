@@ -1,15 +1,16 @@
 """The ``tcnjax`` command: arguments in, files and reports out. JAX is imported only to work."""
 
 import io
-import logging
 import os
 import sys
 from collections.abc import Sequence
+from typing import Annotated
 
 from cyclopts import App, CycloptsError, Parameter
 
 from tcnjax import __version__
 from tcnjax.cli import commands, demo, planning, tools
+from tcnjax.cli.messages import Messages
 from tcnjax.errors import InputError, TrainingError
 
 app = App(
@@ -27,40 +28,36 @@ for _order, _command in enumerate((
     app.command(_command, sort_key=_order)  # type: ignore[call-overload]
 
 
+@app.meta.default
+def _run(
+    *words: Annotated[str, Parameter(show=False, allow_leading_hyphen=True)],
+    strict: Annotated[
+        bool,
+        Parameter(negative=(), help="Do all the work, and exit with 3 if there was a warning."),
+    ] = False,
+) -> int:
+    with Messages() as messages:
+        app(words, exit_on_error=False, print_error=False)
+    return 3 if strict and messages.warnings else 0
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit with 2 for bad input, 1 for a failure and 130 for Ctrl-C."""
-    logger, handler = logging.getLogger("tcnjax"), logging.StreamHandler(sys.stderr)
-    level, propagate = logger.level, logger.propagate
+    """Returns 1 for a failure, 2 for bad input, 3 for a warning under --strict, 130 for Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a table in a pipe is UTF-8 in any locale
-    said: set[str] = set()  # a backtest of several models reads the table once for each
-    handler.addFilter(lambda record: _is_new(record.getMessage(), said))
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False  # a handler of the root logger would repeat each line
     try:
-        app(arguments, exit_on_error=False, print_error=False)
+        return app.meta(arguments, exit_on_error=False, print_error=False) or 0
     except CycloptsError as error:
         return _fail(error.__cause__ if isinstance(error.__cause__, InputError) else error, 2)
     except InputError as error:
         return _fail(error, 2)
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except (TrainingError, OSError, MemoryError) as error:
         return _fail(error, 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
-        logger.propagate = propagate
-    return 0
-
-
-def _is_new(message: str, said: set[str]) -> bool:
-    new = message not in said
-    said.add(message)
-    return new
 
 
 def _fail(cause: object, status: int) -> int:

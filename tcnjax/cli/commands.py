@@ -1,8 +1,6 @@
 """The commands that train or forecast."""
 
-import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -32,15 +30,14 @@ from tcnjax.cli.flags import (
     split,
 )
 from tcnjax.config import Reading
-from tcnjax.data.io.drafts import scratch_folder
-from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError, check_levels, check_whole
-from tcnjax.persistence.destination import check_model_folder
+from tcnjax.io.drafts import tidy_on_sigterm
+from tcnjax.io.places import Remote, place_of
+from tcnjax.notes import logger
 
 if TYPE_CHECKING:
-    from tcnjax.cli.parts import Run
+    from tcnjax.cli.run import Run
 
-logger = logging.getLogger("tcnjax")
 Total = Annotated[
     str | None,
     Parameter(
@@ -78,7 +75,7 @@ def forecast(
     check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
     span = _span(total, per, output, setup.horizon)
     startup.start()
-    from tcnjax.cli.parts import Run
+    from tcnjax.cli.run import Run
 
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
     run = Run(model, file, plan, start, output, level=_columns(model, by))
@@ -95,13 +92,15 @@ def fit(
     table: Annotated[bool, Parameter(help="Save the table with the model.")] = True,
 ) -> None:
     """Train on a table, and save the model."""
-    check_model_folder(output)
     startup.start()
+    from tcnjax.storage.folder import check_model_folder
+
+    check_model_folder(place_of(output))
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    with ExitStack() as stack:  # a large table's parts go also if the command is terminated
-        model._fit(file, validation_data, lambda: stack.enter_context(scratch_folder()))
+    with tidy_on_sigterm():  # of a large table's parts
+        model.fit(file, validation=validation_data)
     model.save(output, table=table)
-    logger.info("Saved the model in %s", Remote.of(output) or output)
+    logger.info("Saved the model in %s", place_of(output))
 
 
 def predict(
@@ -132,12 +131,12 @@ def predict(
         Decides the sample paths.
     """
     from tcnjax.cli.output import FIGURES, TABLES, check_outputs
-    from tcnjax.data.notes import summary
+    from tcnjax.data.description import summary
 
     levels = _levels(quantiles)
     check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
     startup.start()
-    from tcnjax.cli.parts import Run
+    from tcnjax.cli.run import Run
 
     loaded = tj.Forecaster.load(model)
     columns, span = _columns(loaded, by), _span(total, per, output, loaded.horizon)
@@ -188,6 +187,8 @@ def backtest(
     if beside and (not report or by):
         raise InputError("--beside adds to the report of the series. Pass --report, and no --by.")
     startup.start()
+    from tcnjax.runtime import hosts
+
     models = [tj.Forecaster(model, **setup.arguments()) for model in setup.choice.models()]
     if len(models) > 1 and setup.training.checkpoint_dir:
         raise InputError("A checkpoint folder belongs to one model. Name one, or leave it out.")
@@ -203,13 +204,15 @@ def backtest(
         scores = pd.concat([r.levels for r in results], keys=metrics.index[:-1], names=["model"])
         print()
         out.print_scores(scores)
-    if path := startup.own_file(output):
+    if not hosts.is_first():  # all have the same results
+        return
+    if output:
         frames = [result.forecasts.assign(model=result.metrics.index[0]) for result in results]
-        out.write_table(pd.concat(frames), path)
-    if path := startup.own_file(plot):
-        out.write_figure(results[0].plot(), path)
-    if path := startup.own_file(report):
-        results[0].report(path, *results[1:], *others)
+        out.write_table(pd.concat(frames), output)
+    if plot:
+        out.write_figure(results[0].plot(), plot)
+    if report:
+        results[0].report(report, *results[1:], *others)
 
 
 def search(
@@ -243,8 +246,10 @@ def search(
         The folder that lets the same command continue; by default the output's name with .study,
         or none if the output is in an object store.
     """
-    check_model_folder(output)
     startup.start()
+    from tcnjax.storage.folder import check_model_folder
+
+    check_model_folder(place_of(output))
     arguments = setup.arguments()
     arguments["training"] = replace(setup.training, time_limit=None)
     result = tj.search(
@@ -255,13 +260,14 @@ def search(
         trials=trials,
         search_patience=search_patience,
         trial_time_limit=trial_time_limit,
-        study=study or (None if Remote.of(output) else f"{output.resolve()}.study"),
+        study=study
+        or (None if isinstance(place_of(output), Remote) else f"{output.resolve()}.study"),
         validation=validation_data,
         **arguments,
     )
     result.best.save(output)
     print(result.leaderboard.to_string(index=False, float_format="{:.4g}".format))
-    logger.info("Saved the best model in %s", Remote.of(output) or output)
+    logger.info("Saved the best model in %s", place_of(output))
 
 
 def _levels(quantiles: Sequence[str]) -> list[float]:
@@ -276,7 +282,7 @@ def _columns(model: "tj.Forecaster", by: Sequence[str]) -> Sequence[str] | None:
 def _span(total: str | None, per: str | None, output: Path | None, horizon: int) -> dict[str, Any]:
     """The arguments of ``Forecast.total`` for ``--total``, checked as far as is possible early."""
     from tcnjax.cli.output import check_outputs
-    from tcnjax.data.grid import Grid
+    from tcnjax.times.grid import Grid
 
     if per is not None:
         Grid.parse(per)
@@ -305,12 +311,15 @@ def _space(items: Sequence[str]) -> dict[str, Any] | None:
 def _write_forecast(
     run: "Run", levels: list[float], span: dict[str, Any], per: str | None, plot: Path | None
 ) -> None:
-    from tcnjax.data.items import read_numbers
+    from tcnjax.inventory.items import read_numbers
+    from tcnjax.io.files import read_cells
 
     lengths = span["length"] if isinstance(span.get("length"), Path) else None
+    encoding = run.reading.get("encoding", run.model._config.reading.encoding)
+    cells = lengths and read_cells(lengths, Reading(encoding=encoding))
 
     def produce(result: "tj.Forecast") -> Any:
-        own = span if lengths is None else {"length": read_numbers(lengths, result._history)}
+        own = span if cells is None else {"length": read_numbers(cells, result._history)}
         return result.total(quantiles=levels, **own) if own else result.to_frame(levels, freq=per)
 
     replace(run, inputs=[*run.inputs, lengths], options=(levels, span, per)).write(produce, plot)

@@ -1,6 +1,5 @@
 """A first run, on real data."""
 
-import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +9,8 @@ import tcnjax as tj
 from tcnjax.cli import startup
 from tcnjax.cli.flags import Folder
 from tcnjax.errors import InputError
+from tcnjax.io.places import place_of
+from tcnjax.notes import logger
 
 _HORIZON, _YEAR = 24, 12
 _LEGEND = """
@@ -69,11 +70,10 @@ def demo(
     import pandas as pd
 
     from tcnjax.cli.output import print_scores, write_figure, write_table
-    from tcnjax.runtime.atomic import check_writable
 
     table = tourism()
     forecast, chart, report = (output / n for n in ("forecast.csv", "forecast.png", "report.html"))
-    check_writable(forecast)
+    place_of(forecast).check_writable()
     startup.start()
     training = tj.Training(steps=steps, progress=True)
     forecaster = tj.Forecaster(model, horizon=_HORIZON, season=_YEAR, training=training)
@@ -88,5 +88,5 @@ def demo(
     write_table(result.forecasts, forecast)
     write_figure(result.plot(), chart)
     result.report(report, *rivals)
-    logging.getLogger("tcnjax").info("Wrote %s and %s", forecast, chart)
+    logger.info("Wrote %s and %s", forecast, chart)
     print(f"Open the report: {report}")

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tcnjax.errors import InputError, listing
-from tcnjax.runtime import atomic
+from tcnjax.io.places import new_file, place_of
 
 TABLES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", "")
 FIGURES = (".png", ".svg", ".pdf")
@@ -28,7 +28,7 @@ def check_outputs(
     for path, suffixes in outputs:
         if path is None or str(path) == "-":
             continue
-        atomic.check_file(path)
+        place_of(path).check_file()
         if path.suffix.lower() not in suffixes:
             raise InputError(f"{path} must end in one of {listing(filter(None, suffixes))}.")
         if path.resolve() in taken:
@@ -38,7 +38,12 @@ def check_outputs(
 
 def write_table(frame: Any, path: Path | None) -> None:
     """In the format that the suffix names; with no path, CSV on standard output."""
-    write_tables([frame if isinstance(frame, pd.DataFrame) else frame.to_pandas()], path)
+    write_tables([as_pandas(frame)], path)
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """A model that was fitted on a polars frame gives polars ones."""
+    return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas()
 
 
 def write_tables(frames: Iterable[pd.DataFrame], path: Path | None) -> None:
@@ -48,7 +53,7 @@ def write_tables(frames: Iterable[pd.DataFrame], path: Path | None) -> None:
             frame.to_csv(sys.stdout, index=False, header=not number, lineterminator="\n")
         return
     mark = "\t" if ".tsv" in [suffix.lower() for suffix in path.suffixes] else ","
-    with atomic.new_file(path) as draft:
+    with new_file(path) as draft:
         if path.suffix.lower() in (".parquet", ".pq"):
             _write_parquet(frames, draft)
         elif path.suffix.lower() == ".xlsx":
@@ -82,7 +87,7 @@ def print_scores(frame: pd.DataFrame) -> None:
 
 def write_figure(figure: Any, path: Path) -> None:
     """In the format that the suffix names."""
-    with atomic.new_file(path) as draft:
+    with new_file(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower())
 
 

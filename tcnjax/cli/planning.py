@@ -1,6 +1,5 @@
 """The commands of a planner's week: update, order, explain, simulate and evaluate."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -22,17 +21,17 @@ from tcnjax.cli.flags import (
     split,
 )
 from tcnjax.config import Reading
-from tcnjax.data.io.remote import Remote
 from tcnjax.errors import InputError
-from tcnjax.persistence.destination import check_model_folder
+from tcnjax.io.places import place_of
+from tcnjax.notes import logger
 
-logger = logging.getLogger("tcnjax")
 Data = Annotated[
     Path | None, Parameter(help="The history to forecast from; by default, the stored one.")
 ]
 Due = Annotated[
     Path | None, Parameter(help="A table of the stock on its way: unique_id, ds and quantity.")
 ]
+Encoding = Annotated[str | None, Parameter(help="Of the text files; by default, as in the fit.")]
 Chart = Annotated[Path | None, Parameter(help="Also draw it into this .png, .svg or .pdf file.")]
 
 
@@ -62,8 +61,10 @@ def update(
         When to train anew on the updated history: drift does so if the errors call for it.
     """
     output = output or model
-    check_model_folder(output)
     startup.start()
+    from tcnjax.storage.folder import check_model_folder
+
+    check_model_folder(place_of(output))
     result = tj.Forecaster.load(model)
     if rows or ended or refit == "never":
         result = result.update(rows, ended=split(ended) or None, **changes_of(reading))
@@ -71,7 +72,7 @@ def update(
         result = result.refit()
         logger.info("Fitted the model anew.")
     result.save(output)
-    logger.info("Saved the model in %s", Remote.of(output) or output)
+    logger.info("Saved the model in %s", place_of(output))
 
 
 def order(
@@ -87,6 +88,7 @@ def order(
     paths: int = 1000,
     seed: int | None = None,
     memory: str | None = None,
+    encoding: Encoding = None,
 ) -> None:
     """Say how much of each item to order, with a saved model.
 
@@ -108,20 +110,15 @@ def order(
 
     check_outputs([items, due, plan, data], (output, TABLES))
     startup.start()
-    from tcnjax.cli.parts import Run
-    from tcnjax.large.forecasting import checked_items
+    from tcnjax.cli.run import Run
+    from tcnjax.inventory.items import check_items, open_items
 
-    loaded, reading = tj.Forecaster.load(model), changes_of(Reading(memory=memory))
-
-    def orders(items: Any, due: Any) -> Any:
-        return lambda forecast: forecast.orders(items, due=due, paths=paths)
-
-    run = Run(loaded, data, plan, start, output, [model, items, due], paths, seed, reading)
-    run.write(
-        orders(items, due),
-        prepare=lambda series, whole: orders(
-            *checked_items(items, due, series, loaded.horizon, whole)
-        ),
+    loaded = tj.Forecaster.load(model)
+    reading = changes_of(Reading(memory=memory, encoding=encoding))
+    stock, coming = open_items(items, due, encoding or loaded._config.reading.encoding)
+    Run(loaded, data, plan, start, output, [model, items, due], paths, seed, reading).write(
+        lambda forecast: forecast.orders(stock, due=coming, paths=paths),
+        check=lambda series, every: check_items(stock, coming, series, loaded.horizon, every),
     )
 
 
@@ -135,6 +132,7 @@ def explain(
     data: Data = None,
     plot: Chart = None,
     ids: Sequence[str] = (),
+    encoding: Encoding = None,
 ) -> None:
     """Split a saved model's forecast into level, season, holidays and each covariate.
 
@@ -152,8 +150,9 @@ def explain(
         raise InputError("--ids chooses the series to draw. Pass --plot too.")
     startup.start()
     loaded = tj.Forecaster.load(model)
-    figure = plot and loaded.plot_explanation(split(ids) or None, data, future=plan, start=start)
-    out.write_table(loaded.explain(data, future=plan, start=start), startup.own_file(output))
+    given: Any = {"future": plan, "start": start, **changes_of(Reading(encoding=encoding))}
+    figure = plot and loaded.plot_explanation(split(ids) or None, data, **given)
+    out.write_table(loaded.explain(data, **given), startup.own_file(output))
     if path := startup.own_file(plot):
         out.write_figure(figure, path)
 

@@ -1,6 +1,5 @@
 """The commands that look at a table, a model or the machine."""
 
-import logging
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -21,7 +20,8 @@ from tcnjax.cli.flags import (
 )
 from tcnjax.config import Reading, Training
 from tcnjax.errors import TrainingError, listing
-from tcnjax.persistence.destination import check_export_folder
+from tcnjax.io.places import place_of
+from tcnjax.notes import logger, tell
 
 _CHECKED = ("forktcn", "deepar", "deeptcn", "bitcn", "tcnforecaster", "forchestra")
 
@@ -43,25 +43,29 @@ def inspect(
     """
     from tcnjax.cli.output import TABLES, check_outputs, write_table
     from tcnjax.config import CovariateRoles
+    from tcnjax.data.description import describe, on_gaps
     from tcnjax.data.history import History
-    from tcnjax.data.notes import describe
     from tcnjax.data.table import load_table
 
     check_outputs([file], (output, TABLES))
     covariates = CovariateRoles(**columns.roles())
     table = load_table(file, reading_of(reading), covariates)
+    history = History.of(table, covariates)
     if str(output) != "-":
-        print(describe(table, History.of(table, covariates)))
+        print(describe(table, history))
+    tell(n for n in (*table.source.notes, *on_gaps(table, history)) if n.severity == "warning")
     if output:
         write_table(table.long(), output)
 
 
 def export(model: Path, /, *, output: Folder) -> None:
     """Write a saved model's forecast function for jax.export, for CPU, CUDA and TPU."""
-    check_export_folder(output)
     startup.start()
+    from tcnjax.storage.folder import check_export_folder
+
+    check_export_folder(place_of(output))
     tj.Forecaster.load(model).export(output)
-    logging.getLogger("tcnjax").info("Wrote %s; description.json there says how to call it", output)
+    logger.info("Wrote %s; description.json there says how to call it", output)
 
 
 def profile(
@@ -119,8 +123,8 @@ def check(
         Windows in a step. Default: each model's own.
     """
     startup.start(cache=False)
-    from tcnjax.evaluation.device_check import check_model, machine
     from tcnjax.models.naming import make_network
+    from tcnjax.profiling.check import check_model, machine
 
     chosen = [make_network(Choice(model=[name]).one(), "The check") for name in models]
     rows: list[dict[str, object]] = []

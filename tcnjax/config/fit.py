@@ -1,7 +1,8 @@
 """Everything that a Forecaster is told before it sees data."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NewType, Self
 
 from tcnjax.config import limits
 from tcnjax.config.preparation import Preparation
@@ -10,14 +11,16 @@ from tcnjax.config.training import Training
 from tcnjax.errors import InputError, check_whole
 
 if TYPE_CHECKING:
-    from tcnjax.models.recipe import AnyModel
+    AnyModel = Any
+else:  # a Model, which this light module does not import; storage knows such a field by its type
+    AnyModel = NewType("AnyModel", object)
 
 
 @dataclass(frozen=True)
 class FitConfig:
     """The arguments of ``Forecaster``, as the user gave them. Open settings are still None."""
 
-    model: "AnyModel"
+    model: AnyModel
     horizon: int
     season: int | None
     covariates: CovariateRoles
@@ -36,3 +39,19 @@ class FitConfig:
                 raise InputError(
                     f"{name} must be a tj.{kind.__name__}(...), not {getattr(self, name)!r}."
                 )
+
+    def portable(self) -> Self:
+        """Without what belongs to this process or this machine: the devices, the memory, the
+        checkpoints, any optax objects, and a calendar that is no relative path."""
+        training = replace(
+            self.training.without_own(), checkpoint_dir=None, checkpoint_every=None, devices=None
+        )
+        calendar, freq = self.reading.calendar, self.reading.freq
+        is_kept = isinstance(calendar, str | os.PathLike) and not os.path.isabs(calendar)
+        reading = replace(
+            self.reading,
+            calendar=str(calendar) if is_kept else None,
+            freq=freq and str(getattr(freq, "freqstr", freq)),
+            memory=None,
+        )
+        return replace(self, training=training, reading=reading)

@@ -18,16 +18,16 @@ from tcnjax.core.step import (
 )
 from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel
+from tcnjax.heads import Head
+from tcnjax.layers.batch import Batch, Spec
+from tcnjax.layers.scaling import Scale
 from tcnjax.models import Autoregressive, Direct, Model
 from tcnjax.models.settings import Summary
-from tcnjax.nn.batch import Batch, Spec
-from tcnjax.nn.heads import Head
-from tcnjax.nn.layers.scaling import Scale
-from tcnjax.nn.levels import LEVELS
+from tcnjax.uncertainty.levels import LEVELS
 
 if TYPE_CHECKING:
+    from tcnjax.pipeline.own_loop import prepare
     from tcnjax.runtime.compiler import jit
-    from tcnjax.runtime.tables import prepare
 
 __all__ = [
     "LEVELS",
@@ -60,8 +60,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """``jit`` asks the machine and ``prepare`` reads files, so they live in ``runtime``."""
+    """``jit`` asks the machine and ``prepare`` reads files, so they live outside the core."""
     if name not in ("jit", "prepare"):
         raise AttributeError(f"module 'tcnjax.core' has no attribute {name!r}")
-    home = "compiler" if name == "jit" else "tables"
-    return getattr(importlib.import_module(f"tcnjax.runtime.{home}"), name)
+    home = "runtime.compiler" if name == "jit" else "pipeline.own_loop"
+    return getattr(importlib.import_module(f"tcnjax.{home}"), name)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from tcnjax.models.composition import MEMBERS
+from tcnjax.models.base import MEMBERS
 
 # Checkpoints hold the optimiser's state in this layout, so it is part of their format.
 _SMALL = 2**16

@@ -4,28 +4,20 @@ It rewrites the traced function, so it reaches any model's layers and their back
 own setting for this passes over convolutions, and a CPU ignores it.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
-from tcnjax.nn.layers.conv import on_cpu
-
-if TYPE_CHECKING:
-    from jax.extend.core import JaxprEqn
+from tcnjax.layers.conv import on_cpu
 
 
 def with_bfloat16_products(function: Callable[..., Any]) -> Callable[..., Any]:
     """A product that asks for a precision of its own keeps it. Sums stay in float32."""
-    try:
-        from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
-    except ImportError as error:
-        warnings.warn(f"The products stay in float32 with this JAX: {error}", stacklevel=2)
-        return function
 
     def rewritten(value: Any) -> Any:
         """A traced function, or a setting of one of its operations, such as a loop's body."""
@@ -43,7 +35,7 @@ def with_bfloat16_products(function: Callable[..., Any]) -> Callable[..., Any]:
     return rounded
 
 
-def _operation(old: "JaxprEqn", rewritten: Callable[[Any], Any]) -> "JaxprEqn":
+def _operation(old: JaxprEqn, rewritten: Callable[[Any], Any]) -> JaxprEqn:
     if old.primitive.name not in ("dot_general", "conv_general_dilated"):
         return old.replace(params={name: rewritten(x) for name, x in old.params.items()})
     factors: list[Any] = [each.aval for each in old.invars]
@@ -53,7 +45,7 @@ def _operation(old: "JaxprEqn", rewritten: Callable[[Any], Any]) -> "JaxprEqn":
     return call.replace(invars=old.invars, outvars=old.outvars)
 
 
-def _product(old: "JaxprEqn", *factors: Array) -> Array:
+def _product(old: JaxprEqn, *factors: Array) -> Array:
     if on_cpu():  # the same values, in the type that it multiplies fastest
         return old.primitive.bind(
             *(jax.lax.reduce_precision(x, 8, 7) for x in factors), **old.params

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from tcnjax.core.windows import windows_at
 from tcnjax.data import ragged
 from tcnjax.data.panel import Panel
-from tcnjax.nn.batch import Batch, Spec
-from tcnjax.nn.layers import noise
+from tcnjax.layers import noise
+from tcnjax.layers.batch import Batch, Spec
 
 _EVEN_SHARE, _LARGEST_SHARE, _OUTLIER = 0.1, 0.05, 1e6
 

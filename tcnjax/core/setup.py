@@ -1,41 +1,39 @@
 """A model's settings and the encoding of its table, as they are chosen from the training data."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from tcnjax.config import CovariateRoles, Preparation, filled, limits
+from tcnjax.config.fit import AnyModel
 from tcnjax.data.history import History
 from tcnjax.data.panel import Panel, bucket
-from tcnjax.data.preprocessor import Pool, Preprocessor
+from tcnjax.data.preprocessor import Preprocessor
 from tcnjax.errors import InputError, check_whole, listing
-from tcnjax.models.composition import composition
-from tcnjax.models.recipe import AnyModel, Recipe, members_of
+from tcnjax.heads import Head, Quantiles
+from tcnjax.layers.batch import Spec
+from tcnjax.models.base import Model
 from tcnjax.models.settings import Summary
-from tcnjax.nn.batch import Spec
-from tcnjax.nn.heads import Head, Quantiles
 
 
 @dataclass(frozen=True)
 class ConfiguredModel:
     """A model with no open setting, the shape of its windows, and how a table is encoded for it."""
 
-    model: Any  # a Model or a Recipe
+    model: AnyModel
     spec: Spec
     preprocessor: Preprocessor
     summary: Summary
-    members: tuple["ConfiguredModel", ...] = ()  # the models that it combines
+    members: "tuple[ConfiguredModel, ...]" = ()  # the models that it combines
 
     @classmethod
     def of(
         cls,
         history: History,
-        model: AnyModel,
+        model: Model,
         horizon: int,
         preparation: Preparation | None = None,
         season: int | None = None,
-        pool: Pool = list,
         by_holiday: bool = False,
     ) -> "ConfiguredModel":
         """Fit the preprocessor on ``history`` and let the model choose its defaults.
@@ -44,8 +42,10 @@ class ConfiguredModel:
         """
         check_whole("horizon", horizon, 1, limits.HORIZON)
         check_covariates(model, history.covariates)
-        settings = (horizon, preparation, season, pool, by_holiday)
-        members = tuple(cls.of(history.with_roles(m.uses), m, *settings) for m in members_of(model))
+        settings = (horizon, preparation, season, by_holiday)
+        members = tuple(
+            cls.of(history.with_roles(m.uses), m, *settings) for m in model.combined_models
+        )
         model = model.clone(models=[member.model for member in members]) if members else model
         preparation = filled(preparation or Preparation(), model.preparation())
         if model.head and (model.head.domain or model.head.whole):
@@ -54,11 +54,11 @@ class ConfiguredModel:
                     f"A log transform does not go with the {type(model.head).__name__} head."
                 )
             preparation = replace(preparation, log="never")
-        preprocessor = Preprocessor.fit(history, preparation, season, pool)
+        preprocessor = Preprocessor.fit(history, preparation, season)
         if by_holiday and not model.faithful:
-            calendar = preprocessor.calendar.with_holiday_effects(history, pool)
+            calendar = preprocessor.calendar.with_holiday_effects(history)
             preprocessor = replace(preprocessor, calendar=calendar)
-        lengths = np.array(pool(history.lengths.tolist()))
+        lengths = history.lengths
         typical = int(np.median(lengths[lengths > 0]))
         seasons = tuple(preprocessor.seasons)
         sizes = (len(lengths), int(lengths.sum()), _coarse(typical))
@@ -76,16 +76,16 @@ class ConfiguredModel:
         )  # fmt: skip
         return cls(model, spec, preprocessor, summary, members)
 
-    def refreshed(self, history: History, pool: Pool) -> "ConfiguredModel":
+    def refreshed(self, history: History) -> "ConfiguredModel":
         """For further training on ``history``."""
-        members = tuple(member.refreshed(history, pool) for member in self.members)
-        preprocessor = self.preprocessor.refreshed(history, pool)
+        members = tuple(member.refreshed(history) for member in self.members)
+        preprocessor = self.preprocessor.refreshed(history)
         return replace(self, preprocessor=preprocessor, members=members)
 
     @property
     def head(self) -> Head:
         """Which values the forecasts can take."""
-        if not isinstance(self.model, Recipe):
+        if self.model.is_network:
             return self.model.output
         if len(heads := {member.head for member in self.members}) == 1:
             return heads.pop()
@@ -94,7 +94,7 @@ class ConfiguredModel:
     @property
     def training_spec(self) -> Spec:
         """The shape of a training window. The network that trains may see less than the model."""
-        trained = composition(self.model).stages()[-1].model
+        trained = self.model.last_stage()
         return replace(self.spec, context=trained.context or self.spec.context)
 
     def encode(self, history: History) -> Panel:
@@ -104,7 +104,7 @@ class ConfiguredModel:
             rule = f"The {type(head).__name__} head needs {head.domain}"
             history.refuse(head.rejects(history.y), rule)
         after = spec.horizon + spec.lookahead
-        dated = "hours" in composition(self.model).further_inputs
+        dated = "hours" in self.model.further_inputs
         return self.preprocessor.encode(history, spec.history, after, dated)
 
 
@@ -114,7 +114,7 @@ def _coarse(length: int) -> int:
     return length // grain * grain
 
 
-def check_covariates(model: AnyModel, covariates: CovariateRoles) -> None:
+def check_covariates(model: Model, covariates: CovariateRoles) -> None:
     """Refuse a kind of covariate that ``model`` would ignore."""
     for kind in ("static", "past", "future"):
         if (names := getattr(covariates, kind)) and kind not in model.uses:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tcnjax.core.step import loss
+from tcnjax.layers.batch import Batch
 from tcnjax.models.base import Model, Variables
-from tcnjax.nn.batch import Batch
 
 STATISTICS = "batch_stats"  # Flax's name for the collection
 _FAR = 2.0**80  # beside this, any statistic is lost in rounding

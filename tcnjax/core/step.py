@@ -12,10 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tcnjax.core.packing import global_norm, is_member, pack, unpack
 from tcnjax.core.sowing import with_latest
 from tcnjax.errors import InputError, check_whole
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.lstm import saving_memory
 from tcnjax.models.base import Model, Variables, overlaid
-from tcnjax.models.composition import composition
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.lstm import saving_memory
 
 Scalar = float | Float[Array, ""]
 
@@ -56,17 +55,11 @@ class StepInfo(NamedTuple):
     Args:
         loss: The batch's loss before the step.
         finite: Whether the loss and its gradient were finite. If not, the step was skipped.
+        gradient_norm: The norm of the gradient, before any clipping.
 
     Example:
-        >>> loss, finite = core.StepInfo(0.5, True)
+        >>> loss, finite, gradient_norm = core.StepInfo(0.5, True, 2.0)
     """
-
-    loss: Float[Array, ""]
-    finite: Bool[Array, ""]  # if not, the step was skipped
-
-
-class Measured(NamedTuple):
-    """A ``StepInfo`` with the norm of the gradient, before any clipping."""
 
     loss: Float[Any, "..."]
     finite: Bool[Any, "..."]
@@ -196,22 +189,7 @@ def train_step(
         >>> int(state.step), bool(info.finite)
         (1, True)
     """
-    after, measured = measured_step(model, optimizer, state, batch, rate, pull, remat, parts)
-    return after, StepInfo(measured.loss, measured.finite)
-
-
-def measured_step(
-    model: Model,
-    optimizer: optax.GradientTransformation,
-    state: TrainState,
-    batch: Batch,
-    rate: Scalar,
-    pull: Scalar,
-    remat: bool,
-    parts: int,
-) -> tuple[TrainState, Measured]:
-    """``train_step``, which also tells the gradient's norm."""
-    frozen = composition(model).frozen
+    frozen = model.frozen_parameters
 
     def gradient(function: Callable[..., Any], batch: Batch) -> Any:
         def objective(params: Any) -> Any:
@@ -250,7 +228,7 @@ def measured_step(
     kept = jax.lax.cond(finite, lambda: stepped, lambda: before)
     params, average = (x and unpack(x, state.params) for x in (kept.params, kept.average))
     after = kept._replace(step=state.step + 1, params=params, average=average)
-    return after, Measured(value, finite, norm)
+    return after, StepInfo(value, finite, norm)
 
 
 def forecast(

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from tcnjax.data.panel import Panel
-from tcnjax.nn.batch import Batch, Spec
+from tcnjax.layers.batch import Batch, Spec
 
 _AGE_SCALE = 5.0
 

@@ -1,1 +1,1 @@
-"""Files and frames to a Panel. Nothing here imports JAX."""
+"""Series on a time grid: the table, its history and plan, and their encoding. No JAX."""

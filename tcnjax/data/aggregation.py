@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from tcnjax.config import KEYS
-from tcnjax.data.grid import DAY, MONTHS, Grid, Rows, first_day, months_of
-from tcnjax.data.io.raw import RawTable
 from tcnjax.errors import InputError
+from tcnjax.io.raw import RawTable
+from tcnjax.times.grid import DAY, MONTHS, Grid, Rows, first_day, months_of
 
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
@@ -41,12 +41,13 @@ def aggregate(raw: RawTable, series: Rows, how: str, freq: object, labels: Colle
         covered = np.union1d(covered, grid.instants(raw.other_times))
     partial = _part_periods(covered, *_periods(grid, freq, covered)[:2]) if len(covered) else []
     kept = ~np.isin(period[lasts], partial)
-    raw.notes.append(f"Took the {how} of {len(frame):,} rows in each period of {grid}")
+    raw.inform("aggregated", f"Took the {how} of {len(frame):,} rows in each period of {grid}")
     if partial:
         which = " and ".join(new["ds"][~kept].drop_duplicates().sort_values().astype(str))
         count = np.isin(period, partial).sum()
-        raw.remarks.append(
-            f"Left out {count:,} rows in the part periods at the table's ends: {which}."
+        raw.warn(
+            "part_periods",
+            f"Left out {count:,} rows in the part periods at the table's ends: {which}.",
         )
     if not kept.any():
         raise InputError(f"The table covers no whole period of {grid}. Pass a shorter freq.")

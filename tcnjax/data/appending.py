@@ -9,11 +9,13 @@ import pandas as pd
 from tcnjax.config import Reading
 from tcnjax.data import ragged
 from tcnjax.data.history import History
-from tcnjax.data.io.files import Source, open_table
-from tcnjax.data.io.raw import as_text
 from tcnjax.data.origins import span_of
+from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import Table, load_table, place_rows
 from tcnjax.errors import InputError, listing
+from tcnjax.io.files import Source, read_cells
+from tcnjax.io.raw import as_text
+from tcnjax.notes import Note, about, info, warning
 
 
 def with_rows(history: History, rows: pd.DataFrame, zero: bool = False) -> History:
@@ -56,9 +58,9 @@ def _text(column: pd.Series) -> pd.Series:
 
 def updated(
     history: History, source: Source, reading: Reading, ended: Any
-) -> tuple[History, list[str]]:
+) -> tuple[History, list[Note]]:
     """The history with the rows of ``source`` and without the ``ended`` series, and notes."""
-    new, notes = history, list[str]()
+    new, notes = history, list[Note]()
     if source is not None:
         rows, notes = _with_gaps(_read(source, history, reading), history, reading)
         new = with_rows(history, rows, reading.absent_is_zero)
@@ -67,7 +69,7 @@ def updated(
         if not len(kept):
             raise InputError("No series would be left after those that have ended.")
         new = new.select(kept)
-        notes.append(f"Removed {len(names):,} series that have ended: {listing(names, 5)}.")
+        notes += about(names, "removed", "Removed $count series that have ended: $ids.", "info")
     return new, notes if source is None else [*_changes(history, new), *notes]
 
 
@@ -75,7 +77,7 @@ def _read(source: Source, history: History, reading: Reading) -> Table:
     """Only the rows that are there. Series that are known need not repeat their labels."""
     covariates, keys = history.covariates, history.source.keys
     if covariates.labels:
-        find = open_table(source, reading).find
+        find = read_cells(source, reading).find
         static = tuple(filter(find, covariates.static))
         labelled = [n for n in covariates.categorical if n in static or n not in covariates.labels]
         levels = covariates.hierarchy and [[*filter(find, one)] for one in covariates.hierarchy]
@@ -90,18 +92,22 @@ def _read(source: Source, history: History, reading: Reading) -> Table:
     return table
 
 
-def _with_gaps(table: Table, history: History, reading: Reading) -> tuple[pd.DataFrame, list[str]]:
+def _with_gaps(table: Table, history: History, reading: Reading) -> tuple[pd.DataFrame, list[Note]]:
     """The table's rows, and a note if there are steps between the history and them.
 
     A log may have lost those steps as part periods, so there they get empty rows, not zeros.
     """
     later = table.ticks[(table.ticks >= history.end) & table.frame["y"].notna().to_numpy()]
-    rows, notes = table.frame, [*table.source.remarks]
+    rows, notes = table.frame, [note for note in table.source.notes if note.severity == "warning"]
     if not len(later) or not (gap := int(later.min() - history.end)):
         return rows, notes
     series, step = ragged.ranges(np.full(len(history), gap))
     times = history.times(series, history.end - history.first_ticks[series] + step)
-    notes.append(f"No series has a value for {span_of(times)}. Is an update missing?")
+    notes.append(
+        warning(
+            "missing_update", f"No series has a value for {span_of(times)}. Is an update missing?"
+        )
+    )
     if reading.aggregate:
         empty = history.keys.take(series).assign(ds=times, y=np.nan)
         rows = pd.concat([empty, rows], ignore_index=True)
@@ -117,34 +123,53 @@ def values_of(old: History, new: History) -> np.ndarray:
     return np.where(inside, old.y[np.where(inside, old.offsets[own] + step, 0)], np.nan)
 
 
-def _changes(old: History, new: History) -> list[str]:
+def _changes(old: History, new: History) -> list[Note]:
     before, names = values_of(old, new), np.array(new.names)
     added = np.isnan(before) & ~np.isnan(new.y)
     corrected = ~np.isnan(before) & (before != new.y)
     series = np.flatnonzero(new.lengths)
     last = span_of(new.times(series, new.lengths[series] - 1).sort_values()[-1:])
-    notes = [f"Added {added.sum():,} values and corrected {corrected.sum():,}; the last is {last}."]
-    if (fresh := ~pd.Index(names).isin(old.names)).any():
-        notes.append(f"Added {fresh.sum():,} new series: {listing(names[fresh], 5)}.")
-    if new.end > old.end and (idle := (ragged.sums(added, new.extents) == 0) & ~fresh).any():
-        notes.append(
-            f"{idle.sum():,} series have no new value: {listing(names[idle], 5)}. If they have "
-            "ended, name them as ended (--ended)."
-        )
-    return notes
+    text = f"Added {added.sum():,} values and corrected {corrected.sum():,}; the last is {last}."
+    fresh = ~pd.Index(names).isin(old.names)
+    idle = (ragged.sums(added, new.extents) == 0) & ~fresh & (new.end > old.end)
+    return [
+        info("added", text),
+        *about(names[fresh], "new_series", "Added $count new series: $ids.", "info"),
+        *about(
+            names[idle],
+            "no_new_value",
+            "$count series have no new value: $ids. If they have ended, name them as ended "
+            "(--ended).",
+        ),
+    ]
 
 
-def shortened(known: History, given: History, context: int) -> list[str]:
+def shortened(known: History, given: History, context: int) -> list[Note]:
     """A note if ``given`` holds only the latest rows of series whose past is ``known``."""
     if not len(known):
         return []
     own = pd.Index(known.names).get_indexer(pd.Index(given.names))
     lost = np.minimum(given.first_ticks - known.first_ticks[own], known.lengths[own])
     short = (own >= 0) & (lost > given.lengths) & (given.lengths < context)
-    if not short.any():
-        return []
-    return [
-        f"This table has only the latest rows of {short.sum():,} series, and takes the place of "
-        f"their stored history: {listing(np.array(given.names)[short], 5)}. To add rows to the "
-        "history, use model.update (tcnjax update)."
-    ]
+    return about(
+        given.ids(short),
+        "only_latest_rows",
+        "This table has only the latest rows of $count series, and takes the place of their stored "
+        "history: $ids. To add rows to the history, use model.update (tcnjax update).",
+    )
+
+
+def with_validation(history: History, later: History) -> tuple[History, Sizes]:
+    """The training and the validation data as one history, and each series' validation steps."""
+    found = pd.Index(history.names).get_indexer(pd.Index(later.names))
+    ends = history.first_ticks + history.lengths
+    if (early := (found >= 0) & (later.first_ticks < ends[found])).any():
+        raise InputError(
+            f"The validation data of {listing(later.ids(early))} begins before its "
+            "training data ends. Give only the rows that follow."
+        )
+    past = history.select(np.arange(len(history)), history.lengths)
+    both = with_rows(past, later.to_frame())
+    found = pd.Index(history.names).get_indexer(pd.Index(both.names))
+    held = both.lengths - np.where(found < 0, 0, history.lengths[found])
+    return both, held

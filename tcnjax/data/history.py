@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float
 
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data import ragged
-from tcnjax.data.grid import Grid
-from tcnjax.data.io.files import Source
-from tcnjax.data.io.raw import as_text, positions
 from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import SourceInfo, Table, load_table
 from tcnjax.errors import InputError, listing
+from tcnjax.io.files import Source
+from tcnjax.io.raw import as_text, positions
+from tcnjax.times.grid import Grid
 
 Column = np.ndarray | pd.Categorical
 C = TypeVar("C", bound=Column)
@@ -78,6 +78,10 @@ class History:
     def names(self) -> list[str]:
         """Each series' id as text, which is how a model remembers it."""
         return as_text(self.labels["unique_id"])
+
+    def ids(self, series: np.ndarray) -> np.ndarray:
+        """The ``names`` of some series, which are given by position or by a mask."""
+        return np.array(self.names)[series]
 
     @cached_property
     def offsets(self) -> Sizes:

@@ -10,12 +10,15 @@ from jaxtyping import Float
 
 from tcnjax.config import Reading, limits
 from tcnjax.data import ragged
-from tcnjax.data.grid import DAY
 from tcnjax.data.history import History
-from tcnjax.data.io.raw import RawTable
-from tcnjax.data.parsing.times import to_times
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
+from tcnjax.io.parsing.times import to_times
+from tcnjax.io.raw import RawTable
+from tcnjax.notes import Note, Severity, about
+from tcnjax.times.grid import DAY
+
+NONE_LEFT = "No series has a value before start. Choose a later one."
 
 
 def steps_to(
@@ -67,13 +70,13 @@ def steps_at(history: History, series: Sizes, times: pd.Series) -> Sizes:
     return ticks - history.first_ticks[series]
 
 
-def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
+def starting_at(history: History, origins: Sizes) -> tuple[History, list[Note]]:
     """The history in which each series' forecast begins at its step ``origins``, and notes.
 
     A series that ends sooner gets empty steps, and one that goes on loses its later values. One
     that had not begun is left out.
     """
-    names, new, notes = np.array(history.names), history.lengths == 0, []
+    names, new = np.array(history.names), history.lengths == 0
     gaps = np.where(new, 0, origins - history.lengths)
     if gaps.max() > max(limits.HORIZON, 10 * history.lengths.max()):
         raise InputError(
@@ -82,18 +85,19 @@ def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
         )
     kept = new | (origins > 0)
     if not kept.any():
-        raise InputError("No series has a value before start. Choose a later one.")
-    if (gaps > 0).any():
-        notes.append(
-            f"Carried {np.sum(gaps > 0):,} series over up to {gaps.max():,} steps without a value "
-            f"to the start of the forecast: {listing(names[gaps > 0], 5)}."
-        )
-    if (later := kept & (gaps < 0)).any():
-        notes.append(
-            f"{later.sum():,} series have values from the start on, which the forecast does not "
-            "look at. If the model was trained on them, it is no fair test; use backtest for "
-            "that."
-        )
+        raise InputError(NONE_LEFT)
+    notes = about(
+        names[gaps > 0],
+        "carried",
+        f"Carried $count series over up to {gaps.max():,} steps without a value to the start of "
+        "the forecast: $ids.",
+    )
+    notes += about(
+        names[kept & (gaps < 0)],
+        "values_after_start",
+        "$count series have values from the start on, which the forecast does not look at. If the "
+        "model was trained on them, it is no fair test; use backtest for that.",
+    )
     notes += on_later_series(names[~kept])
     if not gaps.any() and not origins[new].any():
         return history, notes
@@ -105,10 +109,9 @@ def starting_at(history: History, origins: Sizes) -> tuple[History, list[str]]:
     return replace(moved.until(lengths), first_ticks=moved.first_ticks + first), notes
 
 
-def on_later_series(names: np.ndarray) -> list[str]:
+def on_later_series(names: np.ndarray) -> list[Note]:
     """A note on those that have no value before the forecast begins, if there are any."""
-    note = f"Left out {len(names):,} series that begin later: {listing(names, 5)}."
-    return [note] * bool(len(names))
+    return about(names, "later_series", "Left out $count series that begin later: $ids.")
 
 
 def common_cut(history: History, back: int, ahead: int = 0) -> History:
@@ -141,21 +144,22 @@ def refuse_other_times(history: History) -> None:
         )
 
 
-def differing_ends(history: History) -> str | None:
-    """A sentence on where the series end, if that is not the same step for all."""
+def differing_ends(history: History, severity: Severity) -> list[Note]:
+    """A note on where the series end, if that is not the same step for all."""
     series = np.flatnonzero(history.lengths)
     ends = (history.first_ticks + history.lengths)[series]
     if not len(ends) or ends.min() == ends.max():
-        return None
+        return []
     early = np.array(history.names)[series[ends < ends.max()]]
     span = span_of(history.times(series, history.lengths[series] - 1))
     rule = "Each is forecast from its own end"
     if history.covariates.hierarchy is not None:
         rule = "In a hierarchy, all are forecast from the latest"
-    return (
-        f"The series end at different times, {span}; {len(early):,} end early: "
-        f"{listing(early, 3)}. {rule}, unless start (--start) or a plan sets the dates."
+    text = (
+        f"The series end at different times, {span}; $count end early: $ids. {rule}, unless start "
+        "(--start) or a plan sets the dates."
     )
+    return about(early, "differing_ends", text, severity)
 
 
 def span_of(times: pd.Index | pd.Series) -> str:

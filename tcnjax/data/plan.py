@@ -9,26 +9,28 @@ import pandas as pd
 
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data import ragged
-from tcnjax.data.closures import closed_ahead
 from tcnjax.data.history import Column, History, as_column
-from tcnjax.data.io.files import Source, open_table
-from tcnjax.data.io.raw import RawTable, as_text
+from tcnjax.data.opening_hours import closed_ahead
 from tcnjax.data.origins import differing_ends, on_later_series, starting_at, steps_to
-from tcnjax.data.parsing import roles
-from tcnjax.data.parsing.columns import checked_numbers, claim, covariate, series_ids
-from tcnjax.data.parsing.extras import mask_missing
-from tcnjax.data.parsing.spread import join_times
-from tcnjax.data.parsing.times import to_times
-from tcnjax.data.parsing.zones import in_zone, settled
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
+from tcnjax.io.files import Source, read_cells
+from tcnjax.io.parsing import roles
+from tcnjax.io.parsing.columns import checked_numbers, claim, covariate, series_ids
+from tcnjax.io.parsing.extras import mask_missing
+from tcnjax.io.parsing.spread import join_times
+from tcnjax.io.parsing.times import to_times
+from tcnjax.io.parsing.zones import in_zone, settled
+from tcnjax.io.raw import RawTable, as_text
+from tcnjax.notes import Note, about
 
 
-class Whole(NamedTuple):
+class TableFacts(NamedTuple):
     """What a part has to know of its whole table."""
 
     end: int  # the tick after the latest value
     planned: bool  # whether any of its series is in the plan
+    last_part: int  # to which the plan's new series go
 
 
 def plan_reading(reading: Reading) -> Reading:
@@ -40,7 +42,7 @@ def plan_reading(reading: Reading) -> Reading:
 def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     """The plan with the columns ``unique_id`` and ``ds``. With no id, it holds for every series."""
     reading = plan_reading(reading)
-    raw, covariates, keys = open_table(source, reading), history.covariates, history.source.keys
+    raw, covariates, keys = read_cells(source, reading), history.covariates, history.source.keys
     if (was := raw.frame.attrs.get("target_col")) in covariates.future:
         raw.frame = raw.frame.rename(columns={"y": was})  # read_table took it for a target
     claim(raw, covariates.future + covariates.labels, "future")
@@ -76,16 +78,16 @@ def with_plan(
     source: Source,
     reading: Reading,
     horizon: int,
-    known: Container[str],
+    known: Container[str] | None,
     start: Any = None,
-    whole: Whole | None = None,
-) -> tuple[History, list[str]]:
+    whole: TableFacts | None = None,
+) -> tuple[History, list[Note]]:
     """The series to forecast, each with ``horizon`` steps of future covariates after its origin;
     and notes on how the dates were decided.
 
     An id that is neither in the history nor among the ``known`` ones is a new series if the plan
-    describes it fully. Other rows of the plan that are not needed are passed over. A part of a
-    ``whole`` table may be left with no series.
+    describes it fully; without ``known``, none is. Other rows of the plan that are not needed are
+    passed over. A part of a ``whole`` table may be left with no series.
     """
     if reading.dayfirst is None:
         reading = replace(reading, dayfirst=history.source.dayfirst)
@@ -93,23 +95,23 @@ def with_plan(
     if plan is not None and "unique_id" in plan.frame:
         if whole and not source.is_part:
             raise InputError("Give the plan's id columns the names that they have in the table.")
-        history = _with_new_series(history, plan.frame, horizon, known)
+        if known is not None:
+            history = _with_new_series(history, plan.frame, horizon, known)
     origins, notes, elsewhere = history.lengths, [], whole is not None and whole.planned
     if plan is not None or history.covariates.future or elsewhere:
         origins, planned = _planned_origins(history, plan, horizon, whole)
         if not (history.covariates.future or planned[history.lengths > 0].any() or elsewhere):
             planned[:] = True  # such a plan only adds new series
         if (planned.any() or elsewhere) and not planned.all():
-            absent = np.array(history.names)[~planned]
-            notes.append(
-                f"Left out {len(absent):,} series that the plan lacks: {listing(absent, 5)}."
-            )
+            text = "Left out $count series that the plan lacks: $ids."
+            notes += about(history.ids(~planned), "not_planned", text)
             history, origins = history.select(np.flatnonzero(planned)), origins[planned]
-    elif start is None and (late := history.extents > history.lengths).any():
-        notes.append(
-            f"{late.sum():,} series end in rows without a value, and are forecast from the first "
-            f"of these: {listing(np.array(history.names)[late], 5)}. To begin later, pass start "
-            "(--start)."
+    elif start is None:
+        notes += about(
+            history.ids(history.extents > history.lengths),
+            "empty_end",
+            "$count series end in rows without a value, and are forecast from the first of these: "
+            "$ids. To begin later, pass start (--start).",
         )
     if start is not None and len(history):
         origins = steps_to(history, start, reading)
@@ -120,8 +122,8 @@ def with_plan(
         return history.emptied(), notes + on_later_series(np.array(history.names))
     history, moves = starting_at(history, origins)
     notes += moves
-    if start is None and (differing := differing_ends(history)):
-        notes.append(differing)
+    if start is None:
+        notes += differing_ends(history, "warning")
     history = history.select(np.arange(len(history)), history.lengths + horizon)
     if plan is not None:
         history = _join(history, plan, horizon)
@@ -130,7 +132,7 @@ def with_plan(
 
 
 def _planned_origins(
-    history: History, plan: RawTable | None, horizon: int, whole: Whole | None
+    history: History, plan: RawTable | None, horizon: int, whole: TableFacts | None
 ) -> tuple[Sizes, np.ndarray]:
     """Each series' first planned step after its last value, and whether it has any.
 

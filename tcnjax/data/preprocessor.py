@@ -1,8 +1,8 @@
 """The encoding that is learned from the training table, and turns any history into a Panel."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,15 @@ from jaxtyping import Float, Int
 
 from tcnjax.config import CovariateRoles, Preparation, filled
 from tcnjax.data import diagnostics, ragged
-from tcnjax.data.calendar import Calendar, hours_of, reachable_times
-from tcnjax.data.grid import Grid
+from tcnjax.data.calendar.features import Calendar, hours_of, reachable_times
 from tcnjax.data.history import Column, History, as_column
-from tcnjax.data.io.raw import RawTable, as_text, positions, usual_spelling
 from tcnjax.data.panel import Panel
-from tcnjax.data.parsing.columns import checked_numbers
 from tcnjax.errors import InputError, listing
+from tcnjax.io.parsing.columns import checked_numbers
+from tcnjax.io.raw import RawTable, as_text, positions, usual_spelling
+from tcnjax.notes import Note, warning
+from tcnjax.times.grid import Grid
 
-Pool = Callable[[list[Any]], list[Any]]  # joins a list with those of the other hosts
 DEFAULT_PREPARATION = Preparation(
     fill="mask", short="pad", date_features=True, log="never", zscore="global"
 )
@@ -53,90 +53,67 @@ class Preprocessor:
         history: History,
         preparation: Preparation | None = None,
         season: int | None = None,
-        pool: Pool = list,
     ) -> "Preprocessor":
-        """Learn from ``history``, and from the other hosts' shares through ``pool``."""
+        """Learn from ``history``."""
         preparation = filled(preparation or Preparation(), DEFAULT_PREPARATION)
         y, grid, roles = history.y, history.grid, history.covariates
-        ids = pool(history.names)
-        if (twice := pd.Index(ids).duplicated()).any():
-            raise InputError(
-                f"The series {listing(np.array(ids)[twice])} came twice. Across hosts, each series "
-                "must lie in one host's share: partition the data by series."
-            )
-        steps = sum(pool([int(history.scored.sum())]))
-        if steps == 0:
+        if not (steps := int(history.scored.sum())):
             raise InputError("The target has no values to train on.")
         lowest, highest = (float(np.nan_to_num(f.reduce(y, initial=0))) for f in (np.fmin, np.fmax))
-        never_negative = min(pool([lowest])) >= 0
+        never_negative = lowest >= 0
         seasons = grid.seasons if season is None else (season,) * (season > 1)
         if grid.unit == "step" and season is None and not grid.pattern:
-            curves = pool([diagnostics.autocorrelation(history).tolist()])
-            seasons = diagnostics.seasons_in(np.mean(curves, axis=0), steps)
+            seasons = diagnostics.seasons_in(diagnostics.autocorrelation(history), steps)
         log = preparation.log == "always"
         if preparation.log == "auto" and never_negative:
-            pairs = pool(diagnostics.spread_and_level(history, (*seasons, 1)[0]).tolist())
-            log = diagnostics.wants_log(np.reshape(pairs, (-1, 2)))
+            log = diagnostics.wants_log(diagnostics.spread_and_level(history, (*seasons, 1)[0]))
         y = _transformed(history, log)
-        sizes = np.array(pool(ragged.means(np.abs(y), history.extents).tolist()))
+        sizes = ragged.means(np.abs(y), history.extents)
         typical = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1e-3
-        whole = all(pool([bool(highest < _LARGEST_COUNT and not (y > np.floor(y)).any())]))
+        whole = highest < _LARGEST_COUNT and not (y > np.floor(y)).any()
         vocabularies, moments = {}, {}
-        by_series = {"y": pool(_moments(y, history.extents).tolist())}
+        by_series = {"y": np.nan_to_num(_moments(y, history.extents)).tolist()}
         for name in roles.future + roles.past + roles.static:
             column, extents = _column(history, name)
-            if name in roles.categorical or any(pool([isinstance(column, pd.Categorical)])):
+            if name in roles.categorical or isinstance(column, pd.Categorical):
                 used = as_text(pd.Series(column).drop_duplicates())
-                vocabularies[name] = _vocabulary(set(pool(used)))
+                vocabularies[name] = _vocabulary(set(used))
                 continue
-            each = np.array(pool(_moments(_numbers(column, name), extents).tolist()))
+            each = _moments(_numbers(column, name), extents)
             moments[name] = _pooled(each)
             if preparation.zscore == "series" and name not in roles.static:
                 by_series[name] = np.where(each[:, 1:] > 0, each, moments[name]).tolist()
-        by_series["y"] = np.nan_to_num(by_series["y"]).tolist()
         ends = history.first_ticks + history.lengths
-        ticks = pool([int(history.first_ticks.min()), int(ends.max())])
-        longest = max(pool([int(history.lengths.max())]))
-        span = min(max(ticks) - min(ticks), 2 * longest)
+        span = int(min(ends.max() - history.first_ticks.min(), 2 * history.lengths.max()))
         calendar = Calendar.choose(history, span, seasons, preparation)
         return cls(
-            grid, roles, calendar.with_stored_holidays(history, pool), seasons, ids,
+            grid, roles, calendar.with_stored_holidays(history), seasons, history.names,
             vocabularies, moments, by_series, typical,
             whole and never_negative and typical < _SMALL_COUNTS and not log,
-            never_negative, log, preparation.fill == "forward", _constants(history, moments, pool),
+            never_negative, log, preparation.fill == "forward", _constants(history, moments),
             not history.is_part,
         )  # fmt: skip
 
-    def refreshed(self, history: History, pool: Pool = list) -> "Preprocessor":
+    def refreshed(self, history: History) -> "Preprocessor":
         """For further training on ``history``, in which a constant covariate may now vary."""
-        still = _constants(history, self.constants, pool).items()
+        still = _constants(history, self.constants).items()
         return replace(self, constants=dict(still & self.constants.items()))
-
-    def to_json(self) -> dict[str, Any]:
-        """Plain dictionaries and lists."""
-        nested = {name: asdict(getattr(self, name)) for name in ("grid", "covariates", "calendar")}
-        return {**vars(self), **nested}
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> Self:
-        """The inverse of ``to_json``."""
-        kinds = {"grid": Grid, "covariates": CovariateRoles, "calendar": Calendar}
-        return cls(**{**fields, **{name: kind(**fields[name]) for name, kind in kinds.items()}})
 
     def sizes(self, names: Sequence[str]) -> tuple[int, ...]:
         """The number of categories of each categorical column among ``names``."""
         return tuple(len(self.vocabularies[name]) for name in names if name in self.vocabularies)
 
-    def unknown_labels(self, history: History) -> list[str]:
+    def unknown_labels(self, history: History) -> list[Note]:
         """A note for each covariate that has labels which training never saw."""
         notes = []
         for name, known in self.vocabularies.items():
             labels = as_text(pd.Series(_column(history, name)[0]).dropna().drop_duplicates())
             if len(unknown := np.array(labels)[positions(known, labels) < 0]):
-                notes.append(
+                text = (
                     f"The model knows no effect of {listing(unknown, 5)} in {name!r}. It was "
                     f"trained on {listing(known)}."
                 )
+                notes.append(warning("unknown_labels", text, name))
         return notes
 
     def transform(self, values: np.ndarray) -> np.ndarray:
@@ -253,14 +230,14 @@ def _numbers(column: Column, name: str) -> Float[np.ndarray, " rows"]:
     return checked_numbers(raw, name, None).to_numpy()
 
 
-def _constants(history: History, names: Iterable[str], pool: Pool) -> dict[str, float]:
+def _constants(history: History, names: Iterable[str]) -> dict[str, float]:
     """The one value of each of these numeric covariates that has only one."""
     found = {}
     for name in names:
         number = _numbers(_column(history, name)[0], name)
-        ends = np.array(pool([float(f.reduce(number, initial=np.nan)) for f in (np.fmin, np.fmax)]))
-        if len(values := np.unique(ends[~np.isnan(ends)])) == 1:
-            found[name] = float(values[0])
+        low, high = (float(f.reduce(number, initial=np.nan)) for f in (np.fmin, np.fmax))
+        if low == high:
+            found[name] = low
     return found
 
 

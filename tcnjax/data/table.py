@@ -1,10 +1,9 @@
 """A long table whose rows are sorted, unique and placed on a time grid."""
 
-import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,16 @@ from jaxtyping import Int
 
 from tcnjax.config import KEYS, CovariateRoles, Reading, filled, limits
 from tcnjax.data.aggregation import aggregate
-from tcnjax.data.budget import Budget, TooLarge, for_steps
-from tcnjax.data.frames import FrameKind
-from tcnjax.data.frequency import infer_grid, jitter, stray_weekends
-from tcnjax.data.grid import DAY, Grid
-from tcnjax.data.io.files import Source, open_table
-from tcnjax.data.io.raw import RawTable
-from tcnjax.data.parsing.columns import Keys, standardise
 from tcnjax.data.ragged import ranges
 from tcnjax.errors import InputError
+from tcnjax.io.budget import Budget, TooLarge, for_steps
+from tcnjax.io.files import Source, read_cells
+from tcnjax.io.frames import FrameKind
+from tcnjax.io.parsing.columns import Keys, standardise
+from tcnjax.io.raw import RawTable
+from tcnjax.notes import Note, info, tell
+from tcnjax.times.frequency import infer_grid, jitter, stray_weekends
+from tcnjax.times.grid import DAY, Grid
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,17 @@ class SourceInfo:
     keys: Keys
     kind: FrameKind
     dayfirst: bool | None
-    notes: tuple[str, ...]  # the guesses that were made
-    remarks: tuple[str, ...] = ()  # what was masked or ignored
+    notes: tuple[Note, ...]  # what was guessed, masked or ignored
     stamps_end: bool | None = None  # whether a week is stamped on its last day, if the table says
 
     @property
     def id_parts(self) -> tuple[str, ...]:
         """The columns that ``unique_id`` was joined from, if there are several."""
         return self.keys.ids if len(self.keys.ids) > 1 else ()
+
+    def noting(self, notes: Iterable[Note]) -> Self:
+        """With further notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
 
 @dataclass(frozen=True)
@@ -117,8 +120,7 @@ def read_table(source: Source, **options: Any) -> Any:
         ['unique_id', 'ds', 'y', 'promotion']
     """
     table = load_table(source, Reading.of(options), CovariateRoles())
-    for remark in table.source.remarks:
-        logging.getLogger("tcnjax").warning(remark)
+    tell(table.source.notes)
     return table.source.kind.convert(table.long())
 
 
@@ -164,7 +166,7 @@ def standardised(
     """The first half of ``place_rows``: the columns ``unique_id``, ``ds`` and ``y``."""
     if reading.aggregate and not reading.freq:
         raise InputError("aggregate needs the period too. Pass freq (--freq), such as D or W-SUN.")
-    raw = open_table(source, reading)
+    raw = read_cells(source, reading)
     raw.grid = grid
     if earlier and earlier.are_in(raw):
         found = Reading(
@@ -198,9 +200,10 @@ def placed(
     elif given and not (reading.aggregate or raw.is_part):
         _check_same_step(grid, times, firsts)
     if grid.unit == "business" and (strays := stray_weekends(times)).any():
-        raw.remarks.append(
+        raw.warn(
+            "weekend_rows",
             f"Left out {strays.sum():,} weekend rows among business days, the first in "
-            f"{raw.where(int(np.argmax(strays)))}. To keep them, pass freq='D' (--freq D)."
+            f"{raw.where(int(np.argmax(strays)))}. To keep them, pass freq='D' (--freq D).",
         )
         raw.frame, times, series = raw.frame[~strays], times[~strays], _renumbered(series[~strays])
         firsts = np.flatnonzero(np.diff(series, prepend=-1))
@@ -225,9 +228,9 @@ def placed(
         _sum_repeats(raw, repeats, reading, grid)
         firsts = np.flatnonzero(np.diff(series, prepend=-1))
     frame = raw.frame.reset_index(drop=True)
-    said = (raw.dayfirst, (*raw.notes,), (*dict.fromkeys(raw.remarks),))
-    info = SourceInfo(keys, kind, *said, _stamps_end(keys.time, reading))
-    return Table(frame, grid, firsts, anchors, ticks, info)
+    notes = tuple(dict.fromkeys(raw.notes))
+    source = SourceInfo(keys, kind, raw.dayfirst, notes, _stamps_end(keys.time, reading))
+    return Table(frame, grid, firsts, anchors, ticks, source)
 
 
 def _renumbered(series: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
@@ -254,7 +257,10 @@ def _without_jitter(raw: RawTable, firsts: np.ndarray, grid: Grid | None) -> pd.
         moved = (times - pd.to_timedelta(off, "us").to_numpy()).dt.round("us")
         raw.frame = raw.frame.assign(ds=moved.array)
         most = np.abs(off).max() / 1e6
-        raw.guess(f"Moved {np.sum(off != 0):,} times onto the grid, by up to {most:g} s", "freq")
+        raw.inform(
+            "moved_times",
+            f"Moved {np.sum(off != 0):,} times onto the grid, by up to {most:g} s (override: freq)",
+        )
     return raw.frame["ds"]
 
 
@@ -352,7 +358,7 @@ def _sum_repeats(raw: RawTable, repeats: np.ndarray, reading: Reading, grid: Gri
     first[repeats] = False
     sums = raw.frame["y"].groupby(np.cumsum(first)).sum(min_count=1)
     raw.frame = raw.frame[first].assign(y=sums.to_numpy())
-    raw.notes.append(f"Summed {len(repeats):,} duplicate rows into the first of their time")
+    raw.inform("duplicates", f"Summed {len(repeats):,} duplicate rows into the first of their time")
 
 
 def absent_as_zero(table: Table, last: int, varying: Collection[str]) -> Table:
@@ -373,7 +379,8 @@ def absent_as_zero(table: Table, last: int, varying: Collection[str]) -> Table:
             full[name] = frame[name].array.take(firsts[series])
     full["ds"] = table.grid.times(every, table.anchors[series])
     full["y"] = full["y"].mask(source < 0, 0.0)
-    notes = (*table.source.notes, f"Read {len(full) - len(frame):,} absent rows as zero")
+    note = info("absent_zero", f"Read {len(full) - len(frame):,} absent rows as zero")
     firsts = np.flatnonzero(np.diff(series, prepend=-1))
-    info = replace(table.source, notes=notes)
-    return replace(table, frame=full, firsts=firsts, ticks=every, source=info)
+    return replace(
+        table, frame=full, firsts=firsts, ticks=every, source=table.source.noting([note])
+    )

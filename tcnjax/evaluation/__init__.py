@@ -1,1 +1,1 @@
-"""Judging forecasts: backtests, the seasonal naive baseline, plots and the report."""
+"""Scores of forecasts against what happened, and their report."""

@@ -11,20 +11,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from tcnjax.cleaning.screen import Anomalies
 from tcnjax.data import ragged
-from tcnjax.data.hierarchy import SERIES, Level, level_name
 from tcnjax.data.history import History
-from tcnjax.data.screening.screen import Anomalies
 from tcnjax.errors import InputError
 from tcnjax.evaluation.blemishes import blemished_scores
 from tcnjax.evaluation.comparing import report_data
-from tcnjax.evaluation.scores import NAIVE, Rows, Scores
+from tcnjax.evaluation.scores import NAIVE, ScoredWindows, Scores
+from tcnjax.forecast.result import Forecast
+from tcnjax.hierarchy.levels import SERIES, Level, level_name
+from tcnjax.hierarchy.tree import Tree
 from tcnjax.methods.naive import seasonal_changes, seasonal_naive
-from tcnjax.nn.levels import LEVELS
+from tcnjax.notes import Note
 from tcnjax.pipeline.fitted import FittedModel
-from tcnjax.prediction.forecast import Forecast
-from tcnjax.prediction.hierarchy import Tree
-from tcnjax.prediction.marginals import Marginals
+from tcnjax.uncertainty.levels import LEVELS
+from tcnjax.uncertainty.marginals import Marginals
 
 _MEDIAN = LEVELS.index(0.5)
 
@@ -45,7 +46,7 @@ class Backtest:
 
     windows: list[Forecast]
     actuals: list[Float[np.ndarray, "series horizon"]]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _fitted: FittedModel | None  # the latest fit; None for a table from elsewhere
     _history: History
     _season: int
@@ -188,7 +189,7 @@ class Backtest:
         Example:
             >>> backtest.plot(["item_0"]).savefig("backtest.png")
         """
-        from tcnjax.prediction.plots import fan_charts
+        from tcnjax.charts.forecasts import fan_charts
 
         last, y = self.windows[-1], self.actuals[-1]
         past = last._history
@@ -282,14 +283,16 @@ class Backtest:
         return self._fitted is None and len(self._quantiles) < 2
 
     @cached_property
-    def _rows(self) -> Rows:
+    def _rows(self) -> ScoredWindows:
         pasts = [window._history for window in self.windows]
         names = pd.Index([name for past in pasts for name in past.names])
         series = pd.Index(self._history.names).get_indexer(names)
         lengths = np.concatenate([past.lengths for past in pasts])
-        return Rows(self._history, series, lengths, ragged.ranges(np.array([*map(len, pasts)]))[0])
+        return ScoredWindows(
+            self._history, series, lengths, ragged.ranges(np.array([*map(len, pasts)]))[0]
+        )
 
     def _anomalies(self) -> pd.DataFrame:
         table = (self._series or self)._history
-        found = self._fitted.believed(table).anomalies if self._fitted else Anomalies.none()
+        found = self._fitted.cleaned(table).anomalies if self._fitted else Anomalies.none()
         return found.to_frame(table)

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from tcnjax import metrics
 from tcnjax.data.history import History
-from tcnjax.nn.levels import DECILES
 from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.uncertainty.levels import DECILES
 
 _RECENT, _FEWEST, _ONE_IN, _SPIKE = 24, 8, 5, 1000
 
@@ -43,7 +43,7 @@ def blemished_scores(
             values = past.y.copy()
             values[rows] *= factor
             blemished = replace(past, y=values).select(series)
-            forecast = fitted.base_forecast(fitted.believed(blemished), 0)
+            forecast = fitted.base_forecast(fitted.cleaned(blemished), 0)
             found.setdefault(name, []).append(forecast._marginals.quantiles(DECILES))
         y.append(actual[series])
     wql = pd.Series(np.nan, ["clean", "last zero", "spike"])

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from tcnjax.charts.forecasts import COLOURS, GREY, INK, panels
 from tcnjax.evaluation.scores import NAIVE, Scores
-from tcnjax.prediction.plots import COLOURS, GREY, INK, panels
 
 
 def _styled(scores: Sequence[Scores]) -> Iterator[tuple[Scores, dict[str, Any]]]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tcnjax.errors import InputError
 from tcnjax.evaluation.scores import ReportData, Scores
-from tcnjax.prediction.marginals import Marginals
+from tcnjax.uncertainty.marginals import Marginals
 
 if TYPE_CHECKING:
     from tcnjax.evaluation.backtest import Backtest
@@ -19,7 +19,8 @@ _SAME = "Backtests in one report must have the same data and windows."
 
 def report_data(first: "Backtest", others: Sequence["Backtest"]) -> ReportData:
     """A table from elsewhere may cover other cells. Then all are scored on the shared ones."""
-    (model, *naive), notes = first._scores, [*first.notes]
+    model, *naive = first._scores
+    notes: list[str] = [*first.notes]
     scores = [model]
     for other in others:
         theirs = other._scores[0]

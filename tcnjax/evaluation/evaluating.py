@@ -1,6 +1,5 @@
 """Scoring any table of forecasts as a backtest."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -8,19 +7,21 @@ import pandas as pd
 from jaxtyping import Float
 
 from tcnjax.config import CovariateRoles, Reading
-from tcnjax.data.forecast_table import ForecastTable, read_forecasts
 from tcnjax.data.history import History
-from tcnjax.data.io.files import Source
 from tcnjax.data.origins import span_of, values_after
 from tcnjax.errors import InputError, check_whole
 from tcnjax.evaluation.backtest import Backtest
-from tcnjax.nn.levels import LEVELS, SCORES, normal_scores, values_at
-from tcnjax.pipeline.fitted import check_forecast_size
-from tcnjax.prediction.forecast import Forecast
-from tcnjax.prediction.marginals import Marginals
-from tcnjax.prediction.residuals import Residuals
-from tcnjax.prediction.sampling import Copula
-from tcnjax.runtime.tables import read_history
+from tcnjax.evaluation.forecast_table import ForecastTable, read_forecasts
+from tcnjax.forecast.result import Forecast
+from tcnjax.io.budget import check_forecast_size
+from tcnjax.io.files import Source, read_cells
+from tcnjax.notes import info, tell, warning
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
+from tcnjax.uncertainty.levels import LEVELS, SCORES, normal_scores, values_at
+from tcnjax.uncertainty.marginals import Marginals
+from tcnjax.uncertainty.paths import Copula
+from tcnjax.uncertainty.residuals import Residuals
 
 
 def evaluate(
@@ -58,10 +59,13 @@ def evaluate(
         >>> tj.evaluate(forecast.to_frame(), table, name="Last week").metrics.index.tolist()
         ['Last week', 'SeasonalNaive']
     """
-    history = read_history(actuals, Reading.of(reading), CovariateRoles(available=available))
+    request = Request(Reading.of(reading), CovariateRoles(available=available))
+    history = read_history(actuals, request)
     season = (*history.grid.seasons, 1)[0] if season is None else season
     check_whole("season", season)
-    table = read_forecasts(forecasts, history, name)
+    table = read_forecasts(
+        read_cells(forecasts, Reading(encoding=request.reading.encoding)), history, name
+    )
     table = table._replace(origins=np.maximum(table.origins, 0))
     leads, notes = table.steps - table.origins, [*table.notes]
     # Windows count back from each series' last.
@@ -82,15 +86,29 @@ def evaluate(
             f"{span_of(known)}."
         )
     if scored < len(leads):
-        notes.append(f"Did not score {len(leads) - scored:,} forecasts without an actual value.")
+        notes.append(
+            warning(
+                "no_actual",
+                f"Did not score {len(leads) - scored:,} forecasts without an actual value.",
+            )
+        )
     if lacking := len(history) - len(np.unique(table.series)):
-        notes.append(f"{lacking:,} series of the actuals have no forecast.")
+        notes.append(warning("no_forecast", f"{lacking:,} series of the actuals have no forecast."))
     if len(table.levels) < 2:
-        notes.append("These are point forecasts: their WQL is their ND, and they have no coverage.")
+        notes.append(
+            info(
+                "point_forecasts",
+                "These are point forecasts: their WQL is their ND, and they have no coverage.",
+            )
+        )
     elif not set(np.arange(1, 10) / 10) <= set(table.levels):
-        notes.append("WQL needs the nine deciles; those that the table lacks are interpolated.")
-    for note in notes:
-        logging.getLogger("tcnjax").warning(note)
+        notes.append(
+            info(
+                "interpolated",
+                "WQL needs the nine deciles; those that the table lacks are interpolated.",
+            )
+        )
+    tell(notes)
     return Backtest(windows, values, tuple(notes), None, history, season, table.levels)
 
 

@@ -12,12 +12,12 @@ import pandas as pd
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
+from tcnjax.charts.forecasts import fan_charts
 from tcnjax.data import ragged
 from tcnjax.data.origins import span_of
 from tcnjax.evaluation.charts import calibration_curves, errors_by_step
 from tcnjax.evaluation.scores import ReportData, Scores
-from tcnjax.prediction.plots import fan_charts
-from tcnjax.runtime import atomic
+from tcnjax.io.places import new_file
 
 _SHOWN, _FIRST = 2, 10  # series that are drawn of each kind, and that are to be looked at first
 _LISTED, _MOST_SERIES = 50, 1000  # rows of anomalies, and of series
@@ -65,7 +65,7 @@ def write_report(path: Path, data: ReportData) -> None:
         listed=f"The first {_MOST_SERIES:,}" if len(by_series) > _MOST_SERIES else "All",
         series=_table(_scores(by_series[:_MOST_SERIES])),
     )
-    with atomic.new_file(path) as draft:
+    with new_file(path) as draft:
         draft.write_text(page, "utf-8")
 
 

@@ -8,12 +8,13 @@ import numpy as np
 from tcnjax.config import FitConfig
 from tcnjax.data.history import History
 from tcnjax.data.origins import common_cut, span_of, values_after
-from tcnjax.errors import InputError, check_whole, listing
+from tcnjax.errors import InputError, check_whole
 from tcnjax.evaluation.backtest import Backtest
+from tcnjax.forecast.result import Forecast
+from tcnjax.io.budget import check_forecast_size
+from tcnjax.notes import Note, about
 from tcnjax.pipeline.fit import fit_model
-from tcnjax.pipeline.fitted import FittedModel, check_forecast_size
-from tcnjax.prediction.forecast import Forecast
-from tcnjax.runtime import hosts
+from tcnjax.pipeline.fitted import FittedModel
 
 
 def rolling_forecasts(
@@ -49,15 +50,14 @@ def run_backtest(
     check_whole("stride", stride)
     reach = horizon + (windows - 1) * stride
     same_cutoff = same_cutoff or history.covariates.hierarchy is not None
-    with hosts.together():
-        room = history.end - history.first_ticks if same_cutoff else history.lengths
-        if not (room > reach)[history.lengths > 0].any():
-            raise InputError(
-                f"{windows} windows of {horizon} steps leave nothing to train on: the longest "
-                f"series has {history.lengths.max()} steps. Use fewer windows or a shorter "
-                "horizon."
-            )
-        check_forecast_size(len(history) * windows, horizon)
+    room = history.end - history.first_ticks if same_cutoff else history.lengths
+    if not (room > reach)[history.lengths > 0].any():
+        raise InputError(
+            f"{windows} windows of {horizon} steps leave nothing to train on: the longest "
+            f"series has {history.lengths.max()} steps. Use fewer windows or a shorter "
+            "horizon."
+        )
+    check_forecast_size(len(history) * windows, horizon)
     backs, forecasts = range(reach, horizon - 1, -stride), []
     for fitted, forecast in rolling_forecasts(config, history, backs, refit, same_cutoff):  # noqa: B007
         forecasts.append(forecast)
@@ -71,23 +71,26 @@ def run_backtest(
 
 def _notes(
     history: History, forecasts: Sequence[Forecast], actuals: Sequence[np.ndarray]
-) -> tuple[str, ...]:
+) -> tuple[Note, ...]:
     """On the series that are not scored, and on cutoffs that differ."""
-    notes, scored = [], set[str]()
+    scored = set[str]()
     for forecast, y in zip(forecasts, actuals, strict=True):
         scored |= set(np.array(forecast._history.names)[~np.isnan(y).all(1)])
-    if absent := [name for name in history.names if name not in scored]:
-        notes.append(
-            f"Did not score {len(absent):,} series that begin after the last cutoff, or have no "
-            f"available value in any window: {listing(absent, 5)}."
-        )
+    notes = about(
+        [name for name in history.names if name not in scored],
+        "not_scored",
+        "Did not score $count series that begin after the last cutoff, or have no available value "
+        "in any window: $ids.",
+    )
     last = forecasts[-1]._history
     ends = last.first_ticks + last.lengths
     if (early := ends < ends.max()).any():
         cutoffs = span_of(last.times(np.arange(len(last)), last.lengths - 1))
-        notes.append(
-            f"The last window's cutoffs run from {cutoffs}, since {early.sum():,} series end "
-            f"early: {listing(np.array(last.names)[early], 5)}. The model was trained on the other "
-            "series' values at their test dates. same_cutoff=True (--same-cutoff) avoids that."
+        notes += about(
+            last.ids(early),
+            "differing_cutoffs",
+            f"The last window's cutoffs run from {cutoffs}, since $count series end early: $ids. "
+            "The model was trained on the other series' values at their test dates. "
+            "same_cutoff=True (--same-cutoff) avoids that.",
         )
     return tuple(notes)

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from tcnjax import metrics
 from tcnjax.data.history import History
-from tcnjax.nn.levels import DECILES, decile_loss
-from tcnjax.prediction.marginals import Marginals
+from tcnjax.uncertainty.levels import DECILES, decile_loss
+from tcnjax.uncertainty.marginals import Marginals
 
 NAIVE = "SeasonalNaive"
 _TAIL = (0.95, 0.99)
@@ -81,7 +81,7 @@ class Scores:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ScoredWindows:
     """The series and the window of each row of a backtest's ``Scores``."""
 
     history: History
@@ -125,7 +125,7 @@ class ReportData:
 
     models: list[Scores]
     naive: Scores | None  # if the series have a past
-    rows: Rows
+    rows: ScoredWindows
     levels: dict[str, pd.DataFrame]  # ``Backtest.levels`` of each model that has a hierarchy
     blemished: dict[str, pd.DataFrame]  # ``Backtest.blemished`` of each fitted model
     anomalies: pd.DataFrame  # what any of them sets aside

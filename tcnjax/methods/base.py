@@ -13,6 +13,7 @@ from tcnjax.config import Training, filled
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.models.base import Variables
 from tcnjax.models.settings import usual_validation
+from tcnjax.notes import Note
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
@@ -28,9 +29,11 @@ class Fit:
     held_out: Variables  # not trained on the holdout, which only chose among alternatives
     log: Sequence[dict[str, Any]] = ()
     score: float | None = None  # on the holdout, if training took it
-    trial: Knots | None = None  # the forecast of `Job.trial` by `held_out`, if it is at hand
-    notes: Sequence[str] = ()
-    affordable: int | None = None  # the most windows to forecast; 0 if it has no time at all
+    knots: Knots | None = (
+        None  # the forecast of `Job.validation_windows` by `held_out`, if it is at hand
+    )
+    notes: Sequence[Note] = ()
+    max_windows: int | None = None  # the most windows to forecast; 0 if it has no time at all
 
 
 @dataclass(frozen=True)
@@ -75,10 +78,10 @@ class Method(ABC):
         """Begin what can run on another thread. The result finishes the fit."""
         return partial(self.fit, job, start)
 
-    def forecast_of(self, fit: Fit, trial: Holdout) -> Knots:
-        """The forecast of ``trial``, which is the job's or a part of it, by the held-out ones."""
-        at_hand = fit.trial is not None and fit.trial.shape[-3] == len(trial)
-        return fit.trial if at_hand else self.quantiles(fit.held_out, trial)  # type: ignore[return-value]
+    def forecast_of(self, fit: Fit, windows: Holdout) -> Knots:
+        """The forecast of ``windows``, which is the job's or a part of it, by the held-out ones."""
+        at_hand = fit.knots is not None and fit.knots.shape[-3] == len(windows)
+        return fit.knots if at_hand else self.quantiles(fit.held_out, windows)  # type: ignore[return-value]
 
     def paths(
         self, variables: Variables, windows: Windows, count: int
@@ -91,6 +94,15 @@ class Method(ABC):
     ) -> Float[np.ndarray, "windows horizon"]:
         """The factor that its forecast has for days that it found to stand out year after year."""
         return np.ones((len(windows), self.configured.spec.horizon))
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether it uses the package's prior."""
+        return False
+
+    def with_todays_prior(self, variables: Variables, job: Job | None) -> Variables:
+        """In place of another version's. It is adapted to the ``job``'s table, if there is one."""
+        return variables
 
     def fitted_members(self, variables: Variables) -> Members:
         """The models within it, if any."""

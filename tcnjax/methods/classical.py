@@ -1,7 +1,7 @@
 """Statistical models, fitted to each series anew at every forecast. Most are StatsForecast's."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any, ClassVar, Self
 
@@ -13,13 +13,12 @@ from tcnjax.data import ragged
 from tcnjax.errors import InputError
 from tcnjax.methods.base import Fit, Method
 from tcnjax.methods.naive import seasonal_naive
-from tcnjax.models.base import Variables
-from tcnjax.models.recipe import Recipe
+from tcnjax.models.base import Variables, WithoutNetwork
 from tcnjax.models.settings import Summary
-from tcnjax.nn.levels import LEVELS, SCORES
-from tcnjax.prediction.marginals import chunks
 from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
+from tcnjax.uncertainty.levels import LEVELS, SCORES
+from tcnjax.uncertainty.marginals import chunks
 
 Values = Float[np.ndarray, " steps"]
 Ahead = Float[np.ndarray, "horizon knots"]
@@ -30,8 +29,7 @@ _INTERVALS = [round(200 * level - 100, 1) for level in LEVELS if level > 0.5]
 _COLUMNS = [*(f"lo-{n}" for n in _INTERVALS[::-1]), "mean", *(f"hi-{n}" for n in _INTERVALS)]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Classical(Recipe):
+class Classical(WithoutNetwork):
     """A StatsForecast model. ``context`` is how many of the latest steps it is fitted to."""
 
     longest_season: ClassVar[float] = np.inf  # longer ones are taken out by STL, and added back
@@ -46,13 +44,13 @@ class Classical(Recipe):
 
     def configure(self, data: Summary) -> Self:
         usual = np.clip(_CYCLES * max(data.seasons, default=1) * (data.season > 12), *_CONTEXT)
-        return replace(self, context=self.context or int(usual))
+        return self.clone(context=self.context or int(usual))
 
     def estimator(self, models: Any, season: int) -> Any:
         """One of ``statsforecast.models``."""
         raise NotImplementedError
 
-    def forecast(self, y: Values, horizon: int, data: Summary) -> Ahead | None:
+    def forecast_series(self, y: Values, horizon: int, data: Summary) -> Ahead | None:
         """The quantiles after ``y``, which is NaN in gaps. None leaves it to seasonal naive."""
         from statsforecast import models
 
@@ -69,7 +67,6 @@ class Classical(Recipe):
         return size * np.stack([found[column] for column in _COLUMNS], -1)
 
 
-@dataclass(frozen=True, kw_only=True)
 class ETS(Classical):
     """Exponential smoothing, with the trend and season that have the lowest AICc."""
 
@@ -80,7 +77,6 @@ class ETS(Classical):
         return models.AutoETS(season, model="AZZ" if season > 1 else "AZN")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Theta(Classical):
     """The Theta method of Assimakopoulos and Nikolopoulos (2000), or a variant that fits better."""
 
@@ -88,7 +84,6 @@ class Theta(Classical):
         return models.AutoTheta(season)
 
 
-@dataclass(frozen=True, kw_only=True)
 class ARIMA(Classical):
     """Seasonal ARIMA, with the orders from a short stepwise search."""
 
@@ -98,12 +93,11 @@ class ARIMA(Classical):
         return models.AutoARIMA(season_length=season, approximation=True, nmodels=10)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Croston(Classical):
     """Croston's (1972) mean for intermittent demand. It gives no distribution, so a demand has one
     of the series' past sizes, with the chance that gives that mean."""
 
-    def forecast(self, y: Values, horizon: int, data: Summary) -> Ahead | None:
+    def forecast_series(self, y: Values, horizon: int, data: Summary) -> Ahead | None:
         from statsforecast.models import CrostonClassic
 
         if (y := y[~np.isnan(y)]).min() < 0:
@@ -116,14 +110,13 @@ class Croston(Classical):
         return np.tile(np.interp(LEVELS, edges.repeat(2)[1:-1], ends.ravel()), (horizon, 1))
 
 
-@dataclass(frozen=True, kw_only=True)
 class SeasonalNaive(Classical):
     """The value of a season ago, as in the baseline of a backtest."""
 
     def configure(self, data: Summary) -> Self:
         return self
 
-    def forecast(self, y: Values, horizon: int, data: Summary) -> Ahead | None:
+    def forecast_series(self, y: Values, horizon: int, data: Summary) -> Ahead | None:
         return None
 
 
@@ -161,7 +154,7 @@ class EachSeries(Method):
             return None
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             try:
-                found = model.forecast(y, gap + data.horizon, data)
+                found = model.forecast_series(y, gap + data.horizon, data)
             except ImportError:
                 raise
             except Exception:  # StatsForecast raises a bare one when no model fits

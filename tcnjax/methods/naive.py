@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from tcnjax.data import ragged
 from tcnjax.data.history import History
-from tcnjax.nn.levels import SCORES
+from tcnjax.uncertainty.levels import SCORES
 
 
 def seasonal_changes(history: History, season: int) -> Float[np.ndarray, " rows"]:

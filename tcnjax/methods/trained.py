@@ -1,6 +1,5 @@
 """Any Flax model as a method: the Trainer fits it, and a Runner forecasts."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +8,9 @@ from jaxtyping import Float
 
 from tcnjax.config import Training
 from tcnjax.core import step
+from tcnjax.layers.batch import Batch
 from tcnjax.methods.base import Fit, Members, Method
 from tcnjax.models.base import Model, Variables
-from tcnjax.models.composition import composition
-from tcnjax.nn.batch import Batch
-from tcnjax.runtime import hosts
 from tcnjax.runtime.runner import Runner
 from tcnjax.training.logs import dropped_notes
 from tcnjax.training.settings import settle
@@ -32,7 +29,7 @@ class Trained(Method):
 
     @property
     def holdout_windows(self) -> int:
-        draws = composition(self.configured.model).stages()[-1].model.draws
+        draws = self.configured.model.last_stage().draws
         return _SAMPLED_WINDOWS if draws else _WINDOWS
 
     @property
@@ -49,17 +46,15 @@ class Trained(Method):
             given = start or self.configured.model.starting_weights() or {}
             return Fit(given, given)
         trainer = Trainer(self.configured, job, start if start and "params" in start else None)
-        (final, best), parts = trainer.run(), trainer.parts
+        (final, best), model = trainer.run(), trainer.model
         state, errors = trainer.state, None
-        if best and parts.weighs_members:
+        if best and model.weighs_members:
             errors = np.where(state.alive, _errors_by_id(trainer, best), np.inf)
         elif not state.alive.all():
             errors = np.where(state.alive, 1, np.inf)[None]
         score = float(np.mean(state.stopping.best, where=state.alive)) if best else None
-        for note in (notes := dropped_notes(state.log)):
-            logging.getLogger("tcnjax").warning(note)
-        final, held_out = (parts.assemble(each, errors) for each in (final, best or final))
-        return Fit(final, held_out, state.log, score, notes=notes)
+        final, held_out = (model.from_last_stage(each, errors) for each in (final, best or final))
+        return Fit(final, held_out, state.log, score, notes=dropped_notes(state.log))
 
     def quantiles(self, variables: Variables, windows: Windows) -> Knots:
         return windows.forecast(self.configured, self.runner, variables)
@@ -74,13 +69,13 @@ class Trained(Method):
         return self.configured.preprocessor.restore(np.concatenate(blocks, 1)[:, :count])
 
     def fitted_members(self, variables: Variables) -> Members:
-        members = composition(self.configured.model).split(variables)
+        members = self.configured.model.split_members(variables)
         return [(replace(self.configured, model=model), own) for model, own in members]
 
     def describe(
         self, variables: Variables, windows: Windows, what: str
     ) -> Float[np.ndarray, "windows n"] | None:
-        if what not in composition(self.configured.model).describes:
+        if what not in self.configured.model.describes:
             return None
         return self.runner(_Calling(what), variables, windows.locate(self.configured))
 
@@ -91,8 +86,8 @@ def _errors_by_id(trainer: Trainer, variables: Variables) -> Float[np.ndarray, "
     every = holdout.from_steps(holdout.ends, None)
     knots = every.forecast(configured, trainer.runner, variables)
     knots = np.where(trainer.state.alive[:, None, None, None], knots, 0)
-    errors = np.array(hosts.pool(every.errors(knots, metric).T.tolist()))
-    codes = np.array(hosts.pool(trainer.panel.static_codes[every.series, 0].tolist()))
+    errors = every.errors(knots, metric).T
+    codes = trainer.panel.static_codes[every.series, 0]
     totals = np.zeros((configured.spec.static_sizes[0] + 1, errors.shape[1]))
     np.add.at(totals, codes, errors)
     counts = np.bincount(codes, minlength=len(totals))[:, None]

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import limits
 from tcnjax.errors import check_choice, check_whole
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
 from tcnjax.models.paths import draw, for_paths, knots_of_draws, rows_at_once
 from tcnjax.models.settings import Size, Sizes
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.scaling import Scale
 
 Lagged = Float[Array, "batch steps lagged"]
 

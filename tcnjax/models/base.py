@@ -1,17 +1,39 @@
 """The contract of a model. Nothing outside ``models`` asks which model it has."""
 
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Bool, Float
 
 from tcnjax.config import Preparation, Training
+from tcnjax.heads import NegativeBinomial, StudentT
+from tcnjax.layers import batch
+from tcnjax.layers.batch import Batch
 from tcnjax.models.settings import ModelSettings, Summary
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import NegativeBinomial, StudentT
 
 Variables = dict[str, Any]
+# Arrays below this name, or below "members:1" and so on, have a leading axis that the mesh splits.
+MEMBERS = "members"
+
+
+class Stage(NamedTuple):
+    """One run of the training loop, on ``share`` of the steps and with some settings changed."""
+
+    name: str
+    model: "Model"
+    share: float = 1.0
+    changes: Mapping[str, Any] = {}
+    cost: float = 1.0  # of a step, beside the other stages'; it divides a time limit
+    forecasts: bool = True  # if not, the stage is not validated
+
+
+class Copy(NamedTuple):
+    """A member that trains apart."""
+
+    seed: int  # added to the training's
+    rate: float | None  # None for the training's own
 
 
 class Model(ModelSettings):
@@ -43,6 +65,20 @@ class Model(ModelSettings):
 
     uses: ClassVar[tuple[str, ...]] = ("static", "past", "future")  # the covariates that it reads
     draws: ClassVar[int] = 0  # sample paths behind a forecast, if it has a method `sample`
+    is_network: ClassVar[bool] = True
+    further_inputs: ClassVar[tuple[str, ...]] = ()  # of a Batch, that it reads: hours, scored
+    describes: ClassVar[tuple[str, ...]] = ()  # further methods that give a vector for each window
+    frozen_parameters: ClassVar[tuple[str, ...]] = ()  # top-level ones that training leaves alone
+    # Large pretrained weights, which ``borrowed(dtype)`` gives. They are no part of the variables,
+    # so they are never trained or saved. The programs hand them over in ``Batch.precomputed``.
+    borrows_weights: ClassVar[bool] = False
+
+    # For a model that has members.
+    combined_models: ClassVar[tuple["Model", ...]] = ()  # each with its own context and encoding
+    member_count: ClassVar[int] = 1  # within one network, which the mesh may spread over devices
+    member_copies: ClassVar[tuple[Copy, ...]] = ()  # that train apart, under vmap
+    shares_batches: ClassVar[bool] = False  # whether the copies train on the same windows
+    weighs_members: ClassVar[bool] = False  # whether their validation errors are needed
 
     def loss(self, batch: Batch) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The summed loss, and the number of values that it is summed over."""
@@ -87,6 +123,63 @@ class Model(ModelSettings):
         They replace the random ones of the same names, and allow ``Training(steps=0)``.
         """
         return None
+
+    @nn.nowrap
+    def training_stages(self) -> tuple[Stage, ...]:
+        """The runs of the training loop. The last gives the model's weights."""
+        return (Stage("model", self),)
+
+    @nn.nowrap
+    def last_stage(self) -> "Model":
+        """The network that the last run trains."""
+        return self.training_stages()[-1].model
+
+    @nn.nowrap
+    def adopt_stages(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
+        """A stage's fresh ``variables``, on one device, with what ``finished`` stages learned."""
+        return variables
+
+    @nn.nowrap
+    def from_last_stage(
+        self, trained: Variables, errors: Float[Any, "ids members"] | None
+    ) -> Variables:
+        """The model's variables, from the last stage's and each member's validation errors.
+
+        A member that is dropped has infinite ones.
+        """
+        return trained
+
+    @nn.nowrap
+    def of_last_stage(self, variables: Variables) -> Variables:
+        """The last stage's variables, from the model's. Fine-tuning starts from these."""
+        return variables
+
+    @nn.nowrap
+    def split_members(self, variables: Variables) -> list[tuple["Model", Variables]]:
+        """Each member within the network, with its variables."""
+        return []
+
+
+class WithoutNetwork(Model):
+    """A model such as ETS, whose method does all the work. Of a network's settings, it has only
+    ``context``."""
+
+    head: ClassVar[None] = None  # type: ignore[misc]
+    scaling: ClassVar[None] = None  # type: ignore[misc]
+    hints: ClassVar[bool] = False  # type: ignore[misc]
+    faithful: ClassVar[bool] = False  # type: ignore[misc]
+
+    uses = ()
+    is_network = False
+
+    def configure(self, data: Summary) -> Self:
+        return self
+
+    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+        return {}, ()
+
+    def starting_weights(self) -> Variables | None:
+        return {}
 
 
 def masked_total(

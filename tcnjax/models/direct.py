@@ -7,9 +7,9 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.scaling import Scale
 
 _SLICES = 16  # up to this many, slices run faster than a gather and compile as fast
 

@@ -8,16 +8,16 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
+from tcnjax.heads import Quantiles
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Conv
+from tcnjax.layers.dense import Dense
+from tcnjax.layers.inputs import Covariates, Features, Project, over_time
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale, fit_scale, scale_hints
+from tcnjax.layers.seasons import driver_effects, seasonal_views
 from tcnjax.models.direct import Direct, ahead, behind, cropped
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.conv import Conv
-from tcnjax.nn.layers.dense import Dense
-from tcnjax.nn.layers.inputs import Covariates, Features, Project, over_time
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.scaling import Scale, fit_scale, scale_hints
-from tcnjax.nn.layers.seasons import driver_effects, seasonal_views
 
 _CELLS = 12_000  # values forecast in a training step
 _LONGEST_SEASON, _LONGEST_CONTEXT = 200, 2048

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Head
-from tcnjax.nn.layers import noise
-from tcnjax.nn.layers.scaling import Scale
-from tcnjax.nn.levels import LEVELS
+from tcnjax.heads import Head
+from tcnjax.layers import noise
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.scaling import Scale
+from tcnjax.uncertainty.levels import LEVELS
 
 _DRAWS_AT_ONCE = 3200  # their state then stays in a CPU's cache
 

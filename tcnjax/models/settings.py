@@ -11,12 +11,12 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import limits
+from tcnjax.config.registry import Registry, full_name
 from tcnjax.errors import InputError, check_choice, check_share, check_whole, listing
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Head
-from tcnjax.nn.layers.inputs import Features
-from tcnjax.nn.layers.scaling import SCALINGS, Scale, Scaling, fit_scale, scale_hints
-from tcnjax.nn.registry import Registry, full_name
+from tcnjax.heads import Head
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.inputs import Features
+from tcnjax.layers.scaling import SCALINGS, Scale, Scaling, fit_scale, scale_hints
 
 # Fields with these annotations are checked when a model is made.
 Size = Annotated[int, check_whole]

@@ -1,1 +1,1 @@
-"""The steps around any method: the holdout, calibration, paths and hierarchies."""
+"""The steps around any method: fit, forecast, update, backtest, save and export."""

@@ -1,42 +1,69 @@
 """From a history to a fitted model: configure, hold out, fit, and study the errors."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from flax.traverse_util import flatten_dict
 
+from tcnjax.cleaning.cleaner import Cleaned, Cleaner
 from tcnjax.config import FitConfig, Training, filled
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
-from tcnjax.errors import InputError, listing
+from tcnjax.errors import InputError
 from tcnjax.methods.base import Fit, Method
-from tcnjax.methods.default import method_for, prior_alone
-from tcnjax.models.base import Variables
-from tcnjax.models.naming import as_in_format_1, make_model, make_network
+from tcnjax.methods.selection import method_for, prior_alone
+from tcnjax.models.base import Model, Variables
+from tcnjax.models.naming import make_model
+from tcnjax.notes import Note, about, info, tell, warning
 from tcnjax.pipeline.fitted import FittedModel
-from tcnjax.pipeline.guards import Guards
-from tcnjax.pipeline.hierarchy import learn_reconciliation
-from tcnjax.prediction.residuals import Residuals
-from tcnjax.runtime import hosts
-from tcnjax.runtime.variables import checked_variables
-from tcnjax.training.checkpoint import checkpoint_format
+from tcnjax.pipeline.reconciliation import learn_reconciliation
+from tcnjax.storage import migrate
+from tcnjax.tables.opening import Opened
+from tcnjax.tables.whole import WholeTable
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.settings import as_compiled
 from tcnjax.training.trainer import Callback, Job
+from tcnjax.uncertainty.residuals import Residuals
 
-logger = logging.getLogger("tcnjax")
-_KEPT = "Kept the model as it was: fine-tuning did not clearly beat it on the validation span."
+_KEPT = info(
+    "not_tuned",
+    "Kept the model as it was: fine-tuning did not clearly beat it on the validation span.",
+)
 _GENTLE = Training(steps=200, learning_rate=1e-3)
 _EARLIER_HORIZONS = 4
 _OF_THE_SERIES = ("fill", "short", "log", "zscore", "bounds")  # settings that the sums do not get
-_GIVEN = (
-    "The weights were given. The paths and any calibration follow their errors on the latest span, "
-    "which are too small if they were trained on it."
+_NO_SPAN = info(
+    "no_validation",
+    "There was no validation span, so no errors could be fitted for paths and calibration.",
 )
-_NO_SPAN = "There was no validation span, so no errors could be fitted for paths and calibration."
+_MOST_STEPS_TO_TRAIN = 1.5e7  # in the sample of a table that does not fit in memory
+_MOST_STEPS_TO_LOOK = 1e6  # the same, where only the kind of table is learned
+_SHARE_OF_ROOM = 0.6  # that such a sample may take
+
+
+def fit_table(config: FitConfig, table: Opened, callbacks: Sequence[Callback] = ()) -> FittedModel:
+    """Fit on all of a table that fits in memory, and otherwise on a sample of its series.
+
+    The model then holds no series. It learns nothing about an id, so that those outside the sample
+    are forecast as well as those in it.
+    """
+    room = _SHARE_OF_ROOM * table.request.budget.room / table.request.bytes_for(1, series=0)
+    most = _MOST_STEPS_TO_TRAIN if _trains(config.model, config.training) else _MOST_STEPS_TO_LOOK
+    fitted = fit_model(config, sample := table.sample(min(most, room)), callbacks=callbacks)
+    if isinstance(table, WholeTable):
+        return fitted
+    note = info("sample", f"Fitted on a sample of {len(sample):,} of the {table.series:,} series.")
+    tell([note])
+    return replace(fitted, history=table.empty, notes=[note, *fitted.notes])
+
+
+def _trains(model: Model, training: Training) -> bool:
+    if training.steps is not None:
+        return training.steps > 0
+    members = model.combined_models
+    return any(_trains(m, training) for m in members) if members else model.starting_weights() != {}
 
 
 def fit_model(
@@ -51,51 +78,26 @@ def fit_model(
     ``held`` is how many of each series' last steps the user gave as validation data. Without it,
     the latest span is held out.
     """
-    past = _without_plan(history)
-    # A fit that began in an earlier format goes on as it began, and so does a model from then.
-    earlier = checkpoint_format(config.training.checkpoint_dir) in (1, 2)
-    earlier |= start is not None and start.guards == Guards()
-    guards, believed = (Guards(), Guards().believed(past)) if earlier else Guards.fit(config, past)
-    past = guards.while_open(believed.history)
-    configured = _configure(config, past, held, start, by_holiday=not earlier)
-    method = method_for(configured, config.training.devices)
+    given = (config, without_plan(history), held, start.configured if start else None)
+    cleaner, cleaned, configured = migrate.as_begun(*given) or _set_up(*given)
+    past = cleaner.while_open(cleaned.history)
+    method = method_for(as_compiled(configured, config.training), config.training.devices)
     training = config.training if held is None else filled(config.training, Training(final_pass=0))
     lengths, notes = _training_lengths(config, method, past)
-    for note in believed.anomalies.notes(past):
-        logger.warning(note)
-        notes.append(note)
-    holdout = _hold_out(method, training, past, lengths, held)
+    notes += cleaned.anomalies.notes(past)
+    holdout = hold_out(method, training, past, lengths, held)
     job = Job(holdout, method.settle(training), callbacks)
-    fitted, held_out = _fit(config, method, job, start, notes)
-    if start and not _beats(fitted, held_out, start, job):
-        logger.info(_KEPT)
+    fit = method.fit(job, start.variables if start else None)
+    fitted = with_residuals(config, method, job, fit, start)
+    fitted = replace(fitted, history=history, cleaner=cleaner, notes=notes + fitted.notes)
+    if start and not _beats(fitted, fit.held_out, start, job):
         kept = replace(start, config=config, history=history, update_notes=[])
-        return replace(kept, log=fitted.log, notes=[*fitted.notes, _KEPT])
-    fitted = replace(fitted, history=history, guards=guards)
-    if config.covariates.hierarchy is None:
-        return fitted
-    span = int(np.max(lengths - holdout.ends)) * holdout.exists
-    return _with_hierarchy(fitted, held_out, span)
-
-
-def with_variables(config: FitConfig, history: History, variables: Variables) -> FittedModel:
-    """A model with weights that were trained on what ``core.prepare`` makes of ``history``."""
-    model = make_network(config.model, "Weights of your own")
-    if config.covariates.hierarchy is not None:
-        raise InputError("A hierarchy needs a fit. Leave it out, or use fit.")
-    settings = (config.horizon, config.preparation, config.season, hosts.pool)
-    configured = as_compiled(ConfiguredModel.of(history, model, *settings), config.training)
-    guards, believed = Guards.fit(config, _without_plan(history))
-    past, method = (
-        guards.while_open(believed.history),
-        method_for(configured, config.training.devices),
-    )
-    holdout = _hold_out(method, config.training, past, past.lengths, None)
-    given = checked_variables(configured, holdout.panel(configured), variables)
-    job = Job(holdout, method.settle(filled(Training(steps=0), config.training)))
-    fit = Fit(given, given)
-    fitted = _studied(config, method, job, fit, None, [_GIVEN, *believed.anomalies.notes(past)])
-    return replace(fitted, history=history, guards=guards)
+        fitted = replace(kept, log=fitted.log, notes=[*fitted.notes, _KEPT])
+    elif config.covariates.hierarchy is not None:
+        span = int(np.max(lengths - holdout.ends)) * holdout.exists
+        fitted = _with_hierarchy(fitted, fit.held_out, span)
+    tell(fitted.notes)
+    return fitted
 
 
 def tuning_config(start: FittedModel, training: Training | None) -> FitConfig:
@@ -107,51 +109,45 @@ def tuning_config(start: FittedModel, training: Training | None) -> FitConfig:
     return replace(start.config, training=filled(given, gentle))
 
 
-def _without_plan(history: History) -> History:
+def without_plan(history: History) -> History:
     if (history.extents == history.lengths).all():
         return history
     return history.select(np.arange(len(history)), history.lengths)
 
 
-def _configure(
-    config: FitConfig,
-    past: History,
-    held: Sizes | None,
-    start: FittedModel | None,
-    by_holiday: bool,
-) -> ConfiguredModel:
+def _set_up(
+    config: FitConfig, past: History, held: Sizes | None, start: ConfiguredModel | None
+) -> tuple[Cleaner, Cleaned, ConfiguredModel]:
+    """What is learned before any training: the cleaning rules, the encoding and the settings."""
+    cleaner, cleaned = Cleaner.fit(config, past)
+    past = cleaner.while_open(cleaned.history)
     if start:
-        return as_compiled(start.configured.refreshed(past, hosts.pool), config.training)
-    model, past = config.model, past if held is None else past.before(held)
-    if checkpoint_format(config.training.checkpoint_dir) == 1:  # go on as that fit began
-        model = as_in_format_1(model)
-        past = replace(past, source=replace(past.source, stamps_end=False))
-    settings = (config.horizon, config.preparation, config.season, hosts.pool, by_holiday)
-    return as_compiled(ConfiguredModel.of(past, model, *settings), config.training)
+        return cleaner, cleaned, start.refreshed(past)
+    return cleaner, cleaned, _configure(config, past if held is None else past.before(held))
 
 
-def _training_lengths(config: FitConfig, method: Method, past: History) -> tuple[Sizes, list[str]]:
+def _configure(config: FitConfig, past: History) -> ConfiguredModel:
+    settings = (config.horizon, config.preparation, config.season)
+    return ConfiguredModel.of(past, config.model, *settings, by_holiday=True)
+
+
+def _training_lengths(config: FitConfig, method: Method, past: History) -> tuple[Sizes, list[Note]]:
     """The steps of each series to train on, and a note on those shorter than the context."""
     short = (past.lengths > 0) & (past.lengths < method.context)
     drop = filled(config.preparation, method.configured.model.preparation()).short == "drop"
     lengths = np.where(short & drop, 0, past.lengths)
-    with hosts.together():
-        if not lengths.any():
-            raise InputError(
-                f"No series has the {method.context} steps of the context, or any value. "
-                "Shorten the context, or pass short='pad'."
-            )
-    if not short.any():
-        return lengths, []
-    note = (
-        f"{'Left out of training' if drop else 'Padded'} {short.sum():,} series shorter than the "
-        f"context of {method.context}: {listing(np.array(past.names)[short], 5)}."
-    )
-    logger.log(logging.WARNING if drop else logging.INFO, note)
-    return lengths, [note]
+    if not lengths.any():
+        raise InputError(
+            f"No series has the {method.context} steps of the context, or any value. "
+            "Shorten the context, or pass short='pad'."
+        )
+    text = f"$count series shorter than the context of {method.context}: $ids."
+    if drop:
+        return lengths, about(past.ids(short), "short_left_out", f"Left out of training {text}")
+    return lengths, about(past.ids(short), "padded", f"Padded {text}", "info")
 
 
-def _hold_out(
+def hold_out(
     method: Method,
     training: Training,
     past: History,
@@ -169,28 +165,15 @@ def _hold_out(
     return Holdout.of(past, configured.spec.horizon, lengths, ends, method.holdout_windows, signed)
 
 
-def _fit(
-    config: FitConfig, method: Method, job: Job, start: FittedModel | None, notes: list[str]
-) -> tuple[FittedModel, Variables]:
-    """Also returns the variables that were not trained on the holdout."""
-    fit = method.fit(job, start.variables if start else None)
-    return _studied(config, method, job, fit, start, notes), fit.held_out
-
-
-def _studied(
-    config: FitConfig,
-    method: Method,
-    job: Job,
-    fit: Fit,
-    start: FittedModel | None,
-    notes: list[str],
+def with_residuals(
+    config: FitConfig, method: Method, job: Job, fit: Fit, start: FittedModel | None = None
 ) -> FittedModel:
-    """With the score and the errors of the holdout."""
-    holdout = job.holdout.at_most(fit.affordable)
-    notes, score = [*notes, *fit.notes], fit.score
+    """The fitted model, with the score and the errors of the holdout."""
+    holdout = job.holdout.at_most(fit.max_windows)
+    notes, score = [*fit.notes], fit.score
     if skipped := sum(row["skipped"] for row in fit.log):
-        notes.append(f"Skipped {skipped} training steps whose loss or gradient was not finite.")
-        logger.warning(notes[-1])
+        text = f"Skipped {skipped} training steps whose loss or gradient was not finite."
+        notes.append(warning("skipped_steps", text))
     if holdout.exists:
         knots = method.forecast_of(fit, holdout)
         score = score or float(holdout.score(knots, job.training.metric)[0])
@@ -224,7 +207,7 @@ def _beats(tuned: FittedModel, held_out: Variables, start: FittedModel, job: Job
 
 def _with_hierarchy(fitted: FittedModel, held_out: Variables, span: int) -> FittedModel:
     """Fit the sums, and reconcile with models that were not trained on the last ``span`` steps."""
-    tree = fitted.tree(fitted.believed(fitted.history).history)
+    tree = fitted.tree(fitted.cleaned(fitted.history).history)
     earlier = replace(fitted, variables=held_out)
     drivers = tree.aligned.drivers(fitted.configured.preprocessor.vocabularies)
     if len(tree.sums) and (history := tree.history_of_sums(drivers)).scored.any():
@@ -245,11 +228,12 @@ def _fit_sums(config: FitConfig, history: History, span: int) -> tuple[FittedMod
         preparation=replace(config.preparation, **dict.fromkeys(_OF_THE_SERIES)),
         calibrate=False,
     )
-    past = _without_plan(history)
-    method = prior_alone(_configure(config, past, None, None, by_holiday=True), None)
-    holdout = _hold_out(method, config.training, past, past.lengths, None, span)
-    sums, held_out = _fit(config, method, Job(holdout, config.training), None, [])
+    past = without_plan(history)
+    method = prior_alone(_configure(config, past), None)
+    holdout = hold_out(method, config.training, past, past.lengths, None, span)
+    fit = method.fit(job := Job(holdout, config.training), None)
+    sums = with_residuals(config, method, job, fit)
     # A few sums give few windows. Their copula takes earlier ones too, which were hardly fitted.
     windows = holdout.from_steps(past.lengths // 3, method.holdout_windows)
     residuals = windows.residuals(method.configured, method.quantiles(sums.variables, windows))
-    return replace(sums, history=history.select(np.arange(0)), residuals=residuals), held_out
+    return replace(sums, history=history.select(np.arange(0)), residuals=residuals), fit.held_out

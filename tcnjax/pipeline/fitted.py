@@ -9,35 +9,35 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tcnjax.config import FitConfig, limits
+from tcnjax.cleaning.cleaner import Cleaned, Cleaner
+from tcnjax.config import FitConfig
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data import ragged
-from tcnjax.data.budget import TooLarge
 from tcnjax.data.history import History
-from tcnjax.data.summing import Drivers
 from tcnjax.errors import InputError, TrainingError, listing
-from tcnjax.methods.base import Method
-from tcnjax.methods.default import method_for
-from tcnjax.models.base import Variables
-from tcnjax.models.settings import MODELS
-from tcnjax.nn.levels import scores_of, values_at
-from tcnjax.pipeline.guards import Believed, Guards
-from tcnjax.prediction.forecast import Forecast
-from tcnjax.prediction.hierarchy import Levels, Tree
-from tcnjax.prediction.joint import Joint
-from tcnjax.prediction.marginals import Marginals
-from tcnjax.prediction.reconciling import (
+from tcnjax.forecast.result import Forecast
+from tcnjax.hierarchy.joint import Joint
+from tcnjax.hierarchy.reconciling import (
     Comparison,
     Reconciliation,
     compare,
     first_loadings,
     shifted,
 )
-from tcnjax.prediction.residuals import Residuals
-from tcnjax.prediction.sampling import Copula, Drawn, Paths, PathSource
-from tcnjax.runtime import hosts
+from tcnjax.hierarchy.summing import Drivers
+from tcnjax.hierarchy.tree import Levels, Tree
+from tcnjax.io.budget import check_forecast_size
+from tcnjax.methods.base import Method
+from tcnjax.methods.selection import method_for
+from tcnjax.models.base import Variables
+from tcnjax.models.settings import MODELS
+from tcnjax.notes import Note
 from tcnjax.training.logs import of_member
 from tcnjax.training.windows import Knots, Windows
+from tcnjax.uncertainty.levels import scores_of, values_at
+from tcnjax.uncertainty.marginals import Marginals
+from tcnjax.uncertainty.paths import Copula, Drawn, Paths, PathSource
+from tcnjax.uncertainty.residuals import Residuals
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class FittedModel:
     residuals: Residuals
     log: list[dict[str, Any]]
     score: float | None
-    notes: list[str]
+    notes: list[Note]
     reconciliation: Reconciliation | None = None  # with a hierarchy
     sums: "FittedModel | None" = None  # forecasts its sums, if it has any
     drivers: Drivers = field(default_factory=dict)  # their future covariates
-    guards: Guards = field(default_factory=Guards)
+    cleaner: Cleaner = field(default_factory=Cleaner)
     record: list[dict[str, Any]] = field(default_factory=list)  # a line for each scored update
-    update_notes: list[str] = field(default_factory=list)  # of the latest
+    update_notes: list[Note] = field(default_factory=list)  # of the latest
 
     @cached_property
     def method(self) -> Method:
@@ -78,17 +78,20 @@ class FittedModel:
         """With only the table's grid and columns."""
         return replace(self, history=self.history.emptied())
 
-    def forecast(self, history: History, seed: int, notes: Sequence[str] = ()) -> Forecast:
+    def portable(self) -> "FittedModel":
+        """With settings that hold on any machine."""
+        return replace(self, config=self.config.portable(), sums=self.sums and self.sums.portable())
+
+    def forecast(self, history: History, seed: int, notes: Sequence[Note] = ()) -> Forecast:
         """Forecast from the end of each series. ``history`` holds the future covariates too."""
-        believed = self.believed(history)
+        cleaned = self.cleaned(history)
         unknown = self.configured.preprocessor.unknown_labels(history)
-        notes = [*notes, *unknown, *believed.anomalies.notes(history)]
-        forecast = self.base_forecast(believed, seed, notes)
-        forecast = replace(forecast, _history=history, _set_aside=believed.anomalies.rows)
+        notes = [*notes, *unknown, *cleaned.anomalies.notes(history)]
+        forecast = self.base_forecast(cleaned, seed, notes)
+        forecast = replace(forecast, _history=history, _set_aside=cleaned.anomalies.rows)
         if self.reconciliation is None:
             return forecast
-        hosts.check_alone()
-        tree = self.tree(believed.history)
+        tree = self.tree(cleaned.history)
         forecast = replace(forecast, notes=(*forecast.notes, *tree.notes()))
         comparison = self.compared(tree, forecast._marginals)
         marginals = shifted(forecast._marginals, comparison.shifts(self.reconciliation.pull))
@@ -97,9 +100,9 @@ class FittedModel:
         paths = Drawn(len(history), tree.horizon, joint.paths)
         return replace(forecast, _marginals=marginals, _paths=paths, _levels=Levels(tree, joint))
 
-    def believed(self, history: History) -> Believed:
+    def cleaned(self, history: History) -> Cleaned:
         """``history`` without the values that say nothing of demand."""
-        return self.guards.believed(history)
+        return self.cleaner.cleaned(history)
 
     def tree(self, history: History) -> Tree:
         """The hierarchy over ``history``."""
@@ -118,16 +121,16 @@ class FittedModel:
         start = first_loadings(names, errors, learned.redundancy, tree.horizon)
         if self.sums and len(tree.sums):
             history = tree.history_of_sums(self.drivers)
-            own, heeded = self.sums.forecast(history, 0)._marginals, tree.heeded(history)
+            own, has_weight = self.sums.forecast(history, 0)._marginals, tree.has_weight(history)
         else:
             own = series[np.zeros(len(tree.sums), int)]
-            heeded = np.zeros((len(tree.sums), tree.horizon), bool)
-        return compare(series, start, tree.sums, own, heeded, learned)
+            has_weight = np.zeros((len(tree.sums), tree.horizon), bool)
+        return compare(series, start, tree.sums, own, has_weight, learned)
 
-    def base_forecast(self, believed: Believed, seed: int, notes: Sequence[str] = ()) -> Forecast:
+    def base_forecast(self, cleaned: Cleaned, seed: int, notes: Sequence[Note] = ()) -> Forecast:
         """Forecast each series on its own, before any hierarchy reconciles them."""
-        model, head, history = self.configured.model, self.configured.head, believed.history
-        guarded = self.guards.for_forecast(believed, self.config.horizon)
+        model, head, history = self.configured.model, self.configured.head, cleaned.history
+        guarded = self.cleaner.for_forecast(cleaned, self.config.horizon)
         windows = self.ahead(guarded.history, seed)
         raw = self.method.quantiles(self.variables, windows)
         if (broken := ~np.isfinite(raw).all((1, 2))).any():
@@ -136,7 +139,7 @@ class FittedModel:
                 "with a lower learning rate, or another head or scaling."
             )
         knots = guarded.finish(self.calibrated(np.maximum.accumulate(raw, axis=-1, out=raw)))
-        ceiling = np.clip(self.guards.ceilings(history), *self.bounds)
+        ceiling = np.clip(self.cleaner.ceilings(history), *self.bounds)
         marginals = Marginals(knots, windows.floor, head.whole, ceiling)
         source: PathSource = Copula(marginals, self.residuals, windows.seeds)
         if model.draws:
@@ -199,22 +202,12 @@ class FittedModel:
 
     def describe(self, history: History, what: str) -> Float[np.ndarray, "series n"]:
         """The ``member_weights`` or the ``representations`` at the end of each series."""
-        windows = self.ahead(self.guards.while_open(self.believed(history).history), 0)
+        windows = self.ahead(self.cleaner.while_open(self.cleaned(history).history), 0)
         if (found := self.method.describe(self.variables, windows, what)) is None:
             raise self._lacks(what.replace("_", " "), what)
         return found
 
     def _lacks(self, words: str, what: str) -> InputError:
         kinds = MODELS.choices().values()
-        able = listing(kind.__name__ for kind in kinds if what in getattr(kind, "describes", ()))
+        able = listing(kind.__name__ for kind in kinds if what in kind.describes)
         return InputError(f"{type(self.configured.model).__name__} has no {words}; {able} has.")
-
-
-def check_forecast_size(series: int, horizon: int) -> None:
-    """Refuse a forecast that would exhaust the machine."""
-    if series * horizon > limits.FORECAST_CELLS:
-        raise TooLarge(
-            f"{series:,} series by {horizon:,} steps is past the limit of "
-            f"{limits.FORECAST_CELLS:,}.",
-            "Forecast fewer series at a time.",
-        )

@@ -1,1 +1,1 @@
-"""What has state or touches the machine: compiled programs, devices, other hosts and files."""
+"""Compiling the core's functions, and running them on devices and hosts."""

@@ -1,18 +1,13 @@
-"""A function's compiled forms: built ahead of their first call, or loaded from the store."""
+"""A function's compiled forms: built ahead of their first call."""
 
-import logging
-from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 from jax.stages import Compiled
 
-from tcnjax.runtime.store import Entry
-
-logger = logging.getLogger("tcnjax")
-_LOGGING = ("jax_log_compiles", "jax_logging_level", "jax_debug_log_modules")
+from tcnjax import threads
 
 
 def builds_ahead() -> bool:
@@ -21,14 +16,14 @@ def builds_ahead() -> bool:
 
 
 class Program:
-    """Calls ``jitted`` on ``devices``. With the shapes, the ``settings`` must say all that it does.
+    """Calls ``jitted``.
 
     Tracing holds the interpreter and compiling does not, so one program can be traced while others
     compile. An argument may be a ``ShapeDtypeStruct`` with a sharding, except in a call.
     """
 
-    def __init__(self, jitted: Any, devices: Sequence[Any], *settings: object) -> None:
-        self.jitted, self.devices, self.settings = jitted, list(devices), settings
+    def __init__(self, jitted: Any) -> None:
+        self.jitted = jitted
         self._forms: dict[object, tuple[Any, Future[Compiled]]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -53,28 +48,10 @@ class Program:
     def _form(self, arguments: tuple[Any, ...]) -> tuple[Any, Future[Compiled]]:
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(x), str(jax.dtypes.result_type(x))) for x in leaves)
-        options = sorted(item for item in jax.config.values.items() if item[0] not in _LOGGING)
-        if (key := (tree, shapes, repr(options))) not in self._forms:
-            entry = Entry.of(self.jitted.__name__, (self.settings, key), self.devices)
-            self._forms[key] = self._build(arguments, entry)
+        if (key := (tree, shapes, repr(jax.config.values))) not in self._forms:
+            lowered = self.jitted.lower(*jax.tree.map(_unplaced_if_empty, arguments))
+            self._forms[key] = lowered.out_info, threads.in_background(lowered.compile)
         return self._forms[key]
-
-    def _build(
-        self, arguments: tuple[Any, ...], entry: Entry | None
-    ) -> tuple[Any, Future[Compiled]]:
-        if entry and (loaded := entry.load()):
-            level = logging.WARNING if jax.config.values["jax_log_compiles"] else logging.DEBUG
-            logger.log(level, "Loaded jit(%s) from the cache.", self.jitted.__name__)
-            done: Future[Compiled] = Future()
-            done.set_result(loaded)
-            return loaded.out_info, done
-        lowered = self.jitted.lower(*jax.tree.map(_unplaced_if_empty, arguments))
-        helper = ThreadPoolExecutor(1)
-        compiling = helper.submit(lowered.compile)
-        if entry:
-            helper.submit(lambda: entry.save(compiling.result()))
-        helper.shutdown(wait=False)
-        return lowered.out_info, compiling
 
 
 def _unplaced_if_empty(array: Any) -> Any:

@@ -1,33 +1,18 @@
 """``jax.jit`` with the XLA options that suit small networks. No global setting is changed."""
 
-import functools
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from tcnjax.nn.layers.conv import on_cpu
+from tcnjax.layers.conv import on_cpu
 
-_EIGEN = ("xla_cpu_experimental_ynn_fusion_type", "")  # its products are the faster at these sizes
-_PLAIN_LOOPS = ("xla_cpu_use_fusion_emitters", False)
-_PLAIN_TILES = ("xla_cpu_use_new_xtile_lowering", False)  # JAX 0.12 has only this one
+_EIGEN = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its products are the faster at these sizes
+_PLAIN_LOOPS = {"xla_cpu_use_new_xtile_lowering": False}
+if jax.__version_info__ < (0, 11):
+    _PLAIN_LOOPS = {"xla_cpu_use_fusion_emitters": False}
 _EFFORT = "xla_backend_optimization_level"
-_EMPTY = "module { func.func public @main() { return } }"
-
-
-@functools.cache
-def _known(name: str, value: Any) -> bool:
-    """Whether this XLA has the option. One that lacks it goes without."""
-    device = jax.local_devices()[0]
-    try:
-        from jax.extend.backend import get_compile_options
-
-        options = get_compile_options(1, 1, env_options_overrides={name: value})
-        device.client.compile_and_load(_EMPTY, [device], options)  # type: ignore[arg-type]
-    except Exception:  # whatever went wrong, the default options still work
-        return False
-    return True
 
 
 def jit(
@@ -62,8 +47,7 @@ def jit(
 
 def _cpu_options(effort: int | None, plain_loops: bool) -> dict[str, Any]:
     quick = plain_loops or effort is not None
-    wanted = [_EIGEN, _PLAIN_LOOPS, _PLAIN_TILES] if quick else [_EIGEN]
-    chosen: dict[str, Any] = dict(option for option in wanted if _known(*option))
+    chosen: dict[str, Any] = _EIGEN | _PLAIN_LOOPS if quick else _EIGEN
     if effort is None and plain_loops and f"--{_EFFORT}" not in os.environ.get("XLA_FLAGS", ""):
         effort = 1
     return chosen if effort is None else {**chosen, _EFFORT: effort}

@@ -8,16 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tcnjax.config import Training
-from tcnjax.core.sampling import make_sampler
+from tcnjax.core.sampling import Sampler, make_sampler
 from tcnjax.core.statistics import STATISTICS
-from tcnjax.core.step import Measured, TrainState
+from tcnjax.core.step import StepInfo, TrainState
 from tcnjax.data.panel import Panel, bucket, padded
-from tcnjax.models.base import Model, Variables
-from tcnjax.models.composition import Copy, composition
-from tcnjax.nn.batch import Batch, Spec
-from tcnjax.runtime import hosts, programs
+from tcnjax.layers.batch import Batch, Spec
+from tcnjax.models.base import Copy, Model, Variables
+from tcnjax.runtime import programs
 from tcnjax.runtime.building import builds_ahead
-from tcnjax.runtime.mesh import as_placed, copied, make_mesh, place, place_share, to_host
+from tcnjax.runtime.mesh import as_placed, copied, make_mesh, place, replicated, to_host
 
 _POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0, "scale+1": 1.0}
 _MEASURED_BATCHES = 8
@@ -43,7 +42,7 @@ class DeviceState:
     ) -> None:
         # A user's optimiser may reduce over all the weights, so one model's stay on one device.
         whole = "optimizer" in training.own
-        members = len(copies) or (1 if whole else composition(model).member_count)
+        members = len(copies) or (1 if whole else model.member_count)
         windows = training.batch_size or 1
         heavy = windows * (spec.context + spec.horizon) >= _HEAVY * spec.origins
         mesh = make_mesh(members, training.devices, heavy=heavy)
@@ -56,7 +55,8 @@ class DeviceState:
         self.each_seed = [training.seed + copy.seed for copy in copies]
         self.seeds = self._each(np.array(self.each_seed, np.uint32))
         self.dropout = np.float32(dropout)
-        self.placed = place_share(_bucketed(panel), mesh)
+        # Padded to sizes that a little more data does not change.
+        self.placed = replicated(Panel(*(padded(x, bucket(len(x))) for x in panel)), mesh)
         self.block_steps = _block_steps(spec, panel, windows * len(self.rates))
         self.draw = programs.draw_program(
             self.layout, spec, training.batch_size, training.id_dropout, training.recency
@@ -77,18 +77,19 @@ class DeviceState:
         """Draw batches from the steps before ``ends``."""
         kind = self.training.sampling or "scale"
         sampler = make_sampler(self.panel, ends, power=_POWERS[kind], capped=kind != "scale+1")
-        size, fills = max(hosts.pool([bucket(len(ends))])), (2**32 - 1, 0, 0)
-        parts = [padded(part, size, fill) for part, fill in zip(sampler, fills, strict=True)]
-        self.sampler = place_share(type(sampler)(*parts), self.layout.mesh)
+        padding = zip(sampler, (2**32 - 1, 0, 0), strict=True)
+        parts = (padded(part, bucket(len(ends)), fill) for part, fill in padding)
+        self.sampler = replicated(Sampler(*parts), self.layout.mesh)
         self.drawn: dict[int, Batch] = {}
 
     def block(self, number: int) -> Batch:
         """The block that holds the batch of this step number. The latest is kept."""
         if (first := number - number % self.block_steps) not in self.drawn:
-            self.drawn = {first: self.draw(*self._to_draw(first))}
+            self.drawn = {first: self.draw(*self.draw_arguments(first))}
         return self.drawn[first]
 
-    def _to_draw(self, first: int) -> tuple[Any, ...]:
+    def draw_arguments(self, first: int) -> tuple[Any, ...]:
+        """Of the program that draws the block from step number ``first`` on."""
         steps = first + np.arange(self.block_steps, dtype=np.uint32)
         return self.placed, self.sampler, self.seeds, steps, self.dropout
 
@@ -97,20 +98,10 @@ class DeviceState:
         if not builds_ahead():
             return
         layout, start = self.layout, programs.init_program(self.layout, self.model, self.options)
-        block = as_placed(self.draw.ahead(*self._to_draw(0)), layout.mesh, layout.blocks)
+        block = as_placed(self.draw.ahead(*self.draw_arguments(0)), layout.mesh, layout.blocks)
         state = start.ahead(block, self.seeds, self.put(finished))
         state = as_placed(state, layout.mesh, layout.specs(state))
         self.train.ahead(state, block, *self.no_steps())
-
-    def shapes(self, finished: dict[str, Variables]) -> tuple[TrainState, Batch]:
-        """Of the state and of a block, with their places on the mesh. Nothing is compiled."""
-        layout, start = self.layout, programs.init_program(self.layout, self.model, self.options)
-        block = as_placed(
-            self.draw.jitted.eval_shape(*self._to_draw(0)), layout.mesh, layout.blocks
-        )
-        finished = as_placed(finished, layout.mesh, layout.specs(finished))
-        state = start.jitted.eval_shape(block, self.seeds, finished)
-        return as_placed(state, layout.mesh, layout.specs(state)), block
 
     def start(self, finished: dict[str, Variables], weights: Variables | None) -> None:
         """Initialise the state; with ``weights``, go on from those."""
@@ -129,7 +120,7 @@ class DeviceState:
 
     def advance(
         self, number: int, progress: Sequence[float], pace: float, cuts: Float[Any, " members"]
-    ) -> list[Measured]:
+    ) -> list[StepInfo]:
         """Take a step for each ``progress``, from the batch of ``number`` on.
 
         Under a time limit, each stands for ``pace`` steps. All blocks are begun before the first
@@ -150,7 +141,7 @@ class DeviceState:
             calls.append((infos, span))
             number, progress = number + count, progress[count:]
         return [
-            Measured(*(figures[..., index] for figures in fetched))
+            StepInfo(*(figures[..., index] for figures in fetched))
             for infos, span in calls
             for fetched in [to_host(infos)]
             for index in range(*span)
@@ -181,9 +172,3 @@ def _block_steps(spec: Spec, panel: Panel, windows: int) -> int:
     width = 4 + sum(each.shape[1] for each in columns)
     values = windows * (spec.history + spec.horizon + spec.lookahead) * width
     return int(np.clip(_BLOCK_VALUES // values, 1, _BLOCK_STEPS))
-
-
-def _bucketed(panel: Panel) -> Panel:
-    """Padded to sizes that all hosts share, and that a little more data does not change."""
-    sizes = np.max(hosts.pool([[bucket(len(array)) for array in panel]]), axis=0)
-    return Panel(*(padded(array, size) for array, size in zip(panel, sizes, strict=True)))

@@ -1,16 +1,20 @@
 """How the processes of a ``jax.distributed`` run agree. With one process, nothing is sent."""
 
-import json
 import os
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
-from tcnjax.data.panel import padded
+from tcnjax.data.panel import bucket, padded
 from tcnjax.errors import InputError
+
+T = TypeVar("T")
+_LEAST_BYTES = 1024  # that are sent, so that small values share one compiled program
 
 
 def join_if_asked() -> bool:
@@ -25,49 +29,24 @@ def join_if_asked() -> bool:
     return True
 
 
-def _from_all(array: Any, tiled: bool = False) -> Any:
-    from jax.experimental.multihost_utils import process_allgather  # one host does without it
-
-    return process_allgather(array, tiled=tiled)
-
-
-def pool(items: list[Any]) -> list[Any]:
-    """Every host's ``items``, which must be JSON, joined in the order of the hosts."""
+def gather(value: T) -> list[T]:
+    """Every host's ``value``, in the order of the hosts. Each waits here for the others."""
     if jax.process_count() == 1:
-        return list(items)
-    text = np.frombuffer(json.dumps(items).encode(), np.uint8)
-    longest = int(_from_all(np.int32(len(text))).max())
-    texts = _from_all(padded(text, 2 ** longest.bit_length(), ord(" ")))
-    return [item for row in texts for item in json.loads(row.tobytes())]
+        return [value]
+    sent = np.frombuffer(pickle.dumps(value), np.uint8)
+    longest = int(process_allgather(np.int32(len(sent))).max())
+    received = process_allgather(padded(sent, bucket(max(longest, _LEAST_BYTES))))
+    return [pickle.loads(row.tobytes()) for row in received]
 
 
-def pool_rows(array: np.ndarray) -> np.ndarray:
-    """Every host's rows, joined in the order of the hosts."""
-    if jax.process_count() == 1:
-        return array
-    rows = pool(array.tolist())
-    return np.array(rows, array.dtype).reshape(len(rows), *array.shape[1:])
-
-
-def from_first(value: Any) -> Any:
-    """The first host's ``value``. Every host waits here for the others."""
-    return pool([value])[0]
+def from_first(value: T) -> T:
+    """The first host's ``value``."""
+    return gather(value)[0]
 
 
 def is_first() -> bool:
     """Whether this is the host that writes shared files and shows progress."""
     return jax.process_index() == 0
-
-
-def gathered(tree: Any) -> Any:
-    """Arrays that lie on several hosts' devices, whole in each host's memory."""
-
-    def whole(array: Any) -> np.ndarray:
-        if isinstance(array, jax.Array) and not array.is_fully_addressable:
-            array = _from_all(array, tiled=True)
-        return np.asarray(array)
-
-    return jax.tree.map(whole, tree)
 
 
 def check_alone() -> None:
@@ -93,7 +72,9 @@ def together() -> Iterator[None]:
     try:
         yield
     except (InputError, OSError) as error:
-        pool([[isinstance(error, OSError), f"Host {jax.process_index()}: {error}"]])
+        kind = OSError if isinstance(error, OSError) else InputError
+        gather(kind(f"Host {jax.process_index()}: {error}"))
         raise
-    for is_failure, message in pool([]):
-        raise (OSError if is_failure else InputError)(message)
+    failures: list[Exception | None] = gather(None)
+    for failure in filter(None, failures):
+        raise failure

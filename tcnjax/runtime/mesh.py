@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from jaxlib.xla_client import make_cpu_client
 
 from tcnjax import threads
 from tcnjax.core.packing import is_member
 from tcnjax.errors import check_whole
 from tcnjax.forks import check_not_forked
-from tcnjax.runtime import cores
 
 DATA, MEMBER = "data", "member"
+_MOST_CORES = 4  # that stand in for devices; each needs memory
 _ALIGNMENT = 64  # bytes
 
 
@@ -25,8 +26,8 @@ def make_mesh(
 ) -> Mesh:
     """Spread ``members`` over as many of a host's devices as divide them; the rest split batches.
 
-    The member axis stays within a host, so every host holds the whole model and needs only its
-    own share of the data. ``local`` leaves the other hosts out.
+    The member axis stays within a host, so every host holds the whole model. ``local`` leaves the
+    other hosts out.
 
     Where JAX has just its CPU device and ``devices`` is open, cores stand in for devices. They
     take members, and split only the batches that are ``heavy``.
@@ -36,11 +37,24 @@ def make_mesh(
         check_whole("devices", devices, 1, jax.local_device_count())
     hosts = [jax.process_index()] if local else range(jax.process_count())
     grid = np.array([jax.local_devices(host)[:devices] for host in hosts])
-    most = min(threads.count(), cores.MOST_DEVICES)
+    most = min(threads.count(), _MOST_CORES)
     wanted = most if heavy else math.gcd(members, most)
-    if devices is None and wanted > 1 and cores.as_devices():
-        grid = np.array([cores.as_devices()[:wanted]])
+    if devices is None and wanted > 1 and cores_as_devices():
+        grid = np.array([cores_as_devices()[:wanted]])
     return Mesh(grid.reshape(-1, math.gcd(members, grid.shape[1])), (DATA, MEMBER))
+
+
+@functools.cache
+def cores_as_devices() -> list[Any]:
+    """Devices for a few of the cores if JAX has just its one CPU device, and otherwise none.
+
+    XLA spreads only large operations over the cores, and never the small ones of a loop. These
+    devices belong to a client of their own, so ``jax.devices()`` stays as it was.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1 or threads.count() == 1:
+        return []
+    client: Any = make_cpu_client(num_devices=_MOST_CORES)
+    return client.devices()
 
 
 def axis_or_none(mesh: Mesh, axis: str) -> str | None:
@@ -86,14 +100,9 @@ def as_placed(shapes: Any, mesh: Mesh, specs: Any) -> Any:
     return jax.tree.map(placed, shapes, jax.tree.broadcast(specs, shapes))
 
 
-def place_share(tree: Any, mesh: Mesh) -> Any:
-    """Give each device its own host's arrays. Under ``P(DATA)``, it then sees them whole."""
-
-    def put(array: np.ndarray) -> jax.Array:
-        array, shape = aligned(array), (len(array) * mesh.shape[DATA], *array.shape[1:])
-        return jax.make_array_from_callback(shape, NamedSharding(mesh, P(DATA)), lambda _: array)
-
-    return jax.tree.map(put, tree)
+def replicated(data: Any, mesh: Mesh) -> Any:
+    """Give every device the whole of these NumPy arrays."""
+    return place(jax.tree.map(aligned, data), mesh)
 
 
 def aligned(array: np.ndarray) -> np.ndarray:

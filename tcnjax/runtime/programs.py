@@ -27,11 +27,10 @@ from tcnjax.core.sampling import Sampler, draw_batch
 from tcnjax.core.sowing import without_sown
 from tcnjax.core.statistics import STATISTICS, toward_batch
 from tcnjax.data.panel import Panel
+from tcnjax.layers import noise
+from tcnjax.layers.batch import Batch, Spec
+from tcnjax.layers.conv import on_cpu
 from tcnjax.models.base import Model, Variables
-from tcnjax.models.composition import composition
-from tcnjax.nn.batch import Batch, Spec
-from tcnjax.nn.layers import noise
-from tcnjax.nn.layers.conv import on_cpu
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
 from tcnjax.runtime.mesh import DATA, MEMBER, axis_or_none, member_specs, placed_once
@@ -105,10 +104,6 @@ class Layout:
 
         return each
 
-    def program(self, jitted: Any, *settings: object) -> Program:
-        """``jitted``, whose code follows from this layout and the ``settings``."""
-        return Program(jitted, list(self.mesh.devices.flat), self, *settings)
-
     def spread(self, function: Function, inputs: Any, outputs: Any) -> Function:
         """Run ``function`` on each device's part of its inputs."""
         return jax.shard_map(
@@ -117,8 +112,7 @@ class Layout:
 
     def borrowed(self, model: Model, spec: Spec) -> Variables | None:
         """The last argument of the programs that train and run ``model``."""
-        parts = composition(model)
-        return placed_once(parts.borrowed, spec.dtype, self.mesh) if parts.borrows else None
+        return placed_once(model.borrowed, spec.dtype, self.mesh) if model.borrows_weights else None
 
     def named(self, batch: Batch) -> Batch:
         """Tell ``batch`` the names of the axes that it is split over."""
@@ -191,11 +185,11 @@ def draw_program(
         return each.over_members(lambda seed: jax.vmap(one, (None, 0))(seed, steps))(seeds)
 
     def draw(panel: Panel, sampler: Sampler, seeds: Array, *rest: Array) -> Batch:
-        return layout.spread(local, (P(DATA), P(DATA), each.each, P(), P()), layout.blocks)(
+        return layout.spread(local, (P(), P(), each.each, P(), P()), layout.blocks)(
             panel, sampler, seeds[0] if layout.same_batches else seeds, *rest
         )
 
-    return layout.program(jit(draw, effort=1), spec, size, id_dropout, recency)
+    return Program(jit(draw, effort=1))
 
 
 @functools.lru_cache(_KEPT)
@@ -205,8 +199,10 @@ def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
     def start(block: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
         def one(block: Batch, seed: Array, finished: dict[str, Variables]) -> pure.TrainState:
             batch = layout.named(batch_at(block, 0))
-            fresh = lasting(model, pure.init(model, batch, noise.quick_key(seed)), batch)
-            variables = composition(model).adopt(fresh, finished)
+            fresh = without_sown_values(
+                model, pure.init(model, batch, noise.quick_key(seed)), batch
+            )
+            variables = model.adopt_stages(fresh, finished)
             optimizer = options.optimizer_on(layout)
             state = pure.init_state(variables, optimizer, average=options.average)
             return _parted(state, layout.stacked)
@@ -216,10 +212,10 @@ def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
         parts = spread(block, seeds, finished)
         return jax.tree.map(lambda a, b: b if a is None else a, *parts, is_leaf=lambda x: x is None)
 
-    return layout.program(jit(start, effort=0), model, options)
+    return Program(jit(start, effort=0))
 
 
-def lasting(model: Model, variables: Variables, batch: Batch) -> Variables:
+def without_sown_values(model: Model, variables: Variables, batch: Batch) -> Variables:
     """Without what the model sows, which nothing here reads."""
     if not any(type(value) is tuple for value in flatten_dict(variables).values()):
         return variables
@@ -249,9 +245,8 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
 
     def exact(state: pure.TrainState, batch: Batch, rate: Array, ema_rate: Array) -> Any:
         optimizer, parts = options.optimizer_on(layout), _parts(model, state, batch)
-        return pure.measured_step(
-            model, optimizer, state, layout.named(batch), rate, ema_rate, options.remat, parts
-        )
+        step = functools.partial(pure.train_step, model, optimizer, state, layout.named(batch))
+        return step(rate=rate, pull=ema_rate, remat=options.remat, parts=parts)
 
     take = with_bfloat16_products(exact) if options.rounded else exact
 
@@ -264,13 +259,13 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
     ) -> Any:
         rates = controls[:, 0] * options.rate_at(controls[:, 1])
 
-        def step(index: Array, carried: tuple[pure.TrainState, pure.Measured]) -> Any:
+        def step(index: Array, carried: tuple[pure.TrainState, pure.StepInfo]) -> Any:
             batch = batch_at(block, index).but(precomputed=borrowed)
             state, info = take(carried[0], batch, rates[index], controls[index, 2])
             record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
             return state, jax.tree.map(record, carried[1], info)
 
-        infos = pure.Measured(*(jnp.zeros(len(controls), kind) for kind in ("f4", bool, "f4")))
+        infos = pure.StepInfo(*(jnp.zeros(len(controls), kind) for kind in ("f4", bool, "f4")))
         return jax.lax.fori_loop(span[0], span[1], step, (state, infos))
 
     def local(span: Array, borrowed: Any, *each: Any) -> Any:
@@ -284,8 +279,7 @@ def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
         spread = layout.spread(local, inputs, (specs, layout.each))
         return spread(span, borrowed, block, state, controls)
 
-    jitted = jit(train, plain_loops=model.plain_loops, donate_argnums=0)
-    return layout.program(jitted, model, options)
+    return Program(jit(train, plain_loops=model.plain_loops, donate_argnums=0))
 
 
 def _parts(model: Model, state: pure.TrainState, batch: Batch) -> int:
@@ -307,7 +301,7 @@ def choose_program(layout: Layout) -> Program:
     def choose(*arguments: Any) -> Any:
         return layout.spread(layout.over_members(one), layout.each, layout.each)(*arguments)
 
-    return layout.program(jit(choose, effort=0))
+    return Program(jit(choose, effort=0))
 
 
 @functools.lru_cache(_KEPT)
@@ -325,7 +319,7 @@ def statistics_program(layout: Layout, model: Model) -> Program:
         inputs = (specs, layout.blocks, P(), P())
         return layout.spread(local, inputs, specs[STATISTICS])(variables, *arguments)
 
-    return layout.program(jit(move, plain_loops=model.plain_loops, effort=1), model)
+    return Program(jit(move, plain_loops=model.plain_loops, effort=1))
 
 
 @functools.lru_cache(_KEPT)
@@ -340,5 +334,4 @@ def apply_program(layout: Layout, model: Model, function: Function) -> Program:
         inputs = (layout.specs(variables), P(DATA), P())
         return layout.spread(local, inputs, layout.batches)(variables, batch, borrowed)
 
-    name = (function.__module__, getattr(function, "__qualname__", function))
-    return layout.program(jit(run, plain_loops=model.plain_loops), model, name)
+    return Program(jit(run, plain_loops=model.plain_loops))

@@ -9,19 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
-from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel
+from tcnjax.layers.batch import Batch, Spec
+from tcnjax.layers.conv import on_cpu
 from tcnjax.models.base import Model, Variables
-from tcnjax.models.composition import composition
-from tcnjax.nn.batch import Batch, Spec
-from tcnjax.nn.layers.conv import on_cpu
-from tcnjax.nn.levels import LEVELS
 from tcnjax.runtime.mesh import DATA, MEMBER, as_placed, make_mesh, place
 from tcnjax.runtime.programs import Function, Layout, apply_program, with_traced_dropout
 
-Rows = Int[np.ndarray, " windows"]
+WindowIndex = Int[np.ndarray, " windows"]
 Seeds = UInt32[np.ndarray, " windows"]
 _MOST_DOUBLINGS = 5  # of a CPU's batch, on an accelerator
 
@@ -30,11 +27,11 @@ class Located(NamedTuple):
     """Windows within a panel."""
 
     panel: Panel
-    series: Rows
-    origins: Rows
+    series: WindowIndex
+    origins: WindowIndex
     seeds: Seeds
 
-    def batch(self, spec: Spec, rows: slice | Rows = slice(None)) -> Batch:
+    def batch(self, spec: Spec, rows: slice | WindowIndex = slice(None)) -> Batch:
         """Gather some of the windows."""
         return windows_at(self.panel, spec, self.series[rows], self.origins[rows], self.seeds[rows])
 
@@ -55,7 +52,7 @@ class Runner:
     @classmethod
     def of(cls, model: Model, spec: Spec, devices: int | None = None, stacked: int = 0) -> "Runner":
         """With ``stacked``, the variables and the results have a leading axis of that size."""
-        members = stacked or composition(model).member_count
+        members = stacked or model.member_count
         mesh = make_mesh(members, devices, local=True, heavy=model.draws > 0)
         copies = max(stacked // mesh.shape[MEMBER], 1)
         return cls(with_traced_dropout(model)[0], spec, Layout(mesh, stacked > 0), copies)
@@ -63,8 +60,8 @@ class Runner:
     @classmethod
     def of_last_stage(cls, configured: ConfiguredModel, devices: int | None = None) -> "Runner":
         """The network as training validates it: an ensemble's members each give a forecast."""
-        parts, spec = composition(configured.model), configured.training_spec
-        return cls.of(parts.stages()[-1].model, spec, devices, len(parts.copies))
+        model, spec = configured.model, configured.training_spec
+        return cls.of(model.last_stage(), spec, devices, len(model.member_copies))
 
     def rows(self, count: int) -> int:
         """Windows in a batch, of ``count`` in all. A CPU's stays in its cache. An accelerator's
@@ -87,15 +84,6 @@ class Runner:
         batch = self.batch(windows)
         placed = as_placed(variables, self.layout.mesh, self.layout.specs(variables))
         apply_program(self.layout, self.model, function).compiled(placed, batch, self.borrowed)
-
-    def forecast(
-        self, variables: Variables, windows: Located
-    ) -> Float[np.ndarray, "*members windows horizon knots"]:
-        """``core.forecast``, also on a host that has no window."""
-        if len(windows.series):
-            return self(step.forecast, variables, windows)
-        members = np.shape(jax.tree.leaves(variables)[0])[:1] if self.layout.stacked else ()
-        return np.zeros((*members, 0, self.spec.horizon, len(LEVELS)), np.float32)
 
     def __call__(
         self, function: Function, variables: Variables, windows: Located

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from tcnjax.nn.layers.conv import on_cpu
+from tcnjax.layers.conv import on_cpu
 from tcnjax.runtime import hosts
 from tcnjax.training.state import LoopState
 
@@ -26,7 +26,7 @@ class Clock:
     def tick(self, state: LoopState, taken: int) -> bool:
         """Count the time of ``taken`` steps. Returns whether any host was told to stop."""
         now = time.perf_counter()
-        views = hosts.pool([[now - self.last, bool(self.signals)]])
+        views = hosts.gather((now - self.last, bool(self.signals)))
         self.last, elapsed = now, views[0][0]
         state.seconds += elapsed
         if self.timed_steps:

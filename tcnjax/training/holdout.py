@@ -13,11 +13,10 @@ from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.data.panel import Panel
 from tcnjax.data.ragged import Sizes
-from tcnjax.nn.levels import DECILES, LEVELS, decile_loss
-from tcnjax.prediction.marginals import Marginals
-from tcnjax.prediction.residuals import Residuals
-from tcnjax.runtime import hosts
 from tcnjax.training.windows import Knots, Windows
+from tcnjax.uncertainty.levels import DECILES, LEVELS, decile_loss
+from tcnjax.uncertainty.marginals import Marginals
+from tcnjax.uncertainty.residuals import Residuals
 
 _DECILES = [LEVELS.index(level) for level in DECILES]
 _MARGIN = 0.6  # over the root of the scored values: the gain in score that is clear
@@ -72,7 +71,7 @@ class Holdout(Windows):
 
     def at_most(self, most: int | None) -> "Holdout":
         """The windows that a smaller ``most`` keeps, which are among these."""
-        if most is None or max(hosts.pool([len(self)])) <= most:
+        if most is None or len(self) <= most:
             return self
         return self.from_steps(self.ends, most, self.in_sample)
 
@@ -84,12 +83,12 @@ class Holdout(Windows):
 
     @cached_property
     def exists(self) -> bool:
-        """Whether any host has a window to score."""
-        return any(hosts.pool([bool(self.size.any())]))
+        """Whether there is a window to score."""
+        return bool(self.size.any())
 
     def clear_gain(self) -> float:
         """A score is clearly beaten by one that is under this share of it."""
-        return 1 - _MARGIN / sum(hosts.pool([int(np.sum(~np.isnan(self.y)))])) ** 0.5
+        return 1 - _MARGIN / np.sum(~np.isnan(self.y)) ** 0.5
 
     def errors(self, knots: Knots, metric: str | None) -> Float[np.ndarray, "*members windows"]:
         """Each window's error, relative to its series' size (wql) or range (nrmse, nmae)."""
@@ -103,11 +102,9 @@ class Holdout(Windows):
         return typical / np.where(self.span > 0, self.span, np.inf)
 
     def score(self, knots: Knots, metric: str | None = None) -> Float[np.ndarray, " members"]:
-        """The mean error over all hosts. WQL weighs a window by its size, within a cap."""
+        """The mean error. WQL weighs a window by its size, within a cap."""
         weights = self._shares if metric in (None, "wql") else self.span > 0
-        totals = np.atleast_1d(self.errors(knots, metric) @ weights)
-        each, counts = zip(*hosts.pool([[totals.tolist(), float(weights.sum())]]), strict=True)
-        return np.sum(each, 0) / max(sum(counts), 1e-9)
+        return np.atleast_1d(self.errors(knots, metric) @ weights) / max(weights.sum(), 1e-9)
 
     def evidence(self, knots: Knots) -> float:
         """How many independent values the windows are worth.
@@ -116,22 +113,21 @@ class Holdout(Windows):
         series share the shocks of one time.
         """
         losses = self.errors(knots, "wql") * self._shares
-        own = [losses.sum(), losses @ losses, len(losses), len(set(self.series))]
-        total, squares, count, series = np.sum(hosts.pool([list(map(float, own))]), 0)
-        values = 2 * (total**2 + 1e-30) / (squares + 1e-30) * self.y.shape[1] ** 0.5
-        evidence = 1 / (1 / values + series / (_VALUES_PER_ORIGIN * count))
+        values = (
+            2 * (losses.sum() ** 2 + 1e-30) / (losses @ losses + 1e-30) * self.y.shape[1] ** 0.5
+        )
+        evidence = 1 / (1 / values + len(set(self.series)) / (_VALUES_PER_ORIGIN * len(self)))
         return min(evidence, _IN_SAMPLE_VALUES) if self.in_sample else evidence
 
     def residuals(self, configured: ConfiguredModel, knots: Knots) -> Residuals:
         """What the errors teach, on the scale that the model is trained on."""
         head, transform = configured.head, configured.preprocessor.transform
         forecast = Marginals(transform(knots), self.floor, head.whole, head.ceiling)
-        return Residuals.fit(forecast, transform(self.y), hosts.pool)
+        return Residuals.fit(forecast, transform(self.y))
 
     @cached_property
     def _shares(self) -> Float[np.ndarray, " windows"]:
         return scale_shares(self.size) * len(self)
 
     def _encode(self, configured: ConfiguredModel) -> Panel:
-        with hosts.together():
-            return configured.encode(self.history)._replace(lengths=self.lengths.astype(np.int32))
+        return configured.encode(self.history)._replace(lengths=self.lengths.astype(np.int32))

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from tcnjax.notes import Note, warning
 from tcnjax.training.state import LOG_COLUMNS
 
 Log = list[dict[str, Any]]
@@ -43,7 +44,7 @@ def member_table(log: Log) -> pd.DataFrame:
     return table.astype({"score": float, "loss": float})
 
 
-def dropped_notes(log: Log) -> list[str]:
+def dropped_notes(log: Log) -> list[Note]:
     """A note for each reason why members were dropped."""
     found: dict[str, list[str]] = {}
     for number, member in enumerate(last_members(log)):
@@ -51,6 +52,6 @@ def dropped_notes(log: Log) -> list[str]:
             settings = f"seed {member['seed']}, learning rate {member['learning_rate']:g}"
             found.setdefault(reason, []).append(f"{number} ({settings})")
     return [
-        f"Dropped member {', '.join(names)} from the forecast: {reason}."
+        warning("dropped_member", f"Dropped member {', '.join(names)} from the forecast: {reason}.")
         for reason, names in found.items()
     ]

@@ -8,8 +8,7 @@ from tcnjax.config import Training, filled
 from tcnjax.config.training import UNCLIPPED
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.errors import InputError
-from tcnjax.models.composition import Stage
-from tcnjax.models.recipe import AnyModel, members_of
+from tcnjax.models.base import Model, Stage
 from tcnjax.models.settings import usual_validation
 
 USUAL = Training(
@@ -25,9 +24,9 @@ PLAIN = replace(
 )  # fmt: skip
 
 
-def check_steps(model: AnyModel, training: Training) -> None:
+def check_steps(model: Model, training: Training) -> None:
     """Refuse to leave a model untrained, unless it brings its own weights."""
-    for member in members_of(model):
+    for member in model.combined_models:
         check_steps(member, training)
     if training.steps == 0 and model.starting_weights() is None:
         raise InputError(

@@ -21,18 +21,18 @@ from tcnjax import threads
 from tcnjax.config import Training
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
-from tcnjax.models.base import Variables
-from tcnjax.models.composition import Stage, composition
+from tcnjax.models.base import Stage, Variables
 from tcnjax.models.naming import to_json
+from tcnjax.progress import Report, progress_bar
 from tcnjax.runtime import hosts
 from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import copied, to_host
 from tcnjax.runtime.runner import Runner
 from tcnjax.runtime.trees import by_path, checksum, shaped_like
-from tcnjax.training.checkpoint import fingerprint, open_checkpoints
+from tcnjax.storage.identity import of_optax
+from tcnjax.training.checkpoints import Checkpoints
 from tcnjax.training.clock import Clock
 from tcnjax.training.holdout import Holdout
-from tcnjax.training.progress import Report, progress_bar
 from tcnjax.training.settings import for_stage
 from tcnjax.training.signals import deferred_signals
 from tcnjax.training.state import LoopState
@@ -62,7 +62,7 @@ class Job:
     on_start: Callable[[], object] | None = None
 
     @property
-    def trial(self) -> Holdout:
+    def validation_windows(self) -> Holdout:
         """The windows to choose on: the holdout, or the last ones if there is none."""
         holdout = self.holdout
         return holdout if holdout.exists or self.training.steps == 0 else holdout.last_windows
@@ -78,7 +78,7 @@ class Trainer:
     def __init__(self, configured: ConfiguredModel, job: Job, weights: Variables | None) -> None:
         self.configured, self.job, self.weights = configured, job, weights
         self.holdout, self.training = job.holdout, job.training
-        self.parts, self.panel = composition(configured.model), job.holdout.panel(configured)
+        self.model, self.panel = configured.model, job.holdout.panel(configured)
 
     def run(self) -> tuple[Variables, Variables | None]:
         """Train each stage, from the start or from a checkpoint.
@@ -86,13 +86,13 @@ class Trainer:
         Returns the last stage's variables, and its best ones from before the final pass, which
         never saw the validation span. Those are None if there was no span.
         """
-        self.stages = self.parts.stages()
+        self.stages = self.model.training_stages()
         if self.weights is not None:
             self.stages = (Stage("model", self.stages[-1].model),)
         folder = self.training.checkpoint_dir
-        self.checkpoints = None if folder is None else open_checkpoints(folder, self._identity())
+        self.checkpoints = None if folder is None else Checkpoints(self.training, self._identity())
         saved = self.checkpoints.latest() if self.checkpoints else None
-        self.state, arrays = saved or (LoopState.start(len(self.parts.copies) or 1), {})
+        self.state, arrays = saved or (LoopState.start(len(self.model.member_copies) or 1), {})
         self.finished = arrays.get("finished", {})
         with (
             deferred_signals(folder is not None) as signals,
@@ -111,16 +111,16 @@ class Trainer:
 
     def _start_stage(self, arrays: dict[str, Any]) -> None:
         """Put the stage's weights on the devices: fresh ones, or a checkpoint's ``arrays``."""
-        spec, copies = self.configured.training_spec, self.parts.copies
+        spec, copies = self.configured.training_spec, self.model.member_copies
         self.stage = self.stages[self.state.stage]
         self.last = self.state.stage == len(self.stages) - 1
         training = for_stage(self.training, self.stage, self.last)
         devices = self.devices = DeviceState(
-            self.stage.model, spec, self.panel, training, copies, self.parts.same_batches
+            self.stage.model, spec, self.panel, training, copies, self.model.shares_batches
         )
         devices.draw_before(self.holdout.ends)
         devices.compile_ahead(self.finished)
-        devices.start(self.finished, self.weights and self.parts.disassemble(self.weights))
+        devices.start(self.finished, self.weights and self.model.of_last_stage(self.weights))
         saved = {
             name: devices.put(shaped_like(devices.state, arrays[name]))
             for name in ("state", "best")
@@ -140,7 +140,7 @@ class Trainer:
         """Begin to compile the forecast, and begin ``on_start``, unless they have begun."""
         if self.compiling is None:
             self.compiling = []
-            if self.validated and len(self.holdout):
+            if self.validated:
                 windows = self.holdout.locate(self.configured)
                 given = (step.forecast, self.devices.state.variables, windows)
                 self.compiling = [self.helper.submit(self.runner.compile, *given)]
@@ -207,7 +207,7 @@ class Trainer:
         told: dict[str, Any] = {}
         for name, values in figures.items() if self.job.callbacks else ():
             told[name] = float(np.ravel(values)[self.state.alive].mean())
-            if self.parts.copies:
+            if self.model.member_copies:
                 told[f"each_{name}"] = values.tolist()
         return told
 
@@ -241,6 +241,7 @@ class Trainer:
             knots = self.holdout.forecast(self.configured, self.runner, devices.state.variables)
         with np.errstate(invalid="ignore"):  # a member may have diverged
             scores = self.holdout.score(knots, training.metric)
+        scores = hosts.from_first(scores)  # so that rounding cannot make the hosts stop apart
         plateau = training.schedule == "plateau"
         better = self.state.stopping.judge(factor * scores, training.patience or 1, plateau)
         self.best = devices.keep(self.best, better)
@@ -265,13 +266,13 @@ class Trainer:
         configured = self.configured
         ids = zlib.crc32("\0".join(configured.preprocessor.ids).encode())
         return {
-            "data": hosts.pool([ids, checksum(self.panel)]),
-            "validation span": hosts.pool([checksum(self.holdout.ends)]),
+            "data": [ids, checksum(self.panel)],
+            "validation span": [checksum(self.holdout.ends)],
             "model": to_json(configured.model),
             "horizon": configured.spec.horizon,
-            "starting weights": checksum(self.weights),
+            "starting weights": checksum(self.weights and self.weights["params"]),
             **{k: v for k, v in vars(self.training).items() if k not in _MAY_CHANGE},
-            **{name: fingerprint(getattr(self.training, name)) for name in self.training.own},
+            **of_optax(self.training),
         }
 
 

@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
 from tcnjax.data.origins import without_long_gaps
 from tcnjax.data.panel import Panel
 from tcnjax.models.base import Variables
-from tcnjax.runtime.runner import Located, Rows, Runner, Seeds
+from tcnjax.runtime.runner import Located, Runner, Seeds, WindowIndex
 
 Knots = Float[np.ndarray, "*members windows horizon knots"]  # in the user's units
 
@@ -22,8 +23,8 @@ class Windows:
     """A forecast may use the values before a window's origin, and what is known ahead."""
 
     history: History
-    series: Rows
-    origins: Rows
+    series: WindowIndex
+    origins: WindowIndex
     seeds: Seeds  # for models that sample
     floor: Float[np.ndarray, " windows"]  # 0, or minus infinity
     at_ends: bool = field(default=False, kw_only=True)  # each origin is its series' end
@@ -62,7 +63,9 @@ class Windows:
 
     def forecast(self, configured: ConfiguredModel, runner: Runner, variables: Variables) -> Knots:
         """A network's quantiles."""
-        return configured.preprocessor.restore(runner.forecast(variables, self.locate(configured)))
+        return configured.preprocessor.restore(
+            runner(step.forecast, variables, self.locate(configured))
+        )
 
     def _encode(self, configured: ConfiguredModel) -> Panel:
         steps, season = configured.training_spec.context, configured.summary.season

@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tcnjax.cli import cache, main
-from tcnjax.evaluation import device_check
+from tcnjax.cli import main
+from tcnjax.cli.startup import cache_folder
+from tcnjax.profiling import check as device_check
 from tests.cases import fit, output_of, plan, python, quantiles, sales, tiny
 
 QUICK = (
@@ -200,7 +201,7 @@ import jax, flax.linen
 before = dict(jax.config.values)
 tcnjax.Forecaster, tcnjax.search
 assert not {"distrax", "orbax.checkpoint", "matplotlib"} & set(sys.modules)
-import tcnjax.nn.distributions
+import tcnjax.heads.distributions
 assert before.items() <= jax.config.values.items()
 """
     assert "--horizon" in output_of(python("-c", script))
@@ -208,28 +209,29 @@ assert before.items() <= jax.config.values.items()
 
 def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
     monkeypatch.setenv("TCNJAX_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setenv("TCNJAX_CACHE_MB", "1")
-    folder = cache.cache_folder()
+    monkeypatch.setenv("TCNJAX_CACHE_MB", "0.1")
+    code = """
+import jax, tcnjax.cli.startup
+tcnjax.cli.startup.use_cache()
+for size in range(1, 40):
+    jax.jit(lambda x: jax.numpy.sin(x).sum())(jax.numpy.ones(size))
+"""
+    output_of(python("-c", code))
+    folder = cache_folder()
     assert folder.stat().st_mode & 0o077 == 0
-    for age in range(3):
-        (folder / f"{age}-cache").write_bytes(bytes(400_000))
-        os.utime(folder / f"{age}-cache", (1000 - age, 1000 - age))
-    assert sorted(path.name for path in cache.cache_folder().iterdir()) == ["0-cache", "1-cache"]
-    monkeypatch.setattr(cache, "_cpu", lambda: "another")
-    assert cache.cache_folder() != folder
+    assert 50_000 < sum(path.stat().st_size for path in folder.glob("*-cache")) <= 0.1 * 2**20
     folder.parent.chmod(0o777)
-    assert cache.cache_folder() is None
+    assert cache_folder() is None
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_changes_no_forecast_and_is_mended(tmp_path):
+def test_a_damaged_cache_changes_no_forecast(tmp_path):
     fit(tiny("mlp"), options={"future": None}).save(tmp_path / "m")
     environment = {**os.environ, "TCNJAX_CACHE": str(tmp_path / "cache")}
     first = output_of(python("-m", "tcnjax", "predict", tmp_path / "m", env=environment))
     (entry,) = tmp_path.glob("cache/*/jit_run*-cache")
     entry.write_bytes(b"damaged")
     assert output_of(python("-m", "tcnjax", "predict", tmp_path / "m", env=environment)) == first
-    assert entry.stat().st_size > 1000
 
 
 @pytest.mark.slow

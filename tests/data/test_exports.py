@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tcnjax as tj
-from tcnjax.config import CovariateRoles, Reading
-from tcnjax.runtime.tables import read_history
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
 
 DAYS = pd.date_range("2024-01-01", periods=50)
 WIDE = pd.DataFrame(
@@ -23,8 +23,8 @@ LONG = WIDE.melt("date", var_name="shop", value_name="sales")
 
 
 def said(source):
-    info = read_history(source, Reading(), CovariateRoles()).source
-    return " ".join((*info.notes, *info.remarks))
+    info = read_history(source, Request()).source
+    return " ".join(info.notes)
 
 
 def assert_is_the_table(source):
@@ -103,23 +103,18 @@ WORDS = [
     ("cp932", ["りんご", "東京"]),
     ("cp949", ["서울", "부산"]),
     ("cp950", ["台北", "高雄"]),
+    ("utf-16", ["Zürich", "東京"]),
+    ("utf-16-le", ["a", "b"]),
 ]
 
 
 @pytest.mark.parametrize(("page", "ids"), WORDS)
-def test_a_code_page_gives_the_right_letters_or_a_refusal_that_shows_them(page, ids, tmp_path):
+def test_another_encoding_is_refused_until_it_is_named(page, ids, tmp_path):
     table = pd.DataFrame({"unique_id": np.repeat(ids, 2), "ds": [1, 2] * len(ids), "y": 1})
     table.to_csv(tmp_path / "t.csv", index=False, encoding=page)
-    try:
-        found = tj.read_table(tmp_path / "t.csv")
-    except tj.InputError as error:
-        assert (
-            page not in ("cp1252", "cp932")
-            and f"{ids[0]!r} in" in str(error)
-            and "encoding" in str(error)
-        )
-        found = tj.read_table(tmp_path / "t.csv", encoding=page)
-    assert set(found["unique_id"]) == set(ids)
+    with pytest.raises(tj.InputError, match=r"not UTF-8 text.*--encoding.*cp1252"):
+        tj.read_table(tmp_path / "t.csv")
+    assert set(tj.read_table(tmp_path / "t.csv", encoding=page)["unique_id"]) == set(ids)
 
 
 def test_parquet_folders_take_keys_from_below_and_columns_from_every_file(tmp_path):
@@ -215,7 +210,7 @@ def scrambled_tables(draw):
 @given(text=scrambled_tables(), options=st.sampled_from(OPTIONS))
 def test_any_table_is_read_or_refused(text, options, tmp_path_factory):
     path = tmp_path_factory.getbasetemp() / "scrambled.csv"
-    path.write_text(text, "cp1252")
+    path.write_text(text, "utf-8")
     try:
         found = tj.read_table(path, **options)
     except tj.InputError:

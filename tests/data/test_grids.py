@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tcnjax.config import CovariateRoles, Reading
-from tcnjax.runtime.tables import read_history
+from tcnjax.config import Reading
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
 
 
 def continued(times, steps, **options):
     frame = pd.DataFrame({"ds": times, "y": 1.0})
-    history = read_history(frame, Reading(**options), CovariateRoles())
+    history = read_history(frame, Request(Reading(**options)))
     return history.times(np.zeros(steps, int), history.lengths[0] + np.arange(steps)).tolist()
 
 

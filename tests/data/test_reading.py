@@ -121,7 +121,8 @@ def assert_reads_as(found, expected):
 def test_a_random_panel_reads_back_equal(form, panel, tmp_path_factory):
     (frame, freq), path = panel, tmp_path_factory.mktemp("form") / form
     WRITERS[form](frame, path, freq)
-    assert_reads_as(tj.read_table(path), frame)
+    encoding = {"utf16.csv": "utf-16", "european.csv": "cp1252"}.get(form)
+    assert_reads_as(tj.read_table(path, encoding=encoding), frame)
 
 
 def test_frames_of_each_kind_agree_and_are_left_unchanged(table):
@@ -237,9 +238,12 @@ def test_options_sum_duplicates_and_read_absent_rows_as_zero(read):
         (dated("2024-01-01", "2024-01-02", "soon"), "'soon' in line 4"),
         (dated("2024-01-01", "2024-01-02", "2024-01-03", "2224-01-04"), "2224-01-04.*line 5"),
         ("date,a,b\n2024-01-01,1,2\n2024-01-02,3,x\n2024-01-03,3,4\n", "line 3, column 'b'"),
-        ("unique_id,ds,y\nééééé,1,1\n".encode() + b"\x96,2,2\n", "line 3 has a byte"),
+        (
+            "unique_id,ds,y\nééééé,1,1\n".encode() + b"\x96,2,2\n",
+            "not UTF-8 text: it has .*x96,2,2",
+        ),
         ("ds;y\n1;1,234\n2;2,345\n", "decimal"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "known format"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not UTF-8 text"),
     ],
 )
 def test_a_refusal_names_the_cause(read, text, cause):

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 import tcnjax as tj
 from tcnjax.config import CovariateRoles, Reading
-from tcnjax.data.calendar import Calendar
+from tcnjax.data.calendar.features import Calendar
 from tcnjax.data.plan import with_plan
-from tcnjax.runtime.tables import read_history
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
 from tests.data.test_grids import continued
 
 
@@ -89,7 +90,7 @@ def test_one_part_of_the_time_runs_down_and_the_other_across(freq, down, across,
 
 def test_a_part_that_is_a_covariate_stays_and_the_plan_may_come_in_parts():
     table = pd.DataFrame({"year": 2023, "month": range(1, 11), "sales": 5.0, "price": 2})
-    history = read_history(table, Reading(), CovariateRoles(future=("price", "month")))
+    history = read_history(table, Request(covariates=CovariateRoles(future=("price", "month"))))
     plan = pd.DataFrame({"year": [2024, 2023, 2023], "month": [1, 12, 11], "price": [5, 4, 3]})
     assert with_plan(history, plan, Reading(), 3, ())[0].columns["price"][-3:].tolist() == [3, 4, 5]
 
@@ -120,7 +121,7 @@ def test_thirteen_periods_roll_over_as_their_codes_do(form):
     codes = [form.format(year, n) for year in (2022, 2023) for n in range(1, 14)]
     assert continued(codes[:-1], 3) == [202313, 202401, 202402]
     table = pd.DataFrame({"period": codes, "y": 1.0, "price": 1})
-    history = read_history(table, Reading(), CovariateRoles(future="price"))
+    history = read_history(table, Request(covariates=CovariateRoles(future="price")))
     plan = pd.DataFrame({"period": [form.format(2024, 1)], "price": 7})
     assert with_plan(history, plan, Reading(), 1, ())[0].columns["price"][-1] == 7
     assert history.grid.seasons == (13,)
@@ -211,7 +212,7 @@ def test_dayfirst_leaves_dates_that_begin_with_their_year_alone():
 )
 def test_an_event_falls_in_the_week_that_holds_it(header, freq, stamp):
     times = pd.date_range("2024-09-01", periods=20, freq=freq)
-    history = read_history(pd.DataFrame({header: times, "y": 1.0}), Reading(), CovariateRoles())
+    history = read_history(pd.DataFrame({header: times, "y": 1.0}), Request())
     preparation = tj.Preparation(date_features=False, events={"feast": ["2024-12-25"]})
     calendar = Calendar.choose(history, 20, (), preparation)
     marks = calendar.features(

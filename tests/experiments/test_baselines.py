@@ -14,7 +14,7 @@ from experiments.benchmarks.tasks import QUANTILES
 from experiments.datasets.protocols import Data
 from experiments.harness.scoring import rolling
 from experiments.networks.divided import DnC, ForchDnC
-from tcnjax.nn.layers.conv import convolve
+from tcnjax.layers.conv import convolve
 from tests.cases import assert_same, fit, sales
 
 pytestmark = pytest.mark.scripts

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from experiments.benchmarks.tasks import TABLE
-from experiments.datasets.prepare import Unavailable, prepare
 from experiments.datasets.sources import SOURCES
+from experiments.prepare import Unavailable, prepare
 from tests.experiments.test_downloads import HEAD, zipped
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import deepar
-from experiments.datasets import prepare, protocols, publishers, sources
+from experiments import deepar, prepare
+from experiments.datasets import protocols, publishers, sources
 
 HEAD = "@relation x\n@attribute series_name string\n@attribute start_timestamp date\n"
 

@@ -7,7 +7,7 @@ import pytest
 from experiments.benchmarks.tasks import COLUMNS, Task, read_tasks, score
 from experiments.pretraining import examples, train
 from experiments.pretraining.__main__ import main
-from tcnjax.methods.prior.network import shipped_weights
+from tcnjax.methods.default.network import shipped_weights
 
 
 @pytest.mark.slow

@@ -12,9 +12,8 @@ import pytest
 
 import tcnjax as tj
 from experiments.datasets import protocols, publishers
-from experiments.datasets.prepare import Unavailable, prepare
 from experiments.harness.runner import Run
-from experiments.harness.sharing import of_all_hosts
+from experiments.prepare import Unavailable, prepare
 from tests.cases import output_of, python, tiny
 from tests.experiments.test_downloads import HEAD
 from tests.runtime.test_scaling import free_address
@@ -234,12 +233,6 @@ def test_a_script_runs_on_two_hosts(folder, tmp_path):
             host.kill()
     table = pd.read_csv(tmp_path / "forchestra-quick" / "table-4.csv", index_col=0)
     assert table["series_mase"][["Forchestra", "Forch-DnC", "mean"]].notna().all()
-
-
-def test_the_hosts_shares_are_put_back_in_the_order_of_the_series(monkeypatch):
-    monkeypatch.setattr("jax.process_count", lambda: 3)
-    monkeypatch.setattr("tcnjax.runtime.hosts.pool_rows", lambda _: np.array([0, 3, 6, 1, 4, 2, 5]))
-    assert of_all_hosts(np.array([0, 3, 6])).tolist() == list(range(7))
 
 
 @pytest.mark.parametrize(

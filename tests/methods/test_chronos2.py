@@ -13,13 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tcnjax as tj
-from experiments.benchmarks import chronos2 as benchmark
+from experiments import chronos2 as benchmark
 from tcnjax import core
 from tcnjax.methods.chronos2 import budget, weights
 from tcnjax.methods.chronos2.inputs import Shape
-from tcnjax.methods.chronos2.packing import Rows, calls
-from tcnjax.pipeline.fit import _hold_out
+from tcnjax.methods.chronos2.packing import calls
+from tcnjax.pipeline.fit import hold_out
 from tcnjax.runtime.building import Program
+from tcnjax.times.grid import Rows
 from tcnjax.training.trainer import Trainer
 from tests.cases import HORIZON, assert_same, fit, plan, quantiles, sales, tiny
 from tests.methods import small_chronos2 as small
@@ -142,7 +143,7 @@ def test_little_work_goes_to_padding(low, high):
 
 def test_a_validation_window_is_not_informed_by_later_ones_of_its_group():
     model = fit(tiny("chronos2", groups=True), steps=0)._fitted
-    holdout = _hold_out(
+    holdout = hold_out(
         model.method, tj.Training(validation=20), model.history, model.history.lengths, None
     )
     groups = model.method._groups(holdout)

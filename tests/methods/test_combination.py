@@ -6,11 +6,11 @@ from scipy.stats import norm
 
 import tcnjax as tj
 from tcnjax.cli import main
-from tcnjax.methods.combination.mixture import mixture, tamed
-from tcnjax.nn.levels import LEVELS, SCORES
-from tcnjax.prediction.marginals import Marginals
-from tcnjax.training.checkpoint import Checkpoints
+from tcnjax.training.checkpoints import Checkpoints
 from tcnjax.training.holdout import Holdout
+from tcnjax.uncertainty.levels import LEVELS, SCORES
+from tcnjax.uncertainty.marginals import Marginals
+from tcnjax.uncertainty.mixing import mix, with_damped_tail
 from tests.cases import ROLES, TRAINING, assert_same, fit, forecaster, plan, quantiles, sales, tiny
 from tests.core.test_core import LastValue, Ridge
 
@@ -34,6 +34,10 @@ def test_it_is_the_weighted_mean_of_its_members_each_as_it_would_be_alone():
     assert "SeasonalNaive cannot use 'promotion', 'brand', and forecasts without." in model.notes
 
 
+def mixture(knots, weights):
+    return mix(knots, weights[..., None], as_mixture=True)
+
+
 def test_a_mixture_has_the_weighted_mean_of_its_members_probabilities():
     means, deviations = np.array([[0, 3], [0, 0], [5, -40]]), np.array([[1, 2], [1, 4], [1, 1]])
     knots = means.T[..., None, None] + deviations.T[..., None, None] * SCORES
@@ -51,12 +55,14 @@ def test_one_wild_tail_does_not_ruin_the_mean_of_a_mixture():
     wild = modest + 1e4 * np.maximum(SCORES - 1.7, 0)
     each, levels = np.stack([modest, wild])[:, None, None], np.array(LEVELS)
     mixed = mixture(each, np.array([[0.5], [0.5]]))
-    found = tamed(mixed, each, np.array([105.0]))
+    found = with_damped_tail(mixed, each, np.array([105.0]))
     means = [Marginals(knots, np.zeros(1), False).mean().item() for knots in (mixed, found)]
     assert means[0] > 150 and 100 < means[1] < 103
     np.testing.assert_array_equal(found[..., levels <= 0.9], mixed[..., levels <= 0.9])
     assert (np.diff(found) > 0).all() and (found[..., -4:] >= modest[-4:]).all()
-    np.testing.assert_array_equal(tamed(mixed, each, np.array([1e5])), mixed)  # it has been there
+    np.testing.assert_array_equal(
+        with_damped_tail(mixed, each, np.array([1e5])), mixed
+    )  # it has been there
 
 
 def test_best_mixes_the_default_with_chronos2():

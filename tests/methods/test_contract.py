@@ -9,9 +9,9 @@ import pytest
 
 import tcnjax as tj
 from tcnjax.models.naming import make_model
-from tcnjax.nn.levels import DECILES
 from tcnjax.pipeline import fit as pipeline
 from tcnjax.training.holdout import Holdout
+from tcnjax.uncertainty.levels import DECILES
 from tests.cases import HORIZON, assert_same, fit, plan, quantiles, sales, tiny
 
 KINDS = {

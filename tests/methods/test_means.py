@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import tcnjax as tj
-from tcnjax.methods.prior.blending import _evened, _slowed
-from tcnjax.methods.prior.intermittent import with_mean
-from tcnjax.nn.levels import LEVELS, SCORES
-from tcnjax.prediction.marginals import Marginals
+from tcnjax.methods.default.blending import _damp_upper_tail, _remove_skew
+from tcnjax.methods.default.intermittent import with_mean
+from tcnjax.uncertainty.levels import LEVELS, SCORES
+from tcnjax.uncertainty.marginals import Marginals
 from tests.methods.test_pretrained import ZERO_SHOT, bands, either, forecaster, held, long
 
 SHAPE = (200, 400)
@@ -82,7 +82,7 @@ def test_a_series_below_zero_is_forecast_as_well_as_one_above(level):
 
 def test_only_quantiles_beyond_the_record_and_the_median_are_slowed():
     knots = np.broadcast_to(np.float32(100 * np.exp(SCORES)), (3, 1, len(LEVELS)))
-    found = _slowed(knots, np.float32([200, 50, 0]))[:, 0]
+    found = _damp_upper_tail(knots, np.float32([200, 50, 0]))[:, 0]
     for own, edge in zip(found, (200, 100, np.inf), strict=True):
         beyond = knots[0, 0] > edge
         np.testing.assert_array_equal(own[~beyond], knots[0, 0, ~beyond])
@@ -93,7 +93,7 @@ def test_only_quantiles_beyond_the_record_and_the_median_are_slowed():
 
 def test_only_a_forecast_at_its_record_loses_its_skew():
     knots = np.broadcast_to(np.float32(100 * np.exp(0.3 * SCORES)), (3, 1, len(LEVELS)))
-    found, high = _evened(knots, np.float32([90, 120, 0]))[:, 0], LEVELS.index(0.9)
+    found, high = _remove_skew(knots, np.float32([90, 120, 0]))[:, 0], LEVELS.index(0.9)
     np.testing.assert_array_equal(found[1:], knots[1:, 0])
     np.testing.assert_array_equal(found[0, high + 1 :], knots[0, 0, high + 1 :])
     body = found[0, -high - 1 : high + 1]

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import tcnjax as tj
 from tcnjax import core
-from tcnjax.training.checkpoint import Checkpoints
+from tcnjax.training.checkpoints import Checkpoints
 from tests.cases import HORIZON, assert_same, fit, plan, quantiles, tiny
 
 DEFAULT = tiny("pretrained")

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tcnjax.methods.prior.effects import dates
+from tcnjax.methods.default.effects import dates
 from tests.cases import tiny
 
 BRIEF, ZERO_SHOT = tj.Training(steps=30, batch_size=16), tj.Training(steps=0)

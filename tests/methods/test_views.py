@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from tcnjax.methods.prior.averages import levels_at, moving_average, order_statistics, sums_to_end
-from tcnjax.methods.prior.cycles import estimate_season, from_changes, own_cycle, same_date
-from tcnjax.methods.prior.regression import covariate_effect
-from tcnjax.methods.prior.views import describe
-from tcnjax.nn.levels import SCORES, scores_of, values_at
+from tcnjax.methods.default.averages import levels_at, moving_average, order_statistics, sums_to_end
+from tcnjax.methods.default.cycles import estimate_season, from_changes, own_cycle, same_date
+from tcnjax.methods.default.regression import covariate_effect
+from tcnjax.methods.default.views import describe
+from tcnjax.uncertainty.levels import SCORES, scores_of, values_at
 
 RNG, LEADS = np.random.default_rng(0), np.arange(1, 10)
 X, SEEN = RNG.normal(5, 1, (200, 3)).astype("f"), np.ones((200, 3), "f")

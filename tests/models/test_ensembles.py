@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 import tcnjax as tj
 from tcnjax import core
-from tcnjax.nn.levels import scores_of
+from tcnjax.uncertainty.levels import scores_of
 from tests.cases import assert_same, fit, prepared, quantiles, run, sales, tiny
 
 

@@ -5,9 +5,9 @@ import pytest
 
 import tcnjax as tj
 from tcnjax import core
-from tcnjax.config import CovariateRoles, Reading
 from tcnjax.core.setup import ConfiguredModel
-from tcnjax.runtime.tables import read_history
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
 from tcnjax.training.settings import settle
 from tests.cases import HORIZON, TINY, prepared, tiny
 
@@ -20,9 +20,7 @@ PUBLISHED = {
 
 
 def settled(table, model, **training):
-    configured = ConfiguredModel.of(
-        read_history(table, Reading(), CovariateRoles()), model, HORIZON
-    )
+    configured = ConfiguredModel.of(read_history(table, Request()), model, HORIZON)
     return configured.model, settle(tj.Training(**training), configured)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import tcnjax as tj
-from experiments.benchmarks.speed import random_batch
+from experiments.speed import random_batch
 from tcnjax import core
 from tcnjax.core.rounding import with_bfloat16_products
-from tcnjax.nn.layers.conv import tracing_for
+from tcnjax.layers.conv import tracing_for
 from tests.cases import HORIZON, TINY, assert_same, prepared, run, tiny
 
 AUTOREGRESSIVE = [name for name in TINY if isinstance(tiny(name), core.Autoregressive)]

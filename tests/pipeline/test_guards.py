@@ -6,7 +6,7 @@ import pytest
 
 import tcnjax as tj
 from tcnjax.cli import main
-from tcnjax.data.events import read_events
+from tcnjax.data.calendar.events import read_events
 from tests.cases import HORIZON, assert_same, fit, plan, sales, tiny
 from tests.methods.test_pretrained import ZERO_SHOT, bands, either, forecaster, long
 

@@ -18,6 +18,6 @@ for name in ("deeptcn", "forchestra", "ensemble", "pretrained"):
         )
         results[f"{name} {devices}"] = quantiles(model)
     model.save(folder / f"{name}-saved")
-with patch("tcnjax.methods.prior.adaptation.pays_on_mesh", lambda _: True):
+with patch("tcnjax.methods.default.adaptation.pays_on_mesh", lambda _: True):
     results["prior on the mesh"] = quantiles(model)
 np.savez(folder / "results.npz", **results)

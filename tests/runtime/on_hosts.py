@@ -15,13 +15,15 @@ jax.distributed.initialize(
     shutdown_timeout_seconds=20,
 )
 
-from tcnjax.data.io.remote import Remote  # noqa: E402
+from tcnjax.io.places import Remote  # noqa: E402
 from tests.cases import forecaster, plan, sales, tiny  # noqa: E402
 
-root, name, fetched, download = folder, "pretrained", [], Remote.download
+root, name, fetched, local_copy = folder, "pretrained", [], Remote.local_copy
 if sys.argv[4:]:  # an object store, which is all that the hosts share
     root, name = sys.argv[4], "ensemble"
-    Remote.download = lambda *given: (fetched.extend(given[2]), download(*given))
+    Remote.local_copy = lambda at, only=None: (
+        fetched.extend(only or [at.name]) or local_copy(at, only)
+    )
 model = forecaster(tiny(name), steps=60, checkpoint_dir=f"{root}/fit", checkpoint_every=5)
 model.fit(f"{root}/table").save(f"{root}/model")
 model.predict(future=plan(sales())).to_frame().to_parquet(folder / f"forecast-{index}.parquet")

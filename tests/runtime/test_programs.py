@@ -1,7 +1,6 @@
 """The quick ways to build and run a program give what the plain ways do."""
 
 import os
-import threading
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -13,14 +12,9 @@ import pytest
 import tcnjax as tj
 from tcnjax import core, threads
 from tcnjax.core.optimizer import schedule_at
-from tcnjax.models.naming import settings_of
-from tcnjax.models.recipe import Recipe
-from tcnjax.models.settings import MODELS
-from tcnjax.nn.heads.base import HEADS
-from tcnjax.nn.layers.conv import tracing_for
-from tcnjax.runtime import compiler, devices, store
-from tcnjax.runtime.building import Program
-from tcnjax.runtime.mesh import make_mesh, place_share, to_host
+from tcnjax.layers.conv import tracing_for
+from tcnjax.runtime import compiler, devices
+from tcnjax.runtime.mesh import make_mesh, replicated, to_host
 from tcnjax.runtime.programs import _parts, batch_at
 from tcnjax.training.settings import USUAL
 from tests.cases import HORIZON, ROLES, assert_same, fit, output_of, python, quantiles, sales, tiny
@@ -88,7 +82,7 @@ def test_cores_take_members_and_heavy_batches_unless_devices_are_counted():
 
 @several_cores
 def test_the_cores_share_one_copy_of_the_table():
-    placed = place_share(np.arange(1001, dtype=np.float32)[1:], make_mesh(heavy=True))
+    placed = replicated(np.arange(1001, dtype=np.float32)[1:], make_mesh(heavy=True))
     assert len({shard.data.unsafe_buffer_pointer() for shard in placed.addressable_shards}) == 1
     np.testing.assert_array_equal(placed.addressable_shards[-1].data, np.arange(1, 1001))
 
@@ -102,47 +96,8 @@ def test_a_batch_that_is_split_over_the_cores_gives_the_same_fit(monkeypatch):
     assert (split != whole).any()
 
 
-def test_a_stored_program_is_used_only_for_the_same_settings_shapes_and_options(
-    tmp_path, monkeypatch
-):
-    monkeypatch.setattr(store, "_folder", tmp_path)
-    traced = []
-
-    def call(factor, x, label=None):
-        def scaled(x):
-            traced.append(factor)
-            return {"y": factor * x}
-
-        before = set(threading.enumerate())
-        found = Program(jax.jit(scaled), jax.devices(), label or factor)(x)["y"].tolist()
-        for writer in set(threading.enumerate()) - before:
-            writer.join()
-        return found
-
-    x = np.ones(2, np.float32)
-    assert call(2, x) == call(2, x) == [2, 2]
-    assert traced == [2]
-    assert (call(3, x), call(2, x[:1])) == ([3, 3], [2])
-    with jax.default_matmul_precision("highest"):
-        call(2, x)
-    monkeypatch.setattr(store, "_code", lambda: "a later version")
-    call(2, x)
-    assert traced == [2, 3, 2, 2, 2]
-    assert [call(factor, x, call) for factor in (4, 5)] == [[4, 4], [5, 5]]  # closures look alike
-
-
-@pytest.mark.parametrize("registry", [MODELS, HEADS], ids=["models", "heads"])
-def test_a_description_shows_every_setting(registry):
-    own = [cls for cls in registry.choices().values() if cls.__module__.startswith("tcnjax.")]
-    own = [cls for cls in own if not issubclass(cls, Recipe)]  # these are never compiled
-    assert len(own) > 8
-    for cls in own:
-        text = repr(cls()).replace(" = ", "=")
-        assert [name for name in settings_of(cls) if f"{name}=" not in text] == [], cls
-
-
 @pytest.mark.slow
-def test_a_second_command_traces_nothing_and_forecasts_the_same(tmp_path):
+def test_a_second_command_compiles_nothing_and_forecasts_the_same(tmp_path):
     sales().to_parquet(tmp_path / "sales.parquet")
     words = ["forecast", tmp_path / "sales.parquet", "--horizon", 5, "--steps", 8]
     words += ["-m", "ensemble", "--set", "base=mlp", "--set", "size=2"]
@@ -150,8 +105,8 @@ def test_a_second_command_traces_nothing_and_forecasts_the_same(tmp_path):
     first = output_of(python("-m", "tcnjax", *words, env=environment))
     second, log = python("-m", "tcnjax", *words, env=environment).communicate(timeout=200)
     assert second == first
-    assert "Loaded jit(train)" in log
-    assert "Finished" not in log
+    assert "cache hit for 'jit_train'" in log
+    assert log.count("cache hit") == log.count("Finished XLA compilation")
 
 
 def test_members_on_the_same_batches_differ_and_the_first_is_a_lone_fit():

@@ -78,6 +78,8 @@ def test_two_hosts_train_survive_a_kill_and_forecast_each_series_once(tmp_path):
     assert [part["unique_id"].nunique() for part in parts] == [3, 3]
     alone = tj.Forecaster.load(tmp_path / "model").predict(future=plan(sales())).to_frame()
     pd.testing.assert_frame_equal(pd.concat(parts, ignore_index=True), alone, rtol=1e-5)
+    one_host = fit(tiny("pretrained"), steps=60).predict(future=plan(sales())).to_frame()
+    np.testing.assert_allclose(alone.filter(like="q0"), one_host.filter(like="q0"), rtol=2e-3)
 
 
 TERMINATED = """

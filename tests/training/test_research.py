@@ -9,8 +9,9 @@ import optax
 import pytest
 
 import tcnjax as tj
-from tcnjax.runtime import arrays, devices, mesh, trees
-from tcnjax.training.checkpoint import fingerprint
+from tcnjax.runtime import devices, mesh, trees
+from tcnjax.storage import arrays
+from tcnjax.storage.identity import fingerprint
 from tcnjax.training.state import LoopState
 from tests.cases import assert_same, fit, forecaster, plan, quantiles, sales, tiny
 

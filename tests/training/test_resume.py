@@ -4,10 +4,11 @@ import signal
 import time
 
 import numpy as np
+import optax
 import pytest
 
 import tcnjax as tj
-from tcnjax.training.checkpoint import Checkpoints
+from tcnjax.training.checkpoints import Checkpoints
 from tests.cases import assert_same, fit, python, sales, tiny
 
 SETTINGS = {"steps": 120, "checkpoint_every": 10}
@@ -73,3 +74,23 @@ def test_a_folder_of_other_data_settings_or_files_is_refused(tmp_path):
             fit(tiny("mlp"), checkpoint_dir=tmp_path / "a", **changes)
     with pytest.raises(tj.InputError, match="other files"):
         fit(tiny("mlp"), checkpoint_dir=tmp_path)
+
+
+PEAK = 0.01
+
+
+def decaying(step):
+    return PEAK / (1 + step)
+
+
+@pytest.mark.parametrize("setting", ["schedule", "optimizer"])
+def test_a_schedule_is_known_by_its_values(setting, tmp_path, monkeypatch):
+    def again():
+        schedule = lambda step: decaying(step)  # noqa: E731  (a new function each time)
+        own = schedule if setting == "schedule" else optax.sgd(schedule)
+        return fit(tiny("mlp"), checkpoint_dir=tmp_path, **{setting: own})
+
+    assert_same(again().variables, again().variables)
+    monkeypatch.setitem(globals(), "PEAK", 0.02)
+    with pytest.raises(tj.InputError, match=r"differs in .*schedule"):
+        again()

@@ -9,9 +9,10 @@ import pytest
 
 import tcnjax as tj
 from tcnjax import core
-from tcnjax.config import CovariateRoles, Reading
+from tcnjax.config import CovariateRoles
 from tcnjax.core.setup import ConfiguredModel
-from tcnjax.runtime.tables import read_history
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.state import LoopState
 from tests.cases import (
@@ -99,7 +100,7 @@ def test_unavailable_rows_reach_neither_loss_nor_metrics(table):
     table = table.assign(open=(table["ds"].dt.day_of_week != 6) * 1)
     result = forecaster(MODEL, {"available": "open"}).backtest(table)
     assert len(result.forecasts) == 6 * 4
-    history = read_history(table, Reading(), CovariateRoles(available="open"))
+    history = read_history(table, Request(covariates=CovariateRoles(available="open")))
     configured = ConfiguredModel.of(history, MODEL, HORIZON)
     np.testing.assert_array_equal(configured.encode(history).scored, table["open"])
 
@@ -172,7 +173,7 @@ def test_bfloat16_keeps_float32_weights_and_about_the_same_forecast(precision):
 
 
 def preprocessed(table, **preparation):
-    history = read_history(table, Reading(), CovariateRoles())
+    history = read_history(table, Request())
     configured = ConfiguredModel.of(
         history, tj.TCNForecaster(), HORIZON, tj.Preparation(**preparation)
     )

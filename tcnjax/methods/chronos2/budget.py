@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from jaxtyping import Int
 
 from tcnjax.config import Training
+from tcnjax.layers.batch import Spec
 from tcnjax.methods.chronos2.inputs import Shape
 from tcnjax.methods.chronos2.network import Architecture
-from tcnjax.nn.batch import Spec
 from tcnjax.runtime import hosts
 
 FEWEST_WINDOWS, _SHORTEST_CONTEXT = 16, 64
@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     trains: bool
     seconds: float | None = None  # for training
     windows: int | None = None  # to validate on; 0 if there is not even time to forecast
-    notes: Sequence[str] = ()
+    cuts: Sequence[str] = ()  # what was given up, in words
 
 
 def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
@@ -51,9 +51,9 @@ def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
     context, limit, trains = costs.spec.context, training.time_limit, training.steps != 0
     if limit is None:
         return Plan(context, trains)
-    rate = min(hosts.pool([_SHARE_OF_RATE * product_rate(mesh, costs.spec.dtype)]))
+    rate = hosts.from_first(_SHARE_OF_RATE * product_rate(mesh, costs.spec.dtype))
     token = costs.sizes.token_flops(True) / rate
-    windows, left = max(hosts.pool([windows])), limit - _START * token
+    left = limit - _START * token
     shortest = max(_SHORTEST_CONTEXT, 2 * costs.spec.horizon)
 
     def spare_windows(context: int) -> float:
@@ -61,21 +61,21 @@ def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
 
     while spare_windows(context) < min(FEWEST_WINDOWS, windows) and context // 2 >= shortest:
         context //= 2
-    notes, spare, start = [], spare_windows(context), f"To keep to {limit:.3g} s, Chronos2"
+    cuts, spare, start = [], spare_windows(context), f"To keep to {limit:.3g} s, Chronos2"
     if costs.tokens(context) < costs.tokens(costs.spec.context):
-        notes.append(f"{start} sees the last {context:,} steps, not {costs.spec.context:,}.")
+        cuts.append(f"{start} sees the last {context:,} steps, not {costs.spec.context:,}.")
     if spare < min(FEWEST_WINDOWS, windows):
         needed = limit + (FEWEST_WINDOWS - spare) * costs.tokens(context) * costs.flops / rate
         late = f"Chronos2 needs about {needed:,.0f} s at the least, and has {limit:.3g} s."
         return Plan(context, False, None, 0, [late])
     if (scored := int(min(spare, windows))) < windows:
-        notes.append(f"{start} is validated on {scored} windows, not {windows}.")
+        cuts.append(f"{start} is validated on {scored} windows, not {windows}.")
     # Training validates at step 0 and after its last step, and the time for that comes on top.
     seconds = (spare - 3 * scored) * costs.tokens(context) * costs.flops / rate
     if trains and seconds < _LEAST_TUNING * token:
-        notes.append(f"{start} is not fine-tuned.")
+        cuts.append(f"{start} is not fine-tuned.")
         trains = False
-    return Plan(context, trains, seconds if trains else None, scored, notes)
+    return Plan(context, trains, seconds if trains else None, scored, cuts)
 
 
 @functools.cache

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from tcnjax.layers.batch import Batch, Spec
 from tcnjax.methods.chronos2.network import Architecture, Tokens
-from tcnjax.nn.batch import Batch, Spec
-from tcnjax.nn.levels import SCORES, normal_scores, values_at
+from tcnjax.uncertainty.levels import SCORES, normal_scores, values_at
 
 _FLAT = 1e-5  # the deviation that a constant target is taken to have, of its size or of 1
 _LARGEST = 40  # of a scaled quantile, whose sinh must stay finite

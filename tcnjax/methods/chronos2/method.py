@@ -1,7 +1,6 @@
 """Chronos-2 as a method: a fit may train its adapters, and a forecast packs the windows."""
 
 import functools
-import logging
 from dataclasses import replace
 from typing import Any
 
@@ -12,28 +11,29 @@ from jax.sharding import PartitionSpec as P
 from jaxtyping import Int
 
 from tcnjax.errors import InputError, listing
+from tcnjax.layers.conv import on_cpu
 from tcnjax.methods.base import Fit
 from tcnjax.methods.chronos2.budget import FEWEST_WINDOWS, Costs, within
 from tcnjax.methods.chronos2.inputs import Shape, by_step, lane_count, tokenized
 from tcnjax.methods.chronos2.model import encode
 from tcnjax.methods.chronos2.network import Encoder, Tokens
-from tcnjax.methods.chronos2.packing import Rows, calls
+from tcnjax.methods.chronos2.packing import RowShape, calls
 from tcnjax.methods.trained import Trained
 from tcnjax.models.base import Variables
-from tcnjax.nn.layers.conv import on_cpu
-from tcnjax.nn.levels import LEVELS
-from tcnjax.runtime import hosts
+from tcnjax.notes import info, warning
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import DATA, make_mesh, place, placed_once
 from tcnjax.runtime.programs import Layout
 from tcnjax.runtime.runner import Located, one_ahead
 from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
+from tcnjax.uncertainty.levels import LEVELS
 
-logger = logging.getLogger("tcnjax")
 _CPU_TOKENS, _ACCELERATOR_TOKENS = 800, 32_768  # on a device at once
 _HOLDOUT_TOKENS, _MOST_WINDOWS = 16_000, 512
-_UNMOVED = "Fine-tuning did not clearly beat Chronos2 as it was on the validation span."
+_UNMOVED = info(
+    "not_tuned", "Fine-tuning did not clearly beat Chronos2 as it was on the validation span."
+)
 
 
 class Packed(Trained):
@@ -58,13 +58,11 @@ class Packed(Trained):
     def fit(self, job: Job, start: Variables | None) -> Fit:
         self._group_columns()  # so that a refusal comes before any training
         model, training, given = self.configured.model, job.training, dict(start or {})
-        largest = np.array(max(hosts.pool([job.holdout.lengths.tolist()]), key=sum))  # host's share
-        plan = within(training, self._costs(largest), len(job.holdout), self._mesh)
-        for note in plan.notes:
-            logger.warning(note)
+        plan = within(training, self._costs(job.holdout.lengths), len(job.holdout), self._mesh)
+        notes = [warning("time_limit", text) for text in plan.cuts]
         if training.time_limit:
             given["limits"] = {"context": np.array(plan.context, np.int32)}
-        untrained = Fit(given, given, notes=plan.notes, affordable=plan.windows)
+        untrained = Fit(given, given, notes=notes, max_windows=plan.windows)
         if not plan.trains:
             return untrained
         # From weights, the Trainer scores step 0 and keeps it unless it is clearly beaten.
@@ -73,8 +71,7 @@ class Packed(Trained):
         job = replace(job, holdout=holdout, training=replace(training, time_limit=plan.seconds))
         fit = super().fit(job, {"params": before})
         if jax.tree.all(jax.tree.map(np.array_equal, before, fit.final["params"])):
-            logger.info(_UNMOVED)
-            return replace(untrained, log=fit.log, notes=[*plan.notes, _UNMOVED])
+            return replace(untrained, log=fit.log, notes=[*notes, _UNMOVED])
         return replace(
             untrained, final=given | fit.final, held_out=given | fit.held_out, log=fit.log
         )
@@ -88,7 +85,7 @@ class Packed(Trained):
         members = min(model.group_size, summary.series) if model.groups else 1
         budget = (_CPU_TOKENS if on_cpu() else _ACCELERATOR_TOKENS) // self._lanes
         lengths, devices = shape.tokens(located.origins), mesh.shape[DATA]
-        rows = Rows.of(shape, summary, lengths.max(initial=0), members, devices, budget)
+        rows = RowShape.of(shape, summary, lengths.max(initial=0), members, devices, budget)
         program = packed_program(Layout(mesh), Encoder(shape.sizes, self._lanes))
         weights = (
             placed_once(checkpoint, spec.dtype, mesh),
@@ -158,4 +155,4 @@ def packed_program(layout: Layout, encoder: Encoder) -> Program:
     def chronos2(weights: Variables, adapters: Variables, tokens: Tokens) -> Any:
         return run(weights, adapters, tokens)
 
-    return layout.program(jax.jit(chronos2), encoder)
+    return Program(jax.jit(chronos2))

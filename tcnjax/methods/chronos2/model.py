@@ -13,15 +13,14 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Preparation, Training
 from tcnjax.errors import InputError
+from tcnjax.heads import Quantiles
+from tcnjax.layers.batch import Batch
 from tcnjax.methods.chronos2.inputs import Scaled, Shape, by_step, lane_count, tokenized
 from tcnjax.methods.chronos2.network import Encoder, Tokens
 from tcnjax.methods.chronos2.weights import REPOSITORY, REVISION, Checkpoint, check_extra
-from tcnjax.models.base import Model, Variables, masked_total
-from tcnjax.models.composition import Composition, Stage
+from tcnjax.models.base import Model, Stage, Variables, masked_total
 from tcnjax.models.direct import cropped
 from tcnjax.models.settings import OpenSize, Size, Summary, least
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Quantiles
 
 _CONTEXT, _TUNING_CONTEXT, _HORIZONS_SEEN = 2048, 512, 4
 _TUNING = Training(
@@ -29,7 +28,7 @@ _TUNING = Training(
 )
 
 
-class Chronos2(Model, Composition):
+class Chronos2(Model):
     """Amazon's pretrained transformer (Ansari et al. 2025), with 120 million weights.
 
     It forecasts zero-shot, unless ``Training`` gives it steps: those train low-rank adapters. The
@@ -66,7 +65,7 @@ class Chronos2(Model, Composition):
     checksum: str | None = None
 
     rows: ClassVar[int] = 4
-    borrows = True
+    borrows_weights = True
 
     def __post_init__(self) -> None:
         check_extra()
@@ -176,7 +175,7 @@ class Chronos2(Model, Composition):
         return {}
 
     @nn.nowrap
-    def stages(self) -> tuple[Stage, ...]:
+    def training_stages(self) -> tuple[Stage, ...]:
         return (Stage("model", self.clone(context=least(self.tuning_context, self.context))),)
 
 

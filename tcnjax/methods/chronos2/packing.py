@@ -15,7 +15,7 @@ Slot = Int[np.ndarray, " members"]  # the windows that lie side by side in a str
 _FEWEST_IN_A_ROW = 3  # series of the usual length, so that a row's unused end is a small part of it
 
 
-class Rows(NamedTuple):
+class RowShape(NamedTuple):
     """The shape that the network is compiled for."""
 
     at_once: int
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(
         cls, shape: Shape, data: Summary, needed: int, members: int, devices: int, budget: int
-    ) -> "Rows":
+    ) -> "RowShape":
         """For a table like ``data``, with about ``budget`` tokens of a lane on each device.
 
         A model has at most two: the second is for windows that have ``needed`` more tokens than a
@@ -77,7 +77,7 @@ class Call(NamedTuple):
 
 
 def calls(
-    lengths: Int[np.ndarray, " all"], groups: Int[np.ndarray, " all"], rows: Rows
+    lengths: Int[np.ndarray, " all"], groups: Int[np.ndarray, " all"], rows: RowShape
 ) -> Iterator[Call]:
     """Place windows of so many tokens. Those of a group lie side by side; one that is too large for
     that is cut into equal parts, in its order."""
@@ -92,7 +92,9 @@ def calls(
         yield _call(content, lengths, rows)
 
 
-def _call(content: Sequence[Sequence[Slot]], lengths: Int[np.ndarray, " all"], rows: Rows) -> Call:
+def _call(
+    content: Sequence[Sequence[Slot]], lengths: Int[np.ndarray, " all"], rows: RowShape
+) -> Call:
     owner = np.full((rows.at_once, rows.members, rows.slots), -1)
     slot, back = (np.full((rows.at_once, rows.tokens), fill, np.int32) for fill in (-1, 0))
     ends, windows = np.full((rows.at_once, rows.slots), rows.tokens, np.int32), list[int]()

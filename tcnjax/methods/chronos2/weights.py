@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import json
-import logging
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,9 +18,9 @@ from tcnjax.errors import InputError
 from tcnjax.methods.chronos2.network import Architecture, Encoder, Tokens
 from tcnjax.methods.chronos2.thinning import thinned
 from tcnjax.models.base import Variables
+from tcnjax.notes import logger
 from tcnjax.runtime.mesh import aligned
 
-logger = logging.getLogger("tcnjax")
 REPOSITORY, REVISION = "amazon/chronos-2", "915ec4364a8c2ad819c5cbfaf17fb092943969b0"
 CHECKSUM = "ddcda3c7508bf2528087723e98a20707cc04b7f370ae275a9fd88078ddba4f42"
 COPY = "TCNJAX_CHRONOS2"  # the environment variable that names a copy

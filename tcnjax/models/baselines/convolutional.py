@@ -7,13 +7,13 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
+from tcnjax.heads import NegativeBinomial, StudentT
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.inputs import Covariates, over_time
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.autoregressive import Autoregressive, Lagged
 from tcnjax.models.settings import Summary, Width, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import NegativeBinomial, StudentT
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.inputs import Covariates, over_time
-from tcnjax.nn.layers.scaling import Scale
 
 Step = Float[Array, "batch paths channels"]
 

@@ -10,16 +10,16 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Training, limits
 from tcnjax.errors import InputError, check_choice, check_whole
+from tcnjax.heads import Gaussian, NegativeBinomial
+from tcnjax.heads.base import positive
+from tcnjax.layers import kalman
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.inputs import Covariates, over_time
+from tcnjax.layers.lstm import LSTMLayer
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
 from tcnjax.models.paths import draw, for_paths, knots_of_draws, rows_at_once
 from tcnjax.models.settings import Size, Summary, Width, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Gaussian, NegativeBinomial
-from tcnjax.nn.heads.base import positive
-from tcnjax.nn.layers import kalman
-from tcnjax.nn.layers.inputs import Covariates, over_time
-from tcnjax.nn.layers.lstm import LSTMLayer
-from tcnjax.nn.layers.scaling import Scale
 
 _MOST_PHASES = 60  # of a season; neighbouring steps of a longer one share a state
 _SHARPNESS = 20  # of the softplus that keeps a count's scaled mean positive

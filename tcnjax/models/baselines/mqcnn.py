@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from flax import linen as nn
 
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Conv, Sequence
+from tcnjax.layers.inputs import Project
 from tcnjax.models.baselines.multihorizon import MultiHorizon
 from tcnjax.models.baselines.plain import Vector
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import Conv, Sequence
-from tcnjax.nn.layers.inputs import Project
 
 
 class MQCNN(MultiHorizon):

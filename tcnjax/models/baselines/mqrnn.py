@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from flax import linen as nn
 
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.inputs import over_time
+from tcnjax.layers.lstm import LSTMLayer
 from tcnjax.models.baselines.multihorizon import MultiHorizon
 from tcnjax.models.baselines.plain import Vector
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.inputs import over_time
-from tcnjax.nn.layers.lstm import LSTMLayer
 
 
 class MQRNN(MultiHorizon):

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Float
 
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.inputs import over_time
 from tcnjax.models.baselines.plain import Plain, Vector
 from tcnjax.models.settings import Size, Summary, Width
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.inputs import over_time
 
 _WIDEST = 1024
 

@@ -6,11 +6,11 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
+from tcnjax.heads import Quantiles
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.direct import Direct
 from tcnjax.models.settings import Size, Summary, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.scaling import Scale
 
 
 class NBEATS(Direct):

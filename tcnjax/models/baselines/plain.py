@@ -7,14 +7,14 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
+from tcnjax.heads import Quantiles
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.horizon import HorizonOutput
+from tcnjax.layers.inputs import Covariates
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.direct import Direct
 from tcnjax.models.settings import Summary, Width, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.horizon import HorizonOutput
-from tcnjax.nn.layers.inputs import Covariates
-from tcnjax.nn.layers.scaling import Scale
 
 Vector = Float[Array, "batch features"]
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from flax import linen as nn
 
+from tcnjax.heads import Spline
 from tcnjax.models.papers.deepar import DeepAR
 from tcnjax.models.settings import Summary
-from tcnjax.nn.heads import Spline
 
 
 class SQFRNN(DeepAR):

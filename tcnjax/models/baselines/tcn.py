@@ -3,11 +3,11 @@
 from flax import linen as nn
 from jaxtyping import Array
 
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Cache, Conv, Sequence
+from tcnjax.layers.noise import Dropout
 from tcnjax.models.baselines.convolutional import Convolutional, Step
 from tcnjax.models.settings import Rate, Size
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import Cache, Conv, Sequence
-from tcnjax.nn.layers.noise import Dropout
 
 
 class Blocks(nn.Module):

@@ -3,12 +3,12 @@
 from flax import linen as nn
 
 from tcnjax.errors import InputError
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.inputs import Project
+from tcnjax.layers.noise import Dropout
 from tcnjax.models.baselines.plain import Plain, Vector
 from tcnjax.models.settings import Rate, Size
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.inputs import Project
-from tcnjax.nn.layers.noise import Dropout
 
 
 class Transformer(Plain):

@@ -8,13 +8,13 @@ from jaxtyping import Array
 
 from tcnjax.config import Training
 from tcnjax.errors import InputError
+from tcnjax.layers.attention import ConvAttention
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.baselines.convolutional import Convolutional, Step
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.attention import ConvAttention
-from tcnjax.nn.layers.conv import Sequence
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.scaling import Scale
 
 
 class Layers(nn.Module):

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array
 
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Cache, Conv, Sequence
+from tcnjax.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
 from tcnjax.models.baselines.convolutional import Convolutional, Step
 from tcnjax.models.settings import Size
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers.conv import Cache, Conv, Sequence
-from tcnjax.nn.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
 
 
 class GatedBlock(SkipBlock):

@@ -1,1 +1,1 @@
-"""Models that hold several members, and the contract that only they need."""
+"""Models that hold several members within one network."""

@@ -9,8 +9,7 @@ from flax import linen as nn
 
 from tcnjax.config import Preparation, limits
 from tcnjax.errors import InputError, check_whole, listing
-from tcnjax.models.base import Model, Variables
-from tcnjax.models.composition import MEMBERS, Composition, composition
+from tcnjax.models.base import MEMBERS, Model, Variables
 from tcnjax.models.naming import make_network, settings_of
 from tcnjax.models.settings import Summary
 
@@ -23,7 +22,7 @@ class Kind(NamedTuple):
     size: int
 
 
-class Composite(Model, Composition):
+class Composite(Model):
     """Subclasses have the settings ``base``, one model or a tuple of unlike ones, and ``size``.
 
     A head, scaling, context or ``faithful`` that is set here goes to the bases.
@@ -50,9 +49,9 @@ class Composite(Model, Composition):
         """The model that is held for ``base``."""
         name = type(self).__name__
         base = make_network(base, name, **({"faithful": True} if self.faithful else {}))
-        if composition(base).copies:
+        if base.member_copies:
             raise InputError(f"The base of {name} cannot be an Ensemble.")
-        if composition(base).borrows:
+        if base.borrows_weights:
             raise InputError(
                 f"{name} cannot hold copies of {type(base).__name__}. Use tj.Combination."
             )
@@ -97,7 +96,7 @@ class Composite(Model, Composition):
         return self.kinds()[0].base.preparation()
 
     @nn.nowrap
-    def split(self, variables: Variables) -> list[tuple[Model, Variables]]:
+    def split_members(self, variables: Variables) -> list[tuple[Model, Variables]]:
         members = []
         for name, base, size in self.kinds():
             stacked = {key: tree[name] for key, tree in variables.items() if name in tree}

@@ -1,7 +1,7 @@
 """Any model, trained several times over in one compiled program."""
 
 from dataclasses import field
-from typing import Annotated, Any, ClassVar, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,15 @@ from jaxtyping import Array, Float, Int
 
 from tcnjax.config import Training
 from tcnjax.errors import InputError, check_choice, check_positive, check_whole
-from tcnjax.models.base import Variables
-from tcnjax.models.composition import MEMBERS, Copy, Stage, composition
+from tcnjax.layers.batch import Batch
+from tcnjax.models.base import MEMBERS, Copy, Stage, Variables
 from tcnjax.models.ensembles.composite import Composite
 from tcnjax.models.ensembles.members import Members
 from tcnjax.models.settings import Size, Summary
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads.mixture import mix_knots
+from tcnjax.uncertainty.mixing import mix
 
 Weighting = Literal["mean", "top-k", "w-inv", "w-sqr", "w-exp"]
-_EPSILON, _POOLED = 1e-10, 32
+_EPSILON = 1e-10
 
 
 class Ensemble(Composite):
@@ -65,7 +64,6 @@ class Ensemble(Composite):
     same_batches: bool = field(default=False, kw_only=True)
     seeds: tuple[int, ...] | None = field(default=None, kw_only=True)
 
-    later_settings: ClassVar[tuple[str, ...]] = ("seeds",)
     describes = ("member_weights",)
 
     def __post_init__(self) -> None:
@@ -84,9 +82,10 @@ class Ensemble(Composite):
         rates = self.learning_rates or (None,) * (1 if self.seeds else self.size)
         pairs = [(seed, rate) for rate in rates for seed in self.seeds or ()] or enumerate(rates)
         vars(self).update(
-            copies=tuple(Copy(*pair) for pair in pairs),
+            shares_batches=self.same_batches,
+            member_copies=tuple(Copy(*pair) for pair in pairs),
             weighs_members=self.weighting != "mean",
-            further_inputs=composition(self.base).further_inputs,
+            further_inputs=self.base.further_inputs,
         )
 
     @nn.nowrap
@@ -115,7 +114,7 @@ class Ensemble(Composite):
         knots = self.members(self.base, "forecast", batch)
         if batch.member_axis:
             knots = jax.lax.all_gather(knots, batch.member_axis, tiled=True)
-        return self._mix(self.heeded(knots, self.variables), self.member_weights(batch))
+        return self._mix(self.without_dropped(knots, self.variables), self.member_weights(batch))
 
     def member_weights(self, batch: Batch) -> Float[Array, "batch members"]:
         """Each member's share in each window's forecast."""
@@ -123,7 +122,7 @@ class Ensemble(Composite):
         return table[batch.static_codes[:, 0] * (len(table) > 1)]
 
     @nn.nowrap
-    def heeded(self, knots: Float[Any, "members *cells"], variables: Any) -> Any:
+    def without_dropped(self, knots: Float[Any, "members *cells"], variables: Any) -> Any:
         """With another's forecast for a member that has no weight, whose own may not be finite."""
         if "combiner" not in variables:
             return knots
@@ -132,7 +131,7 @@ class Ensemble(Composite):
         return knots[xp.where(shares > 0, xp.arange(self.size), shares.argmax())]
 
     @nn.nowrap
-    def pool(
+    def mixed_on_host(
         self,
         knots: Float[np.ndarray, "members windows horizon knots"],
         variables: Variables,
@@ -140,9 +139,7 @@ class Ensemble(Composite):
     ) -> Float[np.ndarray, "windows horizon knots"]:
         """What ``forecast`` makes of the members' forecasts, on the host."""
         table = self._weights(variables)
-        weights = table[ids * (len(table) > 1)]
-        blocks = np.resize(np.arange(len(ids)), (-(-len(ids) // _POOLED), _POOLED))  # one shape
-        return np.concatenate([self._mix(knots[:, n], weights[n]) for n in blocks])[: len(ids)]
+        return self._mix(knots, table[ids * (len(table) > 1)])
 
     @nn.nowrap
     def _weights(self, variables: Any) -> Any:
@@ -152,9 +149,7 @@ class Ensemble(Composite):
 
     @nn.nowrap
     def _mix(self, knots: Any, weights: Float[Any, "windows members"]) -> Any:
-        if self.combine == "mixture":
-            return jax.jit(mix_knots)(knots, weights.T[..., None])
-        return (weights.T[..., None, None] * knots).sum(0)
+        return mix(knots, weights.T[..., None], as_mixture=self.combine == "mixture")
 
     @nn.nowrap
     def weigh(
@@ -197,14 +192,16 @@ class Ensemble(Composite):
         if (weights := self.base.starting_weights()) is None:
             return None
         stacked = jax.tree.map(lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), weights)
-        return self.assemble(stacked, None)
+        return self.from_last_stage(stacked, None)
 
     @nn.nowrap
-    def stages(self) -> tuple[Stage, ...]:
-        return composition(self.base).stages()
+    def training_stages(self) -> tuple[Stage, ...]:
+        return self.base.training_stages()
 
     @nn.nowrap
-    def assemble(self, trained: Variables, errors: Float[Any, "ids members"] | None) -> Variables:
+    def from_last_stage(
+        self, trained: Variables, errors: Float[Any, "ids members"] | None
+    ) -> Variables:
         variables = {collection: {MEMBERS: tree} for collection, tree in trained.items()}
         if errors is not None:
             weights = self.weigh(errors if self.per_series else errors[:1])
@@ -212,5 +209,5 @@ class Ensemble(Composite):
         return variables
 
     @nn.nowrap
-    def disassemble(self, variables: Variables) -> Variables:
+    def of_last_stage(self, variables: Variables) -> Variables:
         return {name: tree[MEMBERS] for name, tree in variables.items() if name != "combiner"}

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Int
 
+from tcnjax.layers import noise
+from tcnjax.layers.batch import Batch
 from tcnjax.models.base import Model
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.layers import noise
 
 
 def own_members(size: int, batch: Batch) -> Int[Array, " own"]:

@@ -7,15 +7,15 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
+from tcnjax.heads import NegativeBinomial, StudentT
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Cache, Conv, Sequence, gelu
+from tcnjax.layers.inputs import Covariates, Project
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale
+from tcnjax.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
 from tcnjax.models.autoregressive import Autoregressive, Lagged
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import NegativeBinomial, StudentT
-from tcnjax.nn.layers.conv import Cache, Conv, Sequence, gelu
-from tcnjax.nn.layers.inputs import Covariates, Project
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.scaling import Scale
-from tcnjax.nn.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
 
 Given = tuple[Sequence, Float[Array, "batch n"], Sequence]  # known, constants, forward output
 

@@ -8,15 +8,15 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Training
+from tcnjax.heads import Gaussian, NegativeBinomial
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.dense import Dense
+from tcnjax.layers.inputs import Covariates, over_time
+from tcnjax.layers.lstm import LSTMLayer, State
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.autoregressive import Autoregressive, Lagged
 from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Gaussian, NegativeBinomial
-from tcnjax.nn.layers.dense import Dense
-from tcnjax.nn.layers.inputs import Covariates, over_time
-from tcnjax.nn.layers.lstm import LSTMLayer, State
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.scaling import Scale
 
 Known = Float[Array, "batch steps known"]
 Constants = Float[Array, "batch constants"]

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Training
 from tcnjax.errors import InputError, check_whole
+from tcnjax.heads import Quantiles
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Conv, Sequence, on_cpu
+from tcnjax.layers.fused import Steps, residual_blocks
+from tcnjax.layers.inputs import Covariates, over_time
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.norm import BatchNorm
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.direct import Direct
 from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.conv import Conv, Sequence, on_cpu
-from tcnjax.nn.layers.fused import Steps, residual_blocks
-from tcnjax.nn.layers.inputs import Covariates, over_time
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.norm import BatchNorm
-from tcnjax.nn.layers.scaling import Scale
 
 
 class ResidualBlock(nn.Module):
@@ -37,7 +37,7 @@ class ResidualBlock(nn.Module):
 
 
 def _fused(blocks: list[ResidualBlock], x: Steps, batch: Batch) -> Steps:
-    """The ``blocks`` in training, on the layout of ``tcnjax.nn.layers.fused``."""
+    """The ``blocks`` in training, on the layout of ``tcnjax.layers.fused``."""
     convs = [conv for block in blocks for conv in block.convs]
     norms = [norm for block in blocks for norm in block.norms]
     real = batch.cast(batch.unit > 0)

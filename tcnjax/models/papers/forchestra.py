@@ -11,18 +11,17 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Training, names
 from tcnjax.errors import InputError, check_choice
-from tcnjax.models.base import Model, Variables
+from tcnjax.heads import Point
+from tcnjax.layers import noise
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.scaling import Scale
+from tcnjax.layers.ts2vec import Encoder, contrastive_loss, standardised
+from tcnjax.models.base import MEMBERS, Model, Stage, Variables
 from tcnjax.models.baselines.lstm import LSTM
-from tcnjax.models.composition import MEMBERS, Stage, composition
 from tcnjax.models.direct import Direct
 from tcnjax.models.ensembles.composite import Composite
 from tcnjax.models.ensembles.members import Members, own_members
 from tcnjax.models.settings import OpenSize, Size, Summary, steps_for
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Point
-from tcnjax.nn.layers import noise
-from tcnjax.nn.layers.scaling import Scale
-from tcnjax.nn.layers.ts2vec import Encoder, contrastive_loss, standardised
 
 _PARTS = ("predictors", "conductor", "meta")
 _TS2VEC = {
@@ -100,13 +99,15 @@ class Forchestra(Composite, Direct):
             check_choice("A part to freeze", part, _PARTS)
         super().__post_init__()
         predictors = [kind.name for kind in self.kinds() if "predictors" in self.freeze]
-        vars(self).update(frozen=(*predictors, *(p for p in self.freeze if p != "predictors")))
+        vars(self).update(
+            frozen_parameters=(*predictors, *(p for p in self.freeze if p != "predictors"))
+        )
 
     @nn.nowrap
     def checked_base(self, base: Any) -> Model:
         base = super().checked_base(base)
-        if composition(base).further_inputs:  # only its trained part has head parameters to mix
-            base = composition(base).stages()[-1].model
+        if base.further_inputs:  # only its trained part has head parameters to mix
+            base = base.last_stage()
         if not isinstance(base, Direct):
             raise InputError(
                 "Forchestra's base must give the whole horizon at once, which "
@@ -179,7 +180,7 @@ class Forchestra(Composite, Direct):
         return replace(usual, schedule="restarts", warmup=0.02) if self.faithful else usual
 
     @nn.nowrap
-    def stages(self) -> tuple[Stage, ...]:
+    def training_stages(self) -> tuple[Stage, ...]:
         ts2vec = _Pretraining(self._encoder(parent=None), context=self.conductor_context)
         kinds, cost = self.kinds() * self.pretrain_predictor, 1 / (self.size + 1)
         first = [Stage(_stage_of(kind.name), kind.base, cost=cost) for kind in kinds]
@@ -189,7 +190,7 @@ class Forchestra(Composite, Direct):
         return (*first, *second, Stage("model", self))
 
     @nn.nowrap
-    def adopt(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
+    def adopt_stages(self, variables: Variables, finished: Mapping[str, Variables]) -> Variables:
         adopted = {name: dict(tree) for name, tree in variables.items()}
         for kind, _, _ in self.kinds():
             for name, tree in finished.get(_stage_of(kind), {}).items():

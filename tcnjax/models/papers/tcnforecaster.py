@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Preparation, Training, limits
 from tcnjax.errors import InputError
+from tcnjax.heads import Quantiles
+from tcnjax.layers.batch import Batch
+from tcnjax.layers.conv import Conv, Sequence
+from tcnjax.layers.horizon import HorizonOutput
+from tcnjax.layers.inputs import Covariates, Project
+from tcnjax.layers.noise import Dropout
+from tcnjax.layers.scaling import Scale
 from tcnjax.models.direct import Direct
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width
-from tcnjax.nn.batch import Batch
-from tcnjax.nn.heads import Quantiles
-from tcnjax.nn.layers.conv import Conv, Sequence
-from tcnjax.nn.layers.horizon import HorizonOutput
-from tcnjax.nn.layers.inputs import Covariates, Project
-from tcnjax.nn.layers.noise import Dropout
-from tcnjax.nn.layers.scaling import Scale
 
 _EPOCHS, _PATIENCE, _LARGEST_BATCH, _EPOCH_STEPS = 100, 20, 1024, (15, 40)
 _LONG = 500

@@ -1,0 +1,1 @@
+"""What is set aside before any method sees a history. docs/screening.md has the rules."""

@@ -1,0 +1,123 @@
+"""The rules that stand between a real table and any method. docs/screening.md describes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from tcnjax.cleaning.ceilings import find_ceilings, is_yes_or_no
+from tcnjax.cleaning.closures import Closure, closed_by, fit_closures, prices_among
+from tcnjax.cleaning.extrapolation import CovariateRange, fit_ranges, within_range
+from tcnjax.cleaning.screen import SPIKE, Anomalies, Screen, without
+from tcnjax.config import FitConfig, filled
+from tcnjax.data.history import History
+from tcnjax.data.opening_hours import closed_ahead
+from tcnjax.errors import listing
+from tcnjax.notes import Note, about
+from tcnjax.uncertainty.levels import SCORES, values_at
+
+_DOUBT = 1.3  # on the normal scores below the median, after a last value that was set aside
+
+
+class Cleaned(NamedTuple):
+    """A history without its unavailable steps and its anomalies."""
+
+    history: History
+    anomalies: Anomalies
+
+
+class ForForecast(NamedTuple):
+    """What a method is given, and what is then done to its forecast."""
+
+    history: History
+    factor: Float[np.ndarray, "series horizon"]  # for a plan beyond the history; 0 where closed
+    doubted: np.ndarray  # the series whose last value was set aside
+    notes: list[Note]
+
+    def finish(
+        self, knots: Float[np.ndarray, "series horizon knots"]
+    ) -> Float[np.ndarray, "series horizon knots"]:
+        """The forecast, widened downward where a dip may be real, extrapolated, and 0 if closed."""
+        knots = knots * self.factor[..., None]
+        knots[self.doubted] = values_at(knots[self.doubted], np.minimum(SCORES, _DOUBT * SCORES))
+        return knots
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """What the rules learned from the training table. With the defaults, it changes nothing."""
+
+    active: bool = False  # whether the rules other than the screen apply
+    screen: Screen | None = None
+    closures: Sequence[Closure] = ()
+    ranges: dict[str, CovariateRange] = field(default_factory=dict)
+    yes_or_no: bool = False  # whether every value was 0 or 1
+
+    @classmethod
+    def fit(cls, config: FitConfig, history: History) -> tuple["Cleaner", Cleaned]:
+        """The rules, and what they believe of ``history``.
+
+        A ``faithful`` model gets no rule that it did not ask for.
+        """
+        model, ours = config.model, not config.model.faithful
+        given = history.grid.seasons if config.season is None else (config.season,)
+        seasons, screen = [season for season in given if season > 1], None
+        history, found = cls(ours).cleaned(history)
+        if filled(config.preparation, model.preparation()).screen:
+            screen, found = Screen.fit(history, seasons, config.preparation)
+            history = without(history, found.rows)
+        if not ours:
+            return cls(False, screen), Cleaned(history, found)
+        closures = fit_closures(history)
+        ranges = fit_ranges(without(history, closed_by(history, closures)), (*seasons, 1)[0])
+        cleaner = cls(True, screen, closures, ranges, is_yes_or_no(history))
+        return cleaner, Cleaned(history, found)
+
+    def cleaned(self, history: History) -> Cleaned:
+        """The user's history is not changed."""
+        if self.active and history.covariates.available:
+            history = without(history, ~history.scored)
+        if self.screen is None:
+            return Cleaned(history, Anomalies.none())
+        found = self.screen.find(history)
+        return Cleaned(without(history, found.rows), found)
+
+    def while_open(self, history: History) -> History:
+        """The zeros of a closed shop say nothing of its other days."""
+        if not self.closures:
+            return history
+        return without(history, closed_by(history, self.closures) & (history.y == 0))
+
+    def for_forecast(self, cleaned: Cleaned, horizon: int) -> ForForecast:
+        """The history must hold the plan."""
+        history, found = cleaned
+        closed = closed_ahead(history, horizon)
+        closed[prices_among(history, np.flatnonzero(closed.any(1)))] = False
+        notes = about(
+            history.ids(np.any(closed, 1)),
+            "closed_hours",
+            f"Forecast 0 for {closed.sum():,} steps at hours or on weekdays for which their series "
+            "has never had a row. If it is not closed then, add such rows with an empty target.",
+            "info",
+        )
+        if self.closures:
+            ahead = history.window(closed_by(history, self.closures), history.lengths, horizon) == 1
+            names = listing(dict.fromkeys(closure.name for closure in self.closures))
+            text = (
+                f"Forecast 0 for {ahead.sum():,} steps with a value of {names} under which the "
+                "target was always 0."
+            )
+            notes += about(history.ids(ahead.any(1)), "closed", text, "info")
+            closed |= ahead
+        history, factor, far = within_range(self.while_open(history), self.ranges, closed)
+        return ForForecast(
+            history, factor * ~closed, found.series[found.reasons != SPIKE], notes + far
+        )
+
+    def ceilings(self, history: History) -> Float[np.ndarray, " series"]:
+        """The most that each series can be; mostly infinity."""
+        if not self.active:
+            return np.full(len(history), np.inf)
+        return find_ceilings(history, self.yes_or_no)

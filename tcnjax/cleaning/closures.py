@@ -1,0 +1,86 @@
+"""When a shop is closed: under values of a covariate with which it never sells."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from tcnjax.data import ragged
+from tcnjax.data.history import Column, History
+from tcnjax.io.raw import as_text, usual_spelling
+
+_MOST_VALUES = 32  # of a covariate; of one with more, only 0 can mean closed
+_SURPRISE, _FEWEST_SPELLS = 9, 2  # minus the logarithm of the chance that the zeros are luck
+# Of a price's steps: the share that go each way, and their size and variance over the price's.
+_EITHER_WAY, _SMALL_STEP, _LASTING = 0.2, 0.02, 0.2
+
+
+class Closure(NamedTuple):
+    """A value of a future covariate under which nothing was sold."""
+
+    name: str
+    value: float | str
+    ids: list[str] | None  # None for every series
+
+
+def fit_closures(history: History) -> list[Closure]:
+    """Each unbroken spell of the value is one piece of evidence, worth more the fewer zeros its
+    series has otherwise."""
+    closures, sizes = list[Closure](), history.extents
+    zero, sold = history.y == 0, np.abs(history.y) > 0
+    if not history.covariates.future or not zero.any():
+        return closures
+    zeros, sales = ragged.sums(zero, sizes), ragged.sums(sold, sizes)
+    for name in history.covariates.future:
+        column = history.columns[name]
+        values = pd.unique(column[zero])
+        values = values[~pd.isna(values)]
+        labelled = isinstance(column, pd.Categorical)
+        values = sorted(set(as_text(pd.Index(values)) if labelled else values.tolist()))
+        for value in values if len(values) <= _MOST_VALUES else [0.0] * (0.0 in values):
+            under = _equals(column, value)
+            begins = under & zero & ~np.append(False, under[:-1] & zero[:-1])
+            spells, never = ragged.sums(begins, sizes), ragged.sums(under & sold, sizes) == 0
+            others = zeros - ragged.sums(under & zero, sizes)
+            surprise = spells * np.log((others + sales + 1) / (others + 1))
+            own = never & (spells >= _FEWEST_SPELLS) & (surprise >= _SURPRISE)
+            if never.all() and spells.sum() >= _FEWEST_SPELLS and surprise.sum() >= _SURPRISE:
+                closures.append(Closure(name, value, None))
+            elif own.any():
+                closures.append(Closure(name, value, history.ids(own).tolist()))
+    return closures
+
+
+def closed_by(history: History, closures: Sequence[Closure]) -> Bool[np.ndarray, " rows"]:
+    """The rows whose covariates mean closed. A series that sold under such a value is open."""
+    closed, sold = np.zeros(len(history.y), bool), np.abs(history.y) > 0
+    for name, value, ids in closures:
+        if name in history.columns:
+            under = _equals(history.columns[name], value)
+            holds = ragged.sums(under & sold, history.extents) == 0
+            holds &= ids is None or pd.Index(history.names).isin(ids)
+            closed |= under & np.repeat(holds, history.extents)
+    return closed
+
+
+def _equals(column: Column, value: float | str) -> Bool[np.ndarray, " rows"]:
+    if isinstance(column, pd.Categorical):
+        label, *labels = map(
+            usual_spelling, as_text(pd.Index([value])) + as_text(column.categories)
+        )
+        return np.array([*(own == label for own in labels), False])[column.codes]
+    return np.zeros(len(column), bool) if isinstance(value, str) else column == value
+
+
+def prices_among(history: History, series: Int[np.ndarray, " series"]) -> list[int]:
+    """Those that wander in small steps, far from 0. A day without a row is unmeasured for them."""
+    found = []
+    for one in series.tolist():
+        y = history.y[history.offsets[one] :][: history.lengths[one]]
+        steps = np.diff(y := y[~np.isnan(y)])
+        if len(steps) and min(np.mean(steps > 0), np.mean(steps < 0)) > _EITHER_WAY:
+            small = np.median(np.abs(steps)) < _SMALL_STEP * np.median(np.abs(y))
+            found += [one] * bool(small and steps.var() < _LASTING * y.var())
+    return found

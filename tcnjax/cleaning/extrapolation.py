@@ -1,0 +1,146 @@
+"""Plans that lie beyond what a series has seen.
+
+Outside its data, a network's answer to a covariate may turn round. So the model is given the
+nearest value that it knows, and a straight line, fitted to the table, carries the effect on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tcnjax.cleaning.ceilings import PerSeries
+from tcnjax.data import ragged
+from tcnjax.data.history import History
+from tcnjax.notes import Note, about
+
+_MARGIN, _FAR = 0.25, 0.75  # in widths: what the model is still given; from there to a note
+_EFFECTS = (-5, 1.5)  # the least and the most, as logarithms
+_ROWS, _OFFSET, _LINEAR_T2, _BENT_T2 = 100_000, 0.05, 4, 9  # the last two are squared t-values
+
+
+class CovariateRange(NamedTuple):
+    """What a table says of one numeric future covariate."""
+
+    logged: bool  # it is always positive, as a price is, so it is measured by its logarithm
+    low: float
+    high: float
+    width: float  # of the range within one series, for those that vary more
+    slopes: Sequence[float] = (0, 0)  # of log y, at the low end and at the high one
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(values, 1e-3 * np.exp(self.low))) if self.logged else values
+
+
+def fit_ranges(history: History, season: int) -> dict[str, CovariateRange]:
+    """Of the numeric future covariates that vary."""
+    ranges, roles = {}, history.covariates
+    for name in (name for name in roles.future if name not in roles.categorical):
+        if not isinstance(history.columns[name], np.ndarray):
+            continue
+        ends = np.transpose(_extremes(history, name)).astype(float)
+        if len(ends := ends[~np.isnan(ends[:, 0])]) and np.ptp(ends):
+            ends = np.log(ends) if (logged := bool(ends.min() > 0)) else ends
+            widths = np.diff(ends)[np.diff(ends) > 0]
+            width = np.quantile(widths, 0.75) if len(widths) else np.ptp(ends)
+            ranges[name] = CovariateRange(
+                logged, float(ends.min()), float(ends.max()), float(width)
+            )
+    slopes = _slopes(history, ranges, season).tolist() if ranges else []
+    return {
+        n: known._replace(slopes=s) for (n, known), s in zip(ranges.items(), slopes, strict=True)
+    }
+
+
+def within_range(
+    history: History, ranges: dict[str, CovariateRange], closed: Bool[np.ndarray, "series horizon"]
+) -> tuple[History, Float[np.ndarray, "series horizon"], list[Note]]:
+    """The history with a plan that the model knows, the factor on its forecast, and notes.
+
+    The plan for a ``closed`` step does not matter.
+    """
+    effect, notes, horizon = np.zeros(closed.shape, np.float32), [], closed.shape[1]
+    for name, known in ranges.items():
+        if not isinstance(column := history.columns.get(name), np.ndarray):
+            continue
+        low, high = map(known.scaled, _extremes(history, name))
+        low, high = np.nan_to_num(low, nan=known.low), np.nan_to_num(high, nan=known.high)
+        # A series may go as far as others have gone, such as on its first promotion.
+        width = np.maximum(high - low, known.width)[:, None]
+        margin = (1 + _MARGIN) * width - (high - low)[:, None]
+        planned = known.scaled(history.window(column, history.lengths, horizon))
+        held = np.clip(planned, low[:, None] - margin, high[:, None] + margin)
+        if not (excess := np.nan_to_num(planned - held) * ~closed).any():
+            continue
+        effect += excess * np.where(excess < 0, *known.slopes)
+        (series, lead), column = excess.nonzero(), column.copy()
+        rows = (history.offsets + history.lengths)[series] + lead
+        column[rows] = np.exp(held[series, lead]) if known.logged else held[series, lead]
+        history = replace(history, columns={**history.columns, name: column})
+        far = history.ids((np.abs(excess) > _FAR * width).any(1))
+        text = (
+            f"The plan's {name!r} is far outside what $count series have seen: $ids. Its effect "
+            "there is extrapolated."
+        )
+        notes += about(far, "plan_out_of_range", text, subject=name)
+    if effect.any():
+        effect[ragged.sums(history.y < 0, history.extents) > 0] = 0
+    return history, np.exp(np.clip(effect, *_EFFECTS)), notes
+
+
+def _extremes(history: History, name: str) -> tuple[PerSeries, PerSeries]:
+    """Each series' lowest and highest covariate where it had a value; NaN if it has none."""
+    past = np.append(np.where(np.isnan(history.y), np.nan, history.columns[name]), np.nan)
+    low, high = (f.reduceat(past, history.offsets) for f in (np.fmin, np.fmax))
+    return np.where(history.extents > 0, low, np.nan), np.where(history.extents > 0, high, np.nan)
+
+
+def _slopes(
+    history: History, ranges: dict[str, CovariateRange], season: int
+) -> Float[np.ndarray, "covariates 2"]:
+    """Regress the changes of log y on those of the covariates: straight, and with a bend at each
+    series' mean. The bend is used only where it is clear."""
+    lag = season if history.grid.unit != "step" and history.grid.days < 7 else 1
+    rows = np.random.default_rng(0).permutation(
+        np.arange(0, len(history.y), 1 + len(history.y) // (4 * _ROWS))
+    )[:_ROWS]
+    series = np.searchsorted(history.offsets, rows, "right") - 1
+    kept = (rows - history.offsets[series] >= lag) & (
+        ragged.sums(history.y < 0, history.extents) == 0
+    )[series]
+    series, pairs = series[kept], np.stack([rows[kept] - lag, rows[kept]])
+    size = ragged.means(history.y, history.extents)[series]
+    columns = [np.log(history.y[pairs] / np.where(size > 0, size, np.nan) + _OFFSET)]
+    for bent in (False, True):
+        for name, known in ranges.items():
+            x = known.scaled(np.asarray(history.columns[name])[pairs]) / known.width
+            if bent:
+                mean = ragged.means(np.asarray(history.columns[name]), history.extents)[series]
+                x = np.abs(x - known.scaled(mean) / known.width)
+            columns.append(x)
+    changes = np.diff(columns, axis=1)[:, 0].T
+    usable = ~np.isnan(changes).any(1)
+    ticks = (pairs[1] + (history.first_ticks - history.offsets)[series])[usable]
+    widths, count = np.array([known.width for known in ranges.values()]), len(ranges)
+    straight, t2 = _regress(changes[usable, : 1 + count], ticks)
+    straight = straight * np.maximum(1 - _LINEAR_T2 / t2, 0)
+    both, t2 = _regress(changes[usable], ticks)
+    ends = both[:count, None] + both[count:, None] * np.array([-1, 1])
+    return np.where(t2[count:, None] > _BENT_T2, ends, straight[:, None]) / widths[:, None]
+
+
+def _regress(
+    changes: Float[np.ndarray, "rows columns"], ticks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first column on the others: the slopes, and their squared t-values. The rows of one time
+    share their shocks, so they count as one."""
+    y, x = changes[:, 0], changes[:, 1:]
+    moments = x.T @ changes
+    gram = moments[:, 1:]
+    inverse = np.linalg.inv(gram + np.diag(1e-3 * np.diag(gram) + 0.1))
+    slopes, times = inverse @ moments[:, 0], np.unique(ticks, return_inverse=True)[1]
+    errors = np.array([np.bincount(times, column * (y - x @ slopes)) for column in x.T])
+    variances = np.square(inverse @ errors).sum(1)
+    return slopes, slopes**2 / (variances + 1e-12) + 1e-12

@@ -1,1 +1,0 @@
-"""A table that is larger than memory, as parts that each hold whole series."""

@@ -1,1 +1,0 @@
-"""Values that are far more likely errors than demand. docs/screening.md has the rules."""

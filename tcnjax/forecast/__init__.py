@@ -1,0 +1,1 @@
+"""The ``Forecast`` that users get, its totals over spans, and its explanation."""

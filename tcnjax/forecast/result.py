@@ -1,0 +1,390 @@
+"""A forecast for many series: quantiles, joint paths, totals and orders."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from tcnjax.config import limits
+from tcnjax.config.reading import NO_HIERARCHY
+from tcnjax.data import ragged
+from tcnjax.data.history import History
+from tcnjax.errors import InputError, check_levels, check_whole
+from tcnjax.forecast.spans import Spans, calendar_periods, chosen_span, for_each_series
+from tcnjax.hierarchy.levels import Level
+from tcnjax.hierarchy.tree import Levels
+from tcnjax.inventory.items import open_items, read_due, read_items
+from tcnjax.inventory.ordering import orders_for
+from tcnjax.io.files import Source
+from tcnjax.io.frames import FrameKind
+from tcnjax.notes import Note, tell
+from tcnjax.uncertainty.marginals import Marginals
+from tcnjax.uncertainty.paths import USUAL_PATHS, Drawn, Paths, PathSource
+
+USUAL_QUANTILES = (0.1, 0.5, 0.9)
+Steps = int | Mapping[Any, int] | pd.Series
+
+
+def quantile_columns(
+    levels: Sequence[float], values: Float[np.ndarray, "*rows levels"]
+) -> dict[str, np.ndarray]:
+    """The columns ``q0.1``, ``q0.5`` and so on."""
+    return {f"q{q:.10g}": values[..., n].ravel().astype(float) for n, q in enumerate(levels)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The forecast distributions of many series, as ``Forecaster.predict`` returns them.
+
+    Frames are polars if the data was, and pandas otherwise.
+
+    Attributes:
+        name: The model's class name.
+        notes: Which series were carried, left out or closed, and whether their dates differ.
+
+    Example:
+        >>> forecast.name
+        'MLP'
+    """
+
+    name: str
+    _history: History
+    _marginals: Marginals
+    _paths: PathSource
+    notes: tuple[Note, ...] = ()
+    _levels: Levels | None = None  # with a hierarchy
+    _level: Level | None = None  # which of them this is, unless it is the series
+    _set_aside: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # rows of the history
+    _given_mean: Float[np.ndarray, "series horizon"] | None = None  # of a table from elsewhere
+
+    def __repr__(self) -> str:
+        return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
+
+    @property
+    def ids(self) -> list[Any]:
+        """The series' ids, in the order of the rows of ``paths``.
+
+        Example:
+            >>> forecast.ids[:2]
+            ['item_0', 'item_1']
+        """
+        return self._history.labels["unique_id"].tolist()
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps that are forecast.
+
+        Example:
+            >>> forecast.horizon
+            7
+        """
+        return self._marginals.knots.shape[1]
+
+    def by(self, columns: Sequence[str] | str) -> "Forecast":
+        """Forecast the sums of one level of the hierarchy.
+
+        Each path of a sum is the sum of that path of its series, for the same number of paths.
+
+        Args:
+            columns: Columns of the Forecaster's ``hierarchy``, or ``[]`` for the total.
+
+        Returns:
+            A ``Forecast`` with a series for each combination of labels that occurs. Its frames
+            have those columns beside ``unique_id``.
+
+        Raises:
+            InputError: There is no hierarchy, or a column is not in it.
+
+        Example:
+            >>> shops = sales.assign(shop=sales.unique_id < "item_3").drop(columns="promotion")
+            >>> untrained = tj.Training(steps=0)
+            >>> chain = tj.Forecaster(horizon=7, hierarchy=[["shop"]], training=untrained)
+            >>> list(chain.fit(shops).predict().by(["shop"]).to_frame([0.9]))
+            ['unique_id', 'shop', 'ds', 'mean', 'q0.9']
+        """
+        if (levels := self._levels) is None:
+            raise InputError(NO_HIERARCHY)
+        series, joint = levels.tree.history, levels.joint
+        own = replace(self, _set_aside=self._set_aside[:0])
+        if (chosen := series.covariates.level(columns)) is None:
+            whole = replace(own, _history=series, _marginals=joint.marginals, _level=None)
+            return replace(whole, _paths=Drawn(len(series), self.horizon, joint.paths))
+        level, marginals = levels.of(chosen)
+        sums = levels.tree.history_of(level)
+        source = Drawn(len(sums), self.horizon, partial(levels.paths, level))
+        return replace(own, _history=sums, _marginals=marginals, _paths=source, _level=level)
+
+    def to_frame(
+        self,
+        quantiles: Sequence[float] | None = None,
+        *,
+        level: Sequence[float] | None = None,
+        freq: str | None = None,
+    ) -> Any:
+        """Give the mean and quantiles as a table, with a row for each series and step.
+
+        Args:
+            quantiles: Levels between 0 and 1. Default: 0.1, 0.5 and 0.9.
+            level: Intervals in percent, in place of ``quantiles``. The columns are then named
+                as utilsforecast expects.
+            freq: Give totals by calendar period, such as ``"W-SUN"`` or ``"MS"``, from the paths.
+                ``steps`` counts the steps in each, and ``partial`` marks a period that the
+                forecast covers only in part. Default: single steps.
+
+        Returns:
+            The frame.
+
+        Raises:
+            InputError: A level is out of range, both kinds are given, or ``freq`` is too short.
+
+        Example:
+            >>> list(forecast.to_frame([0.9]))
+            ['unique_id', 'ds', 'mean', 'q0.9']
+            >>> list(forecast.to_frame(level=[80]))
+            ['unique_id', 'ds', 'MLP', 'MLP-lo-80', 'MLP-hi-80']
+            >>> list(forecast.to_frame([0.9], freq="W-SUN"))
+            ['unique_id', 'ds', 'mean', 'q0.9', 'steps', 'partial']
+        """
+        if level is None:
+            quantiles = USUAL_QUANTILES if quantiles is None else quantiles
+            return self._kind.convert(self._frame(quantiles, freq))
+        if quantiles is not None:
+            raise InputError("Give quantiles or level, not both.")
+        ends: dict[str, float] = {}
+        for percent in np.atleast_1d(np.array(level, object)):
+            if not isinstance(percent, Real) or not 0 < float(percent) < 100:
+                raise InputError(f"A level is a percentage between 0 and 100, not {percent!r}.")
+            for side, sign in (("lo", -1), ("hi", 1)):
+                ends[f"{self.name}-{side}-{percent}"] = 0.5 + sign * float(percent) / 200
+        names = {"mean": self.name} | {f"q{q:.10g}": name for name, q in ends.items()}
+        frame = self._frame(list(ends.values()), freq).rename(columns=names)
+        return self._kind.convert(frame.drop(columns=self._history.keys.columns[1:]))
+
+    def paths(self, count: int = 200) -> Paths:
+        """Draw sample paths over the whole horizon. The same call gives the same paths.
+
+        Args:
+            count: Paths for each series. Default: 200.
+
+        Returns:
+            An array ``[series, path, step]``.
+
+        Raises:
+            InputError: There would be over 100,000 paths a series, or a billion values.
+
+        Example:
+            >>> forecast.paths(50).shape
+            (6, 50, 7)
+        """
+        check_whole("The number of paths", count, 1, limits.PATHS)
+        shape = (len(self._history), count, self.horizon)
+        if np.prod(shape, dtype=float) > limits.PATH_VALUES:
+            raise InputError(
+                f"{' x '.join(map(str, shape))} values are past the limit of "
+                f"{limits.PATH_VALUES:,}. Ask for fewer paths or series, or use total, which "
+                "works in chunks."
+            )
+        result = np.empty(shape, np.float32)
+        self._paths.each(result.__setitem__, count, slice(0, self.horizon))
+        return result
+
+    def total(
+        self,
+        start: Any = 0,
+        length: Steps | None = None,
+        quantiles: Sequence[float] = USUAL_QUANTILES,
+        *,
+        end: Any = None,
+        paths: int = USUAL_PATHS,
+    ) -> Any:
+        """Forecast each series' sum over several steps, such as the demand until Christmas.
+
+        Args:
+            start: The first step, counted from 0, or its date. Default: 0.
+            length: The number of steps, or one for each id. Default: to the end of the horizon.
+            quantiles: Levels between 0 and 1. Default: 0.1, 0.5 and 0.9.
+            end: The last date, in place of ``length``.
+            paths: The sample paths that the quantiles are taken from. Default: 1,000.
+
+        Returns:
+            A frame with a row for each series.
+
+        Raises:
+            InputError: The span is not within the forecast, or a level is out of range.
+
+        Example:
+            >>> list(forecast.total(0, 3, quantiles=[0.95]))
+            ['unique_id', 'mean', 'q0.95']
+            >>> forecast.total("2025-11-14", end="2025-11-16").equals(forecast.total(0, 3))
+            True
+        """
+        spans = chosen_span(self._history, self.horizon, start, length, end)
+        columns = self._totals(spans, check_levels(quantiles), paths)
+        return self._kind.convert(self._history.keys.assign(**columns))
+
+    def exceedance(
+        self,
+        threshold: float | Mapping[Any, float] | pd.Series,
+        start: Any = 0,
+        length: Steps | None = None,
+        *,
+        end: Any = None,
+        paths: int = USUAL_PATHS,
+    ) -> Any:
+        """Give the probability that each series' sum over several steps is above a threshold.
+
+        Args:
+            threshold: One number, or one for each id, such as the stock on hand.
+            start: The first step, counted from 0, or its date. Default: 0.
+            length: The number of steps, or one for each id. Default: to the end of the horizon.
+            end: The last date, in place of ``length``.
+            paths: The sample paths that are counted. Default: 1,000.
+
+        Returns:
+            A frame with ``unique_id``, ``threshold`` and ``probability``.
+
+        Raises:
+            InputError: A series has no threshold, or the span is not within the forecast.
+
+        Example:
+            >>> forecast.exceedance(10_000)["probability"].tolist()
+            [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]
+        """
+        spans = chosen_span(self._history, self.horizon, start, length, end)
+        bars = for_each_series(self._history, threshold, "threshold")
+        chance = np.empty(len(bars))
+
+        def count(rows: slice, drawn: Paths) -> None:
+            chance[rows] = np.mean(spans.sums(drawn, rows)[..., 0] > bars[rows, None], axis=1)
+
+        self._paths.each(count, paths, spans.steps)
+        return self._kind.convert(self._history.keys.assign(threshold=bars, probability=chance))
+
+    def orders(
+        self,
+        items: Source,
+        *,
+        due: Source = None,
+        paths: int = USUAL_PATHS,
+        encoding: str | None = None,
+    ) -> Any:
+        """Decide how much of each item to order now.
+
+        Args:
+            items: A table with a row for each series: ``unique_id``, ``on_hand``, ``lead_time``,
+                and a ``service_level`` or a ``holding_cost`` and a ``shortage_cost``. It may have
+                ``review``, ``pack``, ``minimum`` and ``backorders``; see docs/orders.md.
+            due: The stock on its way: ``unique_id``, ``quantity``, and the time ``ds`` from
+                which it can be sold. Default: none.
+            paths: The sample paths to decide on. Default: 1,000.
+            encoding: Of these two tables, if they are text files. Default: UTF-8.
+
+        Returns:
+            A frame with each item's ``order``, the time ``ds`` from which it can be sold, and what
+            to expect from then until the next order arrives. ``shortage_before`` is the demand
+            that is expected to find no stock before that.
+
+        Raises:
+            InputError: An item is missing or unknown, one of its numbers is wrong, or its lead
+                time and review period end beyond the horizon.
+
+        Example:
+            >>> print(*forecast.orders(items))
+            unique_id order ds stockout_probability expected_shortage expected_stock shortage_before
+        """
+        history, (items, due) = self._history, open_items(items, due, encoding)
+        read, notes = read_items(items, history)
+        read.check_horizon(self.horizon, history.names)
+        arriving, late = read_due(due, history, self.horizon)
+        tell(notes + late)
+        order, *expected = orders_for(self._paths, read, arriving, paths)._asdict().items()
+        times = history.times(np.arange(len(history)), history.lengths + read.lead_time)
+        return self._kind.convert(history.keys.assign(**dict([order, ("ds", times), *expected])))
+
+    def plot(
+        self, ids: Sequence[Any] | None = None, *, actuals: Any = None, history: int | None = None
+    ) -> Any:
+        """Draw fan charts of the history and the forecast.
+
+        They mark promotions, steps that were not available, and values that were set aside.
+
+        Args:
+            ids: The series to draw. Default: six, from large to small.
+            actuals: A table of what then happened. Default: none.
+            history: Steps of history to show. Default: three horizons, and at least 30.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: An id is unknown.
+
+        Example:
+            >>> forecast.plot(["item_0"], actuals=table).savefig("forecast.png")
+        """
+        from tcnjax.charts.forecasts import fan_charts
+
+        y = None if actuals is None else self._history.values_ahead(actuals, self.horizon)
+        if y is not None and self._levels and self._level:  # the table may hold sums, or series
+            tree = self._levels.tree
+            each = tree.history.values_ahead(actuals, self.horizon)
+            summed = self._level.matrix @ np.where(tree.idle[:, None], np.nan_to_num(each), each)
+            y = np.where(np.isnan(summed), y, summed)
+        series = self._history.find(ids)
+        return fan_charts(self._history, self._marginals, series, y, history, self._set_aside)
+
+    @property
+    def _kind(self) -> FrameKind:
+        return self._history.source.kind
+
+    @cached_property
+    def _mean(self) -> Float[np.ndarray, "series horizon"]:
+        return self._mean_during(slice(None))
+
+    def _mean_during(self, steps: slice) -> Float[np.ndarray, "series steps"]:
+        if self._given_mean is not None:
+            return self._given_mean[:, steps]
+        if self._levels and self._level:  # so that the means add up exactly
+            return self._level.matrix @ self._levels.mean[:, steps]
+        return self._marginals.during(steps).mean().astype(float)
+
+    def _keys(self) -> pd.DataFrame:
+        series, step = ragged.ranges(np.full(len(self._history), self.horizon))
+        keys = self._history.keys.take(series).reset_index(drop=True)
+        return keys.assign(ds=self._history.times(series, self._history.lengths[series] + step))
+
+    def _frame(self, quantiles: Sequence[float], freq: str | None = None) -> pd.DataFrame:
+        levels = check_levels(quantiles)
+        if freq is None:
+            columns = quantile_columns(levels, self._marginals.quantiles(levels))
+            return self._keys().join(pd.DataFrame({"mean": self._mean.ravel(), **columns}))
+        spans, stamps, partial = calendar_periods(self._history, self.horizon, freq)
+        steps = spans.stops - spans.starts
+        columns = self._totals(spans, levels, USUAL_PATHS)
+        columns |= {"steps": steps.ravel(), "partial": partial.ravel()}
+        keys = self._history.keys.take(np.nonzero(steps)[0]).reset_index(drop=True)
+        return keys.assign(ds=stamps, **{k: v[steps.ravel() > 0] for k, v in columns.items()})
+
+    def _totals(self, spans: Spans, levels: list[float], count: int) -> dict[str, np.ndarray]:
+        """The columns of the mean and the quantiles, with a row for each series and span."""
+        mean, values = np.empty(spans.starts.shape), np.empty((*spans.starts.shape, len(levels)))
+
+        def add_up(own: slice) -> None:
+            some = Spans(spans.starts[:, own], spans.stops[:, own])
+
+            def rank(rows: slice, drawn: Paths) -> None:
+                found = np.quantile(some.sums(drawn, rows), levels, 1, method="inverted_cdf")
+                values[rows, own] = np.moveaxis(found, 0, -1)
+
+            self._paths.each(rank, count, some.steps)
+            mean[:, own] = some.sums(self._mean_during(some.steps)[:, None], slice(None))[:, 0]
+
+        size = max(self._paths.steps_at_once // int(np.max(spans.stops - spans.starts)), 1)
+        for first in range(0, spans.starts.shape[1], size):
+            add_up(slice(first, first + size))
+        return {"mean": mean.ravel(), **quantile_columns(levels, values)}

@@ -1,0 +1,1 @@
+"""Sums of series: their levels, their history, and forecasts that add up."""

@@ -1,0 +1,1 @@
+"""From paths of demand to orders, and their replay on history."""

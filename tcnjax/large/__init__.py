@@ -1,1 +1,0 @@
-"""Tables that are larger than memory: a fit on a sample, and forecasts part by part."""

@@ -1,0 +1,1 @@
+"""The default model: a pretrained prior, adapted to the table and blended with a network."""

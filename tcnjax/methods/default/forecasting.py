@@ -1,0 +1,190 @@
+"""From a batch of windows to the prior's forecast of them. NumPy in, NumPy out; or JAX."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tcnjax import threads
+from tcnjax.data.panel import Panel
+from tcnjax.layers.batch import Batch, Spec
+from tcnjax.methods.default import network
+from tcnjax.methods.default.averages import Leads, namespace
+from tcnjax.methods.default.effects.applying import shared_effect, with_effect
+from tcnjax.methods.default.intermittent import with_mean
+from tcnjax.methods.default.network import Weights
+from tcnjax.methods.default.views import Views, describe
+from tcnjax.runtime.runner import Located, WindowIndex
+from tcnjax.uncertainty.levels import SCORES
+
+Knots = Float[Any, "batch horizon knots"]
+Effect = Float[Any, "batch horizon"] | None
+_THREAD_ROWS, _SHARED_FROM = (8, 256), 32  # windows: on a thread at once; worth a second thread
+_MOST_CATEGORIES, _MOST_STATIC_CATEGORIES = 32, 200
+_CELLS, _STEPS, _LEADS = 5400, 150_000, 512  # at once in NumPy, so that the work stays in cache
+
+
+def _one_hot(codes: Any, sizes: tuple[int, ...], most: int) -> list[Any]:
+    """A column for each category. A covariate with more than ``most`` is left out."""
+    return [
+        (codes[..., column, None] == np.arange(1, size + 1)).astype(np.float32)
+        for column, size in enumerate(sizes)
+        if size <= most
+    ]
+
+
+def seen_in_context(batch: Batch) -> Bool[Any, "batch context"]:
+    """The steps before the last origin that the prior may use."""
+    spec = batch.spec
+    return (batch.observed & batch.scored)[:, spec.history - spec.context : spec.history]
+
+
+def prior_inputs(batch: Batch) -> tuple[Any, Any, Float[Any, "batch steps covariates"]]:
+    """The context of the last origin, where it counts, and the future covariates as numbers."""
+    spec, first = batch.spec, batch.spec.history - batch.spec.context
+    numeric = batch.known[..., batch.known.shape[-1] - spec.drivers :]
+    categories = _one_hot(batch.known_codes, spec.future_sizes, _MOST_CATEGORIES)
+    covariates = namespace(batch.y).concatenate([numeric, *categories], -1)
+    y, seen = batch.y[:, first : spec.history], seen_in_context(batch)
+    return y, seen, covariates[:, first : spec.history + spec.horizon]
+
+
+def static_features(numeric: Any, codes: Any, sizes: tuple[int, ...]) -> Float[Any, "batch n"]:
+    """A constant, the numeric static covariates, and the static categories without the id."""
+    xp = namespace(numeric)
+    categories = _one_hot(codes[:, 1:], sizes[1:], _MOST_STATIC_CATEGORIES)
+    constant = xp.ones((len(codes), 1), np.float32)
+    return xp.concatenate([constant, xp.clip(numeric, -4, 4), *categories], -1)
+
+
+def without_shared_effects(weights: Weights, batch: Batch) -> tuple[Batch, Effect]:
+    """The batch with the table's shared effects divided out of its series, if it has any.
+
+    Also returns their logarithm over the horizon. A series with a negative value has none.
+    """
+    if "shared.slopes" not in weights:
+        return batch, None
+    xp, spec, (y, _, covariates) = namespace(batch.y), batch.spec, prior_inputs(batch)
+    first = spec.history - spec.context
+    hours = None if batch.hours is None else batch.hours[:, first:]
+    effect = shared_effect(weights, covariates, hours, batch.static_codes[:, 0])
+    effect = effect * (y >= 0).all(1, keepdims=True)
+    factor = xp.exp(xp.pad(effect, ((0, 0), (first, 0))))[:, : batch.y.shape[1]]
+    return batch.but(y=batch.y / factor), effect[:, spec.context :]
+
+
+def _on_one_clock(batch: Batch, y: Any, seen: Any, covariates: Any) -> tuple[Any, Any, Any]:
+    """The context with what precedes a clock change moved by that hour, so that its seasons line
+    up with those of its last day."""
+    xp, spec, steps = namespace(y), batch.spec, y.shape[1]
+    day = next((season for season in spec.seasons if season % 24 == 0), steps)
+    if batch.hours is None or day >= steps:
+        return y, seen, covariates
+    hours, place = batch.hours[:, spec.history - steps : spec.history], np.arange(steps)
+    is_day = (xp.abs(hours[:, day:] - hours[:, :-day] - 24) <= 1).all(1, keepdims=True)
+    drift = ((hours - hours[:, steps - 1 - (steps - 1 - place) % day] + 12) % 24 - 12) * is_day
+    if xp is np and not drift.any():
+        return y, seen, covariates
+    source = xp.clip(place[None] - drift * (day // 24), 0, steps - 1)
+    before = xp.take_along_axis(covariates, source[..., None], 1)
+    y, seen = (xp.take_along_axis(each, source, 1) for each in (y, seen))
+    return y, seen, xp.concatenate([before, covariates[:, steps:]], 1)
+
+
+def views_in_parts(batch: Batch, leads: Leads, counts: bool) -> Iterator[Views]:
+    """The views of a few windows at a time. A series' views do not depend on the others."""
+    y, seen, covariates = _on_one_clock(batch, *prior_inputs(batch))
+    size = max(min(_CELLS // len(leads), _STEPS // (y.shape[1] * (1 + covariates.shape[-1]))), 1)
+    size = size if namespace(y) is np else len(y)
+    for rows in (slice(first, first + size) for first in range(0, len(y), size)):
+        yield describe(y[rows], seen[rows], covariates[rows], batch.spec.seasons, leads, counts)
+
+
+def forecaster(weights: Weights, batch: Batch, counts: bool) -> Callable[[Weights], Knots]:
+    """Do the costly part of a forecast. The result finishes it with any weights of the top."""
+    (plain, effect), xp = without_shared_effects(weights, batch), namespace(batch.y)
+    leads = np.arange(batch.spec.horizon) + 1
+    described = [
+        [_described(weights, views) for views in views_in_parts(plain, some, counts)]
+        for some in np.array_split(leads, -(-len(leads) // _LEADS) if xp is np else 1)
+    ]
+
+    def finish(weights: Weights) -> Knots:
+        parts = [[_top(weights, *part) for part in some] for some in described]
+        both = xp.concatenate([xp.concatenate(some) for some in parts], 1)
+        knots, mean = _with_new_series(weights, batch, both[..., :-1]), both[..., -1]
+        if effect is not None:
+            knots, mean = with_effect(knots, effect), mean * xp.exp(effect)
+        return with_mean(knots, mean, gets_mean(batch)[:, None], counts)
+
+    return finish
+
+
+def _described(weights: Weights, views: Views) -> tuple[Any, Views]:
+    """The body's output, and the views that the top still needs."""
+    return network.body(weights, views), views._replace(window=None, lead=None)
+
+
+def _top(weights: Weights, hidden: Any, views: Views) -> Float[Any, "windows leads knots+1"]:
+    """The knots, and then the mean."""
+    q = network.top(weights, hidden, *views[2:5])
+    mean = views.demand * network.mean(weights, hidden, q, views.floor, views.rates)
+    knots = network.knots_of(q, views.base, views.unit)
+    return namespace(q).concatenate([knots, mean[..., None]], -1)
+
+
+def gets_mean(batch: Batch) -> Bool[Any, " batch"]:
+    """The windows whose intermittent steps are given the prior's mean."""
+    y, seen, _ = prior_inputs(batch)
+    return seen.any(1) & ~(seen & (y < 0)).any(1)
+
+
+def prior_knots(weights: Weights, batch: Batch, counts: bool) -> Knots:
+    """The prior's quantiles at ``LEVELS``, from the last origin."""
+    return forecaster(weights, batch, counts)(weights)
+
+
+def in_parts(
+    work: Callable[[Batch, WindowIndex], np.ndarray], windows: Located, spec: Spec
+) -> Knots:
+    """``work(batch, rows)`` on a few windows at a time, on the host's cores.
+
+    Windows with equal gaps are taken together, so that ``describe`` can share their work.
+    """
+    panel, series, origins = only_inputs(windows.panel, spec), windows.series, windows.origins
+    count, windows = len(series), windows._replace(panel=panel)
+    size = min(max(-(-count // threads.count()), _SHARED_FROM), _CELLS // spec.horizon)
+    size = int(np.clip(size, *_THREAD_ROWS))
+    order = np.arange(count)
+    if count > size:
+        ends, seen = panel.offsets[series] + origins, np.minimum(origins, spec.context)
+        first, last = (ends - seen).min(), ends.max()
+        gaps = first + np.flatnonzero(~(panel.observed[first:last] & panel.scored[first:last]))
+        order = np.lexsort((seen, np.searchsorted(gaps, ends) - np.searchsorted(gaps, ends - seen)))
+
+    found = threads.in_threads(
+        lambda part: work(windows.batch(spec, order[part]), order[part]),
+        [slice(first, first + size) for first in range(0, count, size)],
+    )
+    return np.concatenate(found)[np.argsort(order)]
+
+
+def only_inputs(panel: Panel, spec: Spec) -> Panel:
+    """Without the columns that the prior does not read, so that windows are quick to gather."""
+    marks = panel.calendar[:, panel.calendar.shape[1] + panel.future.shape[1] - spec.drivers :]
+    past, codes = panel.past[:, :0], panel.past_codes[:, :0]
+    return panel._replace(calendar=marks, past=past, past_codes=codes)
+
+
+def _with_new_series(weights: Weights, batch: Batch, knots: Knots) -> Knots:
+    """Forecast a series that has no history like the series with the same static covariates."""
+    xp = namespace(batch.y)
+    if "peers.level" in weights:
+        features = static_features(batch.static, batch.static_codes, batch.spec.static_sizes)
+        size = xp.exp(xp.minimum(features @ weights["peers.level"], 70))
+        shape = weights["peers.knots"]
+    else:  # no table has been seen
+        size, shape = batch.level[:, batch.spec.history], np.exp(SCORES, dtype=np.float32)
+    known = seen_in_context(batch).any(1)
+    return xp.where(known[:, None, None], knots, size[:, None, None] * shape)

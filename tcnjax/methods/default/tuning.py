@@ -1,0 +1,157 @@
+"""Tuning the last biases of the pretrained prior on a table's own windows.
+
+Moving its matrices too overfits: on the practice tasks that was worse than not tuning at all.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float, Int
+
+from tcnjax.core.optimizer import make_optimizer
+from tcnjax.core.sampling import scale_shares, series_units
+from tcnjax.core.windows import windows_at
+from tcnjax.data.panel import Panel
+from tcnjax.layers.batch import Spec
+from tcnjax.methods.default import network
+from tcnjax.methods.default.forecasting import (
+    gets_mean,
+    seen_in_context,
+    views_in_parts,
+    without_shared_effects,
+)
+from tcnjax.methods.default.network import TOP, Weights
+from tcnjax.methods.default.views import FARTHEST
+from tcnjax.runtime.building import Program
+from tcnjax.runtime.compiler import jit
+
+_TUNED = ("top.bias", "output.bias")
+_STEPS, _BATCH, _RATE = 120, 512, 8e-3
+_CELLS, _GROUP, _HEAVIEST = 12_000, 64, 8
+_INTERMITTENT_MEAN, _LARGEST_DEMAND = 0.6, 30  # in usual demands
+_SIGNIFICANT, _FACTORS = 4, (0.5, 1.5)  # a squared t-value; the range of the factor on the mean
+_LARGE_SERIES = 0.75  # beyond this quantile of their sizes, series weigh no more in that factor
+_WORK = 600_000  # steps of context, over all windows and covariates
+
+
+class HeadInputs(NamedTuple):
+    """Cached inputs of the output head, with a row for each lead of each window."""
+
+    hidden: Float[np.ndarray, "cells width"]
+    terms: Float[np.ndarray, "cells terms"]
+    samples: Float[np.ndarray, "cells samples quantiles"]
+    floor: Float[np.ndarray, " cells"]
+    target: Float[np.ndarray, " cells"]
+    weight: Float[np.ndarray, " cells"]  # turns the loss into one relative to the series' size
+    rates: Float[np.ndarray, "cells rates"]
+    demand: Float[np.ndarray, " cells"]  # the target in the rates' unit; NaN if it has no mean
+    worth: Float[np.ndarray, " cells"]  # that unit in the data's, within a cap for large series
+    window: Int[np.ndarray, " cells"]
+
+
+def tune(
+    weights: Weights, panel: Panel, spec: Spec, ends: Int[np.ndarray, " series"], counts: bool
+) -> Weights:
+    """The biases of the top, after a few small steps on the values before ``ends``.
+
+    No seed is used, so every member of an ensemble, and a resumed fit, gets the same weights.
+    """
+    rng, tuned = np.random.default_rng(0), {name: weights[name] for name in _TUNED}
+    cells = _draw_cells(rng, weights, panel, replace(spec, origins=1), ends, counts)
+    if not len(cells.weight):
+        return tuned
+    weight = np.minimum(cells.weight, _HEAVIEST * np.median(cells.weight))
+    cells = cells._replace(weight=weight / weight.mean())
+    optimizer, step = _program()
+    state = jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(optimizer.init, tuned)
+    )
+    top = jax.device_put({name: weights[name] for name in TOP}, jax.local_devices()[0])
+    for number in range(_STEPS):
+        rows = rng.integers(len(weight), size=_BATCH)
+        rate = _RATE * min((number + 1) / 8, 1) * (1 - number / _STEPS)
+        tuned, state = step(
+            tuned, top, state, HeadInputs(*(part[rows] for part in cells)), np.float32(rate)
+        )
+    tuned = jax.device_get(tuned)
+    return tuned | _mean_bias(weights | tuned, cells)
+
+
+def _mean_bias(weights: Weights, cells: HeadInputs) -> Weights:
+    """Scale the mean of intermittent steps to what they sold, as far as that is more than luck."""
+    cells = HeadInputs(*(part[~np.isnan(cells.demand)] for part in cells))
+    q = network.top(weights, *cells[:4])
+    mean = network.mean(weights, cells.hidden, q, cells.floor, cells.rates)
+    chosen = mean < _INTERMITTENT_MEAN
+    sold, mean = np.minimum(cells.demand, _LARGEST_DEMAND) * cells.worth, mean * cells.worth
+    usual = mean[chosen].mean(dtype=float) if mean[chosen].any() else np.inf
+    errors = np.bincount(cells.window[chosen], (sold - mean)[chosen]) / usual
+    trust = max(1 - _SIGNIFICANT * (errors @ errors + 1) / (errors.sum() ** 2 + 1e-9), 0)
+    bias = weights["mean.bias"].copy()
+    bias[0] += trust * np.log(np.clip(1 + errors.sum() / max(chosen.sum(), 1), *_FACTORS))
+    return {"mean.bias": bias}
+
+
+@functools.cache
+def _program() -> tuple[optax.GradientTransformation, Any]:
+    """The optimiser and its step, whose shapes are the same for every table."""
+    optimizer = make_optimizer()
+
+    def loss(tuned: Weights, top: Weights, cells: HeadInputs) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return (
+                network.pinball(network.top(top | tuned, *cells[:4]), cells.target) * cells.weight
+            ).mean()
+
+    def tuning_step(tuned: Weights, top: Weights, state: Any, cells: HeadInputs, rate: Any) -> Any:
+        updates, state = optimizer.update(jax.grad(loss)(tuned, top, cells), state, tuned)
+        return jax.tree.map(lambda w, u: w + rate * u, tuned, updates), state
+
+    return optimizer, Program(jit(tuning_step, effort=1))
+
+
+def _draw_cells(
+    rng: np.random.Generator,
+    weights: Weights,
+    panel: Panel,
+    spec: Spec,
+    ends: Int[np.ndarray, " series"],
+    counts: bool,
+) -> HeadInputs:
+    """Where windows are costly to describe, take fewer, and more leads of each."""
+    columns = spec.drivers + min(sum(spec.future_sizes), 12)
+    windows = int(np.clip(_WORK / (spec.context + 200) / (1 + 0.7 * columns), 4 * _GROUP, 1280))
+    each, units = int(np.clip(_CELLS // windows, 8, 32)), series_units(panel, ends)
+    shares = scale_shares(np.sqrt(units) * np.maximum(ends - 1, 0))
+    parts, large = [], np.quantile(units, _LARGE_SERIES)
+    for group in range(windows // _GROUP * shares.any()):
+        series = rng.choice(len(ends), _GROUP, p=shares)
+        reach = np.minimum(0.75 * ends[series], 6 * spec.context)
+        origins = (ends[series] - 1 - reach * rng.random(_GROUP) ** 1.3).astype(np.int32)
+        leads = np.sort(rng.permutation(spec.horizon)[:each]) + 1
+        batch = windows_at(
+            panel, spec, series, origins, series.astype(np.uint32), ends=ends[series]
+        )
+        batch = without_shared_effects(weights, batch)[0]
+        views = jax.tree.map(lambda *x: np.concatenate(x), *views_in_parts(batch, leads, counts))
+        later = spec.context - 1 + leads
+        y = batch.y[:, later] + counts * (rng.random(views.base.shape, np.float32) - 0.5)
+        usable = batch.scored[:, later] & seen_in_context(batch).any(1)[:, None]
+        target = np.clip(y - views.base, -FARTHEST * views.unit, FARTHEST * views.unit) / views.unit
+        part = (network.body(weights, views), *views[2:5], target, views.unit / units[series, None])
+        demand = np.where(gets_mean(batch)[:, None], batch.y[:, later], np.nan)
+        numbers = np.broadcast_to(group * _GROUP + np.arange(_GROUP)[:, None], usable.shape)
+        demand = np.minimum(demand, FARTHEST * views.demand) / views.demand
+        worth = views.demand / np.maximum(units[series, None], large)
+        parts.append([array[usable] for array in (*part, views.rates, demand, worth, numbers)])
+    return HeadInputs(
+        *(
+            map(np.concatenate, zip(*parts, strict=True))
+            if parts
+            else [np.zeros(0)] * len(HeadInputs._fields)
+        )
+    )

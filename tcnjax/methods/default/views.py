@@ -1,0 +1,247 @@
+"""Everything that the pretrained network is told about a window, free of scale and length."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from tcnjax.methods.default.averages import (
+    Ahead,
+    Each,
+    Leads,
+    Steps,
+    average,
+    contiguous,
+    fading,
+    log_ratio,
+    namespace,
+    order_statistics,
+    recent_average,
+    stacked,
+    total,
+)
+from tcnjax.methods.default.backtest import backtest
+from tcnjax.methods.default.candidates import (
+    SEASONAL,
+    dynamics,
+    from_like_origins,
+    level_forecasts,
+    past_origins,
+    seasonal_forecasts,
+)
+from tcnjax.methods.default.cycles import (
+    PerLead,
+    PerWindow,
+    analogues,
+    estimate_season,
+    from_changes,
+    own_cycle,
+    same_date,
+    same_phase,
+)
+from tcnjax.methods.default.regression import Columns, covariate_effect
+from tcnjax.uncertainty.levels import DECILES
+
+QUANTILES = (0.005, 0.025, *DECILES, 0.95, 0.975, 0.99, 0.995, 0.999)
+FARTHEST = 2000  # in units: the farthest that a past value is shown, or a target counted
+_RATE_HALF_LIVES, _LONGEST_SAMPLE = (4, 12, 40, 150, 1e6), 1024
+
+
+class Views(NamedTuple):
+    """A forecast is ``base + unit * q``. The network gives ``q``, and never sees those two."""
+
+    window: Float[Any, "windows statistics"]
+    lead: Float[Any, "windows leads lead_statistics"]
+    terms: Float[Any, "windows leads terms"]  # moves away from the base that might help
+    samples: Float[Any, "windows leads samples quantiles"]  # the quantiles of some past values
+    floor: Float[Any, "windows leads"]  # where 0 lies, for a series that was never negative
+    rates: Float[Any, "windows leads rates"]  # the base, the unit, and guesses of the mean
+    base: Float[Any, "windows leads"]
+    unit: Float[Any, "windows leads"]
+    demand: Float[Any, "windows leads"]  # the usual value that is not 0, and the unit of `rates`
+
+
+def useful_context(seasons: tuple[int, ...], horizon: int) -> int:
+    """The most steps of history that the views are given, in pretraining and by default."""
+    longest = max(seasons, default=10)
+    cycles = 24 if longest <= 24 else 10 if longest <= 200 else 8 if longest <= 340 else 4
+    days = 28 * seasons[0] if len(seasons) > 1 else 0
+    return int(np.clip(max(cycles * longest, days, 6 * horizon), 128, 4096))
+
+
+def _analyse(
+    x: Steps, seen: Steps, covariates: Columns, seasons: tuple[int, int], leads: Leads
+) -> tuple[Ahead, Ahead, PerLead, PerLead, PerWindow, Steps, Steps]:
+    """A base forecast, its error, the terms, the statistics by lead and by window, the series
+    without its seasons, and the covariates' effect."""
+    xp, steps, origins = namespace(x), len(x), past_origins(len(x))
+    effect = covariate_effect(x, seen, covariates, seasons, leads)
+    x = (x - effect.total[:steps]) * seen
+    first = estimate_season(x, seen, seasons[0], leads)
+    second = estimate_season(x - first.within, seen, seasons[1], leads)
+    pattern, ahead = first.within + second.within, first.terms[0] + second.terms[0]
+    rest, later = (x - pattern) * seen, np.minimum(origins + leads[:, None], steps - 1)
+    later[:, 0] = steps + np.arange(len(leads))
+    cycles = [
+        one
+        for s in seasons[::-1]
+        if s > 1
+        for one in seasonal_forecasts(x, seen, s, origins, leads)
+    ]
+    patterns = xp.concatenate([pattern, ahead])[later]
+    tried = backtest(
+        [*cycles, level_forecasts(rest, seen, patterns, origins, leads)], x, seen, origins, leads
+    )
+    absent = xp.zeros((SEASONAL * seasons.count(1), *ahead.shape), np.float32)
+    expected = effect.total + second.cycle[(np.arange(len(effect.total)) - steps) % seasons[1]]
+    like, like_record = from_like_origins(rest, seen, expected, seasons[0], leads)
+    course, statistics = dynamics(rest, seen)
+    terms = [absent, tried.terms, first.terms, second.terms, effect.terms, like[1:]]
+    terms += [like[:1] + ahead - tried.mix, xp.broadcast_to(course[:6, None], (6, *ahead.shape))]
+    dates, repeats = same_date(x - first.within, seen, seasons, leads)
+    terms += [dates, (from_changes(x, seen, seasons[0], leads) - tried.mix)[None]]
+    record = [absent, tried.record, xp.stack([first.spread, second.spread, effect.novelty])]
+    record += [like_record[:3], log_ratio(like_record[3:] + 0.03 * tried.error, tried.error)]
+    return (
+        tried.mix + effect.total[steps - 1 + leads],
+        tried.error,
+        xp.concatenate(terms),
+        xp.concatenate(record),
+        xp.concatenate(
+            [statistics, first.statistics, second.statistics, effect.statistics, repeats]
+        ),
+        rest,
+        xp.broadcast_to(effect.total, (len(effect.total), x.shape[1])),
+    )
+
+
+def describe(
+    y: Float[Any, "windows steps"],
+    observed: Any,
+    covariates: Float[Any, "windows steps+horizon covariates"],
+    seasons: tuple[int, ...],
+    leads: Leads,
+    counts: bool = False,
+) -> Views:
+    """The views of each window at ``leads``. NumPy in, NumPy out; or JAX.
+
+    The analysis runs twice: on the values, and on their logarithm, in which seasons and effects
+    multiply. With ``counts``, the forecast is of the count plus uniform noise on (-0.5, 0.5).
+    """
+    xp, windows = namespace(y), len(y)
+    two = (*(s for s in seasons if s < y.shape[1]), 1, 1)[:2]
+    alike = xp is np and (observed == observed[:1]).all()
+    seen = contiguous((observed[:1] if alike else observed).T).astype(np.float32)
+    y = contiguous(y.T) * seen
+    steps, count, memory = len(y), seen.sum(0), max(30, 2 * two[0])
+    weights = seen * fading(steps, memory)[:, None]
+    weights = weights / (weights.sum(0) + 1e-20)
+    centre, size = total(y, weights), total(xp.abs(y), weights) + 1e-25
+    spread = total(xp.abs(y - centre), weights) + size * (2e-6 + 2 / (1 + count) ** 3)
+    spread = xp.maximum(spread, 0.2 * counts)
+    zero, positive = (y == 0) * seen, (y >= 0).all(0)
+    z = xp.clip((y - centre) / spread, -1e3, 1e3) * seen
+
+    # log(y + shift), standardised, is log1p(bend * z) / bend.
+    shift = (0.03 + total(zero, weights)) * size + 0.3 * counts
+    bend = xp.where(positive, spread / (size + shift), 1)
+    bent = xp.where(positive, xp.log1p(xp.maximum(bend * z, -0.999)) / bend, xp.arcsinh(z))
+    both = xp.concatenate([z, bent], 1), seen if alike else xp.tile(seen, (1, 2))
+    known = xp.tile(contiguous(covariates.transpose(1, 2, 0)), (1, 1, 2))
+    found = _analyse(*both, known, (two[0], two[1]), leads)
+    analysed = [(part[..., :windows], part[..., windows:]) for part in found]
+    (plain, other), (error, bent_error), terms, record, statistics, rests, effects = analysed
+    other = xp.clip(other, -12 / bend, bent.max(0) + 1.5 / bend)
+    slope = xp.where(positive, xp.exp(bend * other), xp.cosh(xp.clip(other, -9, 9)))
+    other = xp.where(positive, xp.expm1(bend * other) / bend, xp.sinh(xp.clip(other, -9, 9)))
+    base = (plain + other) / 2
+    unit = (error + bent_error * slope) / 2 + 0.001 + 0.1 * counts / spread
+
+    # Past values are taken without the covariates' effect, or trusting them would undo it.
+    bare, usual = (z - effects[0][:steps]) * seen, base - effects[0][steps - 1 + leads]
+    past = [[same_phase(v, s, leads, 8) for v in (bare, seen, zero)] for s in two]
+    phases = [order_statistics(values, mask, QUANTILES) for values, mask, _ in past]
+    phases = [
+        xp.where(mask.sum(0) > 0, q - usual, 0)
+        for q, (_, mask, _) in zip(phases, past, strict=True)
+    ]
+    latest = [((values - usual) * mask)[-3:] for values, mask, _ in past]
+    recent = [
+        order_statistics(bare[-n:], seen[-n:], QUANTILES)[:, None] - usual
+        for n in (16, 128, _LONGEST_SAMPLE)
+    ]
+    longest, middle = recent.pop(), QUANTILES.index(0.5)
+    like, match = analogues(bare, seen, two[0], leads)
+    cycle, cycle_statistics = own_cycle(rests[0], seen, leads)
+    moves = [terms[0], terms[1] * slope, (other - base)[None], *latest, cycle]
+    moves += [(like - usual) * (match[2] > 0), xp.stack([q[middle] for q in (*phases, *recent)])]
+    floor = xp.where(positive, (-(centre + 0.5 * counts) / spread - base) / unit, -1e4)
+
+    ahead = leads[:, None].astype(np.float32)
+    lead = [
+        xp.log(ahead) / 2,
+        1 / ahead,
+        xp.log(ahead / (count + 1)) / 2,
+        *(np.minimum(ahead / s, 3) * (s > 1) for s in two),
+        xp.log(unit) / 2,
+        log_ratio(bent_error * slope, error),
+        xp.arcsinh(floor) / 3,
+        xp.arcsinh(base),
+        *(average(zeros, mask * fading(8, 3)[:, None, None]) for _, mask, zeros in past),
+        *(v for _, mask, zeros in past for v in (zeros[-1], mask[-1], mask.mean(0))),
+        *(log_ratio(match[:2], unit) * (match[2] > 0) / 2),
+        xp.log1p(match[2]),
+    ]
+    window = [
+        *recent_average(zero, seen, (0.5, 2, 6, 20, 100)),
+        *recent_average(seen, 1 + 0 * seen, (0.5, 4)),
+        *(np.float32(np.log(s) / 3) for s in two),
+        *(np.float32(two[0] == s) for s in (1, 4, 7, 12, 52)),
+        np.float32(two[1] == 7 * two[0]),
+        positive.astype(np.float32),
+        *(counts * xp.exp(-size / usual) for usual in (0.3, 3, 30)),
+        xp.log(spread / (size + spread) + 1e-3) / 2,
+        xp.log1p(count) / 3,
+        xp.log1p(xp.abs(z).max(0)) / 2,
+    ]
+    demand, rates, of_demand = _demand(xp.abs(y), seen, two[0], leads, counts)
+    window = stacked(window + of_demand, (windows,))
+    lead = xp.concatenate([*record, stacked(lead, base.shape)])
+    samples = xp.stack([*recent, *phases]) / unit
+    samples = xp.concatenate(
+        [xp.clip(samples, -200, 200), xp.clip(longest / unit, -FARTHEST, FARTHEST)[None]]
+    )
+    scale = centre + spread * base, spread * unit  # in the data's units
+    rates = stacked([*scale, *rates], base.shape) / demand
+    return Views(
+        xp.clip(xp.concatenate([*statistics, cycle_statistics, window]), -8, 8).T,
+        xp.clip(lead, -8, 8).T,
+        xp.clip(xp.concatenate(moves) / unit, -40, 40).T,
+        samples.transpose(3, 2, 0, 1),
+        xp.clip(floor, -1e4, 1e4).T,
+        xp.clip(rates, -1e3, 1e3).T,
+        scale[0].T,
+        scale[1].T,
+        xp.broadcast_to(demand, base.shape).T,
+    )
+
+
+def _demand(
+    y: Steps, seen: Steps, season: int, leads: Leads, counts: bool
+) -> tuple[Each, list[Any], list[Each]]:
+    """The usual value that is not 0, plain means of the past, and statistics of both."""
+    xp, sold = namespace(y), (y > 0) * seen
+    events, count = sold.sum(0), seen.sum(0)
+    demand = xp.maximum(recent_average(y, sold, 400), 1.0 if counts else 1e-25)
+    means = recent_average(y, seen, _RATE_HALF_LIVES)
+    values, mask = (same_phase(v, season, leads, 26) for v in (y, seen))
+    age = (np.arange(len(y), dtype=np.float32)[:, None] * sold).max(0)
+    statistics = [
+        *(xp.log(means / demand + 1e-3) / 3),
+        xp.log1p(events) / 2,
+        xp.log1p(
+            (len(y) - 1 - age) * events / (count + 1)
+        ),  # the wait since the last, over the usual
+        xp.log(recent_average((y / demand) ** 2, sold, 400) + 0.5),
+    ]
+    return demand, [*means, average(values, mask), demand / (count + 1)], statistics

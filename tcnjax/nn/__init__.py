@@ -1,1 +1,0 @@
-"""What networks are built from: the batch, layers, heads and distributions."""

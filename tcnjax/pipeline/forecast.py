@@ -1,0 +1,159 @@
+"""The forecast of a table, part by part, for Python, the commands, Spark and several hosts."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from tcnjax import threads
+from tcnjax.config import FitConfig, Reading
+from tcnjax.data.history import History, joined
+from tcnjax.data.origins import NONE_LEFT
+from tcnjax.data.plan import TableFacts, with_plan
+from tcnjax.errors import InputError, check_whole
+from tcnjax.forecast.result import Forecast
+from tcnjax.io.budget import Budget, TooLarge
+from tcnjax.io.files import Source
+from tcnjax.notes import Note, merged
+from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.pipeline.tables import lost_past
+from tcnjax.progress import progress_bar
+from tcnjax.tables.opening import Opened
+from tcnjax.tables.whole import WholeTable
+from tcnjax.uncertainty.paths import Copula
+
+_SHOWN_HORIZONS, _SHOWN_STEPS = 3, 30  # of the history, in a forecast that is joined from parts
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that the forecast of a part needs beside the model, its series and its plan."""
+
+    reading: Reading  # of the plan
+    facts: TableFacts | None
+    start: Any
+    seed: int
+    horizon: int
+    is_shared: bool  # whether every host has the part, and forecasts a share of its series
+
+    def planned(
+        self, histories: Iterable[History], plan: Source, part: int, ids: Iterable[str] = ()
+    ) -> Iterator[tuple[History, list[Note]]]:
+        """Each history with the plan's rows, and notes. The table's very last history gets the
+        plan's new series: those that are neither in the table nor among ``ids``."""
+        known, is_last = set(ids), self.facts is None or part == self.facts.last_part
+        for history, following in pairwise(chain(histories, [None])):
+            assert history is not None
+            known.update(history.names)
+            others = known if is_last and following is None else None
+            yield with_plan(
+                history, plan, self.reading, self.horizon, others, self.start, self.facts
+            )
+
+    def forecasts(
+        self,
+        fitted: FittedModel,
+        histories: Iterable[History],
+        plan: Source,
+        part: int,
+        notes: list[Note],
+    ) -> Iterator[Forecast]:
+        """One for each history that has series to forecast. They add to the ``notes``."""
+        for ahead, said in self.planned(histories, plan, part, fitted.configured.preprocessor.ids):
+            said = lost_past(fitted, ahead) + said
+            if self.is_shared and jax.process_count() > 1:
+                shares = np.array_split(np.arange(len(ahead)), jax.process_count())
+                ahead = ahead.select(shares[jax.process_index()])
+            if not len(ahead):
+                notes += said
+                continue
+            with threads.at_most(Budget.of(self.reading).threads):
+                forecast = fitted.forecast(ahead, self.seed, said)
+            notes += forecast.notes
+            yield forecast
+
+
+class Forecasting:
+    """A table with its plan. Nothing is computed until a part is asked for."""
+
+    def __init__(
+        self,
+        config: FitConfig,
+        table: Opened,
+        plan: Source,
+        start: Any,
+        seed: int | None,
+        folder: Path | None = None,
+    ) -> None:
+        """The plan is read as the training table was, in the encoding of this table. Its parts are
+        kept in ``folder``, or else among the temporary files."""
+        check_whole("seed", seed := config.training.seed if seed is None else seed, 0)
+        own = table.request.reading
+        reading = replace(config.reading, encoding=own.encoding, memory=own.memory)
+        self.table, self.plan = table, table.plan_of(plan, reading, folder)
+        self.task = Task(
+            reading, self.plan.facts, start, seed, config.horizon, table.is_on_every_host
+        )
+        self.has_plan = plan is not None or start is not None or bool(config.covariates.future)
+        self.notes = list[Note]()
+
+    def planned(self, part: int, ids: Iterable[str] = ()) -> History:
+        """A part's first history with its plan, to find a gap in the plan before training."""
+        return next(
+            self.task.planned(self.table.histories(part), self.plan.of_part(part), part, ids)
+        )[0]
+
+    def part(self, fitted: FittedModel, number: int) -> Iterator[Forecast]:
+        """Mostly one forecast."""
+        histories, plan = self.table.histories(number), self.plan.of_part(number)
+        return self.task.forecasts(fitted, histories, plan, number, self.notes)
+
+    def each_part(self, progress: bool | None) -> Iterator[int]:
+        """The numbers of this host's parts, under a progress bar if there are several."""
+        parts = self.table.own_parts
+        with progress_bar(progress if len(parts) > 1 else False) as report:
+            for done, number in enumerate(parts, 1):
+                yield number
+                report("Forecasting the parts", done / len(parts))
+
+    def all(self, fitted: FittedModel) -> Iterator[Forecast]:
+        """Those of each part in turn."""
+        numbers = self.each_part(fitted.config.training.progress)
+        return at_least_one(chain.from_iterable(self.part(fitted, number) for number in numbers))
+
+    def joined(self, fitted: FittedModel) -> Forecast:
+        """As one forecast. That of several parts keeps only as much history as a plot shows."""
+        if isinstance(self.table, WholeTable):
+            return next(self.all(fitted))
+        horizon, budget = fitted.config.horizon, self.table.request.budget
+        remedy = "predict_parts gives the forecast part by part."
+        if fitted.configured.model.draws:
+            raise TooLarge("This model draws its paths from the whole history.", remedy)
+        shown = max(_SHOWN_HORIZONS * horizon, _SHOWN_STEPS)
+        each = 2 * 4 * len(fitted.residuals.scores) * horizon + 30 * shown
+        budget.check(budget.part + self.table.series * each, "The forecast of all series", remedy)
+        histories, marginals, seeds = [], [], []
+        for forecast in self.all(fitted):
+            histories.append(forecast._history.latest(shown, horizon))
+            marginals.append(forecast._marginals)
+            seeds.append(forecast._paths.seeds)  # type: ignore[union-attr]
+        fields = ("knots", "floor", "ceiling")
+        arrays: Any = {n: np.concatenate([vars(one)[n] for one in marginals]) for n in fields}
+        whole, history = replace(marginals[0], **arrays), replace(joined(histories), is_part=False)
+        paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
+        return Forecast(forecast.name, history, whole, paths, (*merged(self.notes),))
+
+
+def at_least_one(results: Iterable[T]) -> Iterator[T]:
+    """Those of the parts. It is refused if no part had a series to forecast."""
+    found = False
+    for result in results:
+        found = True
+        yield result
+    if not found:
+        raise InputError(NONE_LEFT + " Or use fewer hosts." * (jax.process_count() > 1))

@@ -1,0 +1,135 @@
+"""For a training loop of the user's own: the table as arrays, and its weights as a fitted model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from tcnjax.cleaning.cleaner import Cleaner
+from tcnjax.config import CovariateRoles, FitConfig, Names, Preparation, Reading, Training, filled
+from tcnjax.core import step
+from tcnjax.core.setup import ConfiguredModel
+from tcnjax.core.windows import windows_at
+from tcnjax.data.calendar.events import with_events_read
+from tcnjax.data.history import History
+from tcnjax.data.panel import Panel
+from tcnjax.errors import InputError
+from tcnjax.io.files import Source
+from tcnjax.layers.batch import Spec
+from tcnjax.methods.base import Fit
+from tcnjax.methods.selection import method_for
+from tcnjax.models.base import Model, Variables
+from tcnjax.models.naming import make_network
+from tcnjax.notes import info
+from tcnjax.pipeline.fit import hold_out, with_residuals, without_plan
+from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.runtime.programs import without_sown_values
+from tcnjax.tables.request import Request
+from tcnjax.tables.whole import read_history
+from tcnjax.training.settings import as_compiled
+from tcnjax.training.trainer import Job
+
+_REMEDY = "Give the same model, table and options as core.prepare got."
+_GIVEN = info(
+    "weights_given",
+    "The weights were given. The paths and any calibration follow their errors on the latest span, "
+    "which are too small if they were trained on it.",
+)
+
+
+def prepare(
+    data: Source,
+    model: Model,
+    *,
+    horizon: int,
+    season: int | None = None,
+    future: Names = None,
+    past: Names = None,
+    static: Names = None,
+    categorical: Names = None,
+    available: str | None = None,
+    preparation: Preparation | None = None,
+    like: Source = None,
+    **reading: Any,
+) -> tuple[Model, Spec, Panel]:
+    """Read a table for a training loop of your own.
+
+    Args:
+        data: A path or a frame.
+        model: The model. Its open settings are chosen from the data.
+        horizon: Steps to forecast.
+        season: As for ``Forecaster``, and with the same default.
+        future: Columns that are known ahead.
+        past: Columns that are known only up to the present.
+        static: Columns that have one value for each series.
+        categorical: Those of the above whose numbers are labels.
+        available: A column that is 0 in the rows that the loss must skip.
+        preparation: Filling, holidays, events and transforms. Default: the model's own.
+        like: The table that the model was prepared on. ``data`` then gets its vocabularies, moments
+            and settings, so that the same weights read both. Default: ``data`` itself.
+        **reading: The options of ``read_table``.
+
+    Returns:
+        The configured model, the ``Spec`` of its windows, and the ``Panel``. Series are in the
+        order of their sorted ids, each with room for a horizon after its end.
+
+    Raises:
+        InputError: The table cannot be read, or the model cannot use it.
+
+    Example:
+        >>> network, spec, panel = core.prepare(sales, tj.MLP(), horizon=7)
+        >>> spec.context
+        28
+    """
+    covariates = CovariateRoles(future, past, static, categorical, available)  # type: ignore[arg-type]
+    request = Request(Reading.of(reading), covariates)
+    history = read_history(data if like is None else like, request)
+    preparation = with_events_read(preparation or Preparation(), request.reading)
+    configured = ConfiguredModel.of(history, model, horizon, preparation, season)
+    if like is not None:
+        history = read_history(data, replace(request, like=history))
+    roomy = history.select(np.arange(len(history)), history.lengths + horizon)
+    return configured.model, configured.spec, configured.encode(roomy)
+
+
+def with_variables(config: FitConfig, history: History, variables: Variables) -> FittedModel:
+    """A model with weights that were trained on what ``core.prepare`` makes of ``history``."""
+    model = make_network(config.model, "Weights of your own")
+    if config.covariates.hierarchy is not None:
+        raise InputError("A hierarchy needs a fit. Leave it out, or use fit.")
+    settings = (config.horizon, config.preparation, config.season)
+    configured = as_compiled(ConfiguredModel.of(history, model, *settings), config.training)
+    cleaner, cleaned = Cleaner.fit(config, without_plan(history))
+    past = cleaner.while_open(cleaned.history)
+    method = method_for(configured, config.training.devices)
+    holdout = hold_out(method, config.training, past, past.lengths, None)
+    given = _checked(configured, holdout.panel(configured), variables)
+    job = Job(holdout, method.settle(filled(Training(steps=0), config.training)))
+    fit = Fit(given, given, notes=[_GIVEN, *cleaned.anomalies.notes(past)])
+    return replace(with_residuals(config, method, job, fit), history=history, cleaner=cleaner)
+
+
+def _checked(configured: ConfiguredModel, panel: Panel, variables: Any) -> Variables:
+    """NumPy copies of those that the model needs. A missing or misshapen one is refused."""
+    if not isinstance(variables, Mapping):
+        raise InputError(
+            f"Expected Flax variables, such as state.variables, not {type(variables)}."
+        )
+    one, model = np.zeros(1, np.int32), configured.model
+    batch = windows_at(panel, configured.spec, one, one, one.astype(np.uint32)).but(training=True)
+    shapes = jax.eval_shape(partial(step.init, model), batch, jax.random.key(0))
+    wanted, given = (
+        flatten_dict(without_sown_values(model, shapes, batch)),
+        flatten_dict(dict(variables)),
+    )
+    for path in sorted(wanted.keys() | {path for path in given if path[0] == "params"}):
+        name = "/".join(path)
+        if path not in given or path not in wanted:
+            raise InputError(f"The {'model' if path in given else 'tree'} has no {name}. {_REMEDY}")
+        if (found := np.shape(given[path])) != wanted[path].shape:
+            raise InputError(f"{name} has the shape {found}, not {wanted[path].shape}. {_REMEDY}")
+    return unflatten_dict({path: np.array(given[path], x.dtype) for path, x in wanted.items()})

@@ -1,0 +1,148 @@
+"""A fitted model as JSON, Orbax arrays and Parquet, and back. docs/format.md describes them."""
+
+import json
+import re
+import zlib
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from tcnjax import __version__
+from tcnjax.data.history import History, joined
+from tcnjax.data.preprocessor import Preprocessor
+from tcnjax.data.table import SourceInfo
+from tcnjax.forks import check_not_forked
+from tcnjax.io.places import Place
+from tcnjax.io.raw import as_text
+from tcnjax.methods import prior_version, shipped_weights
+from tcnjax.models.base import overlaid
+from tcnjax.notes import info
+from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.pipeline.renewal import with_todays_prior
+from tcnjax.storage import migrate
+from tcnjax.storage.arrays import read_arrays, write_arrays
+from tcnjax.storage.folder import COPY, MANIFEST, SIGNATURE, read_version, write_version
+from tcnjax.storage.plain import as_read, structured, unstructured
+
+_UNSAVED = info(
+    "optax_not_saved",
+    "The optax optimiser or schedule was not saved, so a refit takes the model's usual ones.",
+)
+_SIZES = ("anchors", "first_ticks", "lengths", "extents")
+_TABLES = ("labels", "series", "steps")
+
+
+def save_model(fitted: FittedModel, place: Place, expected: str | None = None) -> str:
+    """Write the folder whole, or leave what was there. Returns its new version.
+
+    A folder whose version is not the ``expected`` one is refused.
+    """
+    notes = [*fitted.notes, *[_UNSAVED] * bool(fitted.config.training.own)]
+    flat = flatten_dict(
+        unstructured(replace(fitted.portable(), notes=notes)), keep_empty_nodes=True
+    )
+    arrays = {
+        at: flat.pop(at)
+        for at, x in [*flat.items()]
+        if isinstance(x, np.ndarray | np.generic) and (x.ndim or "variables" in at)
+    }
+    shipped = [(at, arrays.pop(at).shape) for at, x in [*arrays.items()] if _is_shipped(at, x)]
+
+    def write(copy: Path) -> str:
+        content = as_read(
+            {
+                "folder": copy.name,
+                "history": [_write_history(fitted.history, copy)],
+                "weights": write_arrays(copy / "weights", unflatten_dict(arrays)),
+                "prior": prior_version(),
+                "shipped": shipped,
+                "source": unstructured(fitted.history.source),
+                "fitted": unflatten_dict(flat),
+            }
+        )
+        head = {"kind": SIGNATURE, "format": migrate.FORMAT, "tcnjax": __version__}
+        return json.dumps({**head, "crc32": _crc(content), **content})
+
+    return write_version(place, write, expected)
+
+
+def load_model(place: Place) -> tuple[FittedModel, str]:
+    """The model and the folder's version. No code in the folder is run."""
+    check_not_forked()
+    place = migrate.model_place(place)
+    (fitted, prior), version = read_version(place, partial(_read, place))
+    return fitted if prior == prior_version() else with_todays_prior(fitted), version
+
+
+def _is_shipped(path: tuple[str, ...], array: Any) -> bool:
+    """An Ensemble has such an array once for each member."""
+    own = shipped_weights().get(path[-1]) if "prior" in path else None
+    return own is not None and array.shape[-own.ndim :] == own.shape and bool((array == own).all())
+
+
+def _crc(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
+
+
+def _read(place: Place, manifest: bytes) -> tuple[FittedModel, str | None]:
+    """Also returns the version of the prior that it was saved with."""
+    content = json.loads(manifest)
+    migrate.check_format(content["format"], place)
+    _, written, _, crc = (content.pop(name) for name in ("kind", "format", "tcnjax", "crc32"))
+    if crc != _crc(content):
+        raise ValueError(f"{MANIFEST} fails its checksum")
+    content = migrate.model(content, written)
+    fields, source = content["fitted"], structured(content["source"], SourceInfo)
+    preprocessor = structured(fields["configured"]["preprocessor"], Preprocessor)
+    name = content["folder"] if re.fullmatch(COPY, content["folder"]) else ""
+    with (place / name).local_copy() as folder:
+        fields = overlaid(fields, read_arrays(folder / "weights", content["weights"]))
+        parts = enumerate(content["history"])
+        history = joined([_read_history(folder, *part, preprocessor, source) for part in parts])
+    today = shipped_weights() if content["prior"] == prior_version() else {}
+    shipped = {
+        (*at,): np.broadcast_to(today.get(at[-1], 0), shape) for at, shape in content["shipped"]
+    }
+    fields = overlaid(fields, unflatten_dict(shipped)) | {"history": history}
+    if fields.get("sums"):
+        fields["sums"]["history"] = history.emptied()
+    return structured(fields, FittedModel), content["prior"]
+
+
+def _files(folder: Path, part: int) -> list[Path]:
+    return [folder / "history" / f"{name}-{part}.parquet" for name in _TABLES]
+
+
+def _write_history(history: History, folder: Path) -> list[int]:
+    steps: dict[str, Any] = {"y": history.y, "present": history.present}
+    for number, column in enumerate(history.columns[name] for name in history.covariates.dynamic):
+        if isinstance(column, pd.Categorical):
+            codes, labels = pd.factorize(pd.Index(as_text(column.categories), dtype="string"))
+            column = pd.Categorical.from_codes(np.append(codes, -1)[column.codes], labels)
+        steps[str(number)] = column
+    sizes = pd.DataFrame({name: getattr(history, name) for name in _SIZES})
+    (folder / "history").mkdir(parents=True, exist_ok=True)
+    frames = (history.labels, sizes, pd.DataFrame(steps, copy=False))
+    for frame, file in zip(frames, _files(folder, 0), strict=True):
+        frame.to_parquet(file, index=False, compression="zstd")
+    return [zlib.crc32(file.read_bytes()) for file in _files(folder, 0)]
+
+
+def _read_history(
+    folder: Path, part: int, crcs: list[int], preprocessor: Preprocessor, source: SourceInfo
+) -> History:
+    for file, crc in zip(_files(folder, part), crcs, strict=True):
+        if zlib.crc32(file.read_bytes()) != crc:
+            raise ValueError(f"{file.name} fails its checksum")
+    labels, sizes, steps = map(pd.read_parquet, _files(folder, part))
+    fields: Any = {name: sizes[name].to_numpy() for name in _SIZES} | {"columns": {}}
+    for number, name in enumerate(preprocessor.covariates.dynamic):
+        numeric = (column := steps[str(number)]).dtype.kind == "f"
+        fields["columns"][name] = column.to_numpy() if numeric else pd.Categorical(column)
+    fields |= {name: steps[name].to_numpy() for name in ("y", "present")}
+    return History(preprocessor.grid, preprocessor.covariates, source, labels, **fields)

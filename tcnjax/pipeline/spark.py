@@ -1,0 +1,177 @@
+"""``SparkForecast``: the forecast of a Spark DataFrame, which the executors compute."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from tcnjax.data.origins import NONE_LEFT
+from tcnjax.errors import InputError
+from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
+from tcnjax.inventory.items import check_items, open_items
+from tcnjax.io.files import Source
+from tcnjax.io.frames import is_spark
+from tcnjax.notes import Note, tell
+from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.pipeline.forecast import Forecasting, Task
+from tcnjax.tables.layout import Chosen, Layout
+from tcnjax.tables.parted import PartedTable
+from tcnjax.tables.reader import PartReader
+from tcnjax.tables.spark import InSpark, applied, as_raw, first_rows, quoted, zone_of
+from tcnjax.uncertainty.paths import USUAL_PATHS
+
+Producer = Callable[[Forecast], pd.DataFrame]
+
+
+class SparkForecast:
+    """The forecast of a Spark DataFrame, as ``Forecaster.predict`` returns it.
+
+    Each method gives a Spark DataFrame, with the columns and the values that ``Forecast``'s would
+    have. The executors compute it when Spark needs it, so cache one that is used twice.
+
+    Example:
+        >>> sales = spark.read.parquet("sales")
+        >>> forecast = tj.Forecaster(horizon=7, training=brief).fit(sales).predict()
+        >>> forecast.to_frame([0.9]).write.parquet("forecast")
+    """
+
+    def __init__(
+        self, fitted: FittedModel, table: PartedTable, plan: Source, start: Any, seed: int | None
+    ) -> None:
+        """A plan in Spark stays there, if it has ids. Any other is cut on the driver and sent."""
+        self._table = table
+        self._plan: InSpark | None = None
+        self._context = table.parts.frame.sparkSession.sparkContext
+        ids = table.empty.source.keys.ids
+        if is_spark(plan) and (layout := Layout.of_plan(first_rows(plan), ids)):
+            assign = partial(table.parts.roster.beside, table.outline(), layout)
+            self._plan, plan = InSpark.listed(plan, layout, assign), None
+        work = Forecasting(fitted.config, table, _on_driver(plan), start, seed)
+        planned = cut.roster if (cut := self._plan or work.plan.cut) else None
+        self._task = replace(work.task, facts=table.facts(planned))
+        self._series, self._all_forecast = table.outline(planned), not (work.has_plan or planned)
+        self._sent = self._context.broadcast(
+            list(map(work.plan.of_part, range(table.parts.roster.count)))
+        )
+        self._model = self._context.broadcast(fitted.without_table().portable())
+        # The series to try each request on: the longest that the plan has.
+        roster = table.parts.roster
+        usable = (roster.parts >= 0) & (planned is None or roster.names.isin(planned.names))
+        self._example = roster.names[int(np.lexsort((roster.rows, usable))[-1])]
+
+    def __repr__(self) -> str:
+        return f"SparkForecast({self._table.series:,} series, horizon {self._task.horizon})"
+
+    def to_frame(
+        self,
+        quantiles: Sequence[float] | None = None,
+        *,
+        level: Sequence[float] | None = None,
+        freq: str | None = None,
+    ) -> Any:
+        """As ``Forecast.to_frame``."""
+        return self._frame(partial(Forecast.to_frame, quantiles=quantiles, level=level, freq=freq))
+
+    def total(
+        self,
+        start: Any = 0,
+        length: Any = None,
+        quantiles: Sequence[float] = USUAL_QUANTILES,
+        *,
+        end: Any = None,
+        paths: int = USUAL_PATHS,
+    ) -> Any:
+        """As ``Forecast.total``."""
+        return self._frame(lambda own: own.total(start, length, quantiles, end=end, paths=paths))
+
+    def orders(
+        self,
+        items: Source,
+        *,
+        due: Source = None,
+        paths: int = USUAL_PATHS,
+        encoding: str | None = None,
+    ) -> Any:
+        """As ``Forecast.orders``. The two tables may be in Spark, and must fit on the driver."""
+        both = open_items(_on_driver(items), _on_driver(due), encoding)
+        check_items(*both, self._series, self._task.horizon, self._all_forecast)
+        sent = self._context.broadcast(both)
+        return self._frame(lambda own: own.orders(sent.value[0], due=sent.value[1], paths=paths))
+
+    def _groups(self, example: bool) -> Any:
+        def of(parts: InSpark) -> Any:
+            chosen: Chosen = np.asarray(parts.roster.names == self._example) if example else None
+            return parts.grouped(chosen)
+
+        rows = of(self._table.parts)
+        return rows if self._plan is None else rows.cogroup(of(self._plan))
+
+    def _frame(self, produce: Producer) -> Any:
+        """One series is forecast at once. That checks the request, and shows the columns."""
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        parts = self._table.parts
+        openers = (parts.opener, self._plan and self._plan.opener)
+        sent = (self._model, self._sent, self._task, self._table.reader, openers)
+        work = partial(_produce, *sent, produce)
+        tried = [
+            t for t in InSpark.answers(self._groups(True), partial(work, True)) if t is not None
+        ]
+        if not tried:
+            raise InputError(NONE_LEFT)
+        schema = tried[0].schema
+
+        def each(key: tuple[Any, ...], *rows: pa.Table) -> pa.Table:
+            found = work(False, key[0].as_py(), *rows)
+            return schema.empty_table() if found is None else found.cast(schema)
+
+        frame = applied(
+            self._groups(False), each, from_arrow_schema(schema, prefer_timestamp_ntz=True)
+        )
+        kind = dict(parts.frame.dtypes).get(str(parts.layout.time))
+        if "ds" in frame.columns and kind in ("date", "timestamp", "timestamp_ntz"):
+            return frame.withColumn("ds", frame[quoted("ds")].cast(kind))
+        return frame
+
+
+def _on_driver(table: Source) -> Source:
+    return as_raw(table.toArrow(), zone_of(table)) if is_spark(table) else table
+
+
+def _produce(
+    model: Any,
+    plans: Any,
+    task: Task,
+    reader: PartReader,
+    openers: tuple[Any, Any],
+    produce: Producer,
+    is_example: bool,
+    part: int,
+    rows: pa.Table,
+    planned: pa.Table | None = None,
+) -> pa.Table | None:
+    """On an executor, which loads the broadcast ``model`` and ``plans`` once. Its notes go to the
+    executor's log."""
+    plan = openers[1](planned) if planned is not None and len(planned) else plans.value[part]
+    histories, notes = reader.histories(openers[0](rows)), list[Note]()
+    forecasts = task.forecasts(model.value, histories, plan, -1 if is_example else part, notes)
+    frames = list(map(produce, forecasts))
+    tell(notes)
+    return _for_spark(pd.concat(frames)) if frames else None
+
+
+def _for_spark(frame: pd.DataFrame) -> pa.Table:
+    """In the Arrow types that Spark has."""
+    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    fields = []
+    for field in table.schema:
+        kind = getattr(field.type, "value_type", field.type)
+        if pa.types.is_timestamp(kind):
+            kind = pa.timestamp("us", kind.tz and "UTC")
+        is_text = pa.types.is_large_string(kind) or pa.types.is_null(kind)
+        fields.append((field.name, pa.string() if is_text else kind))
+    return table.cast(pa.schema(fields))

@@ -1,0 +1,105 @@
+"""Updating a fitted model's history, and keeping the record of how its forecasts did."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from tcnjax import metrics
+from tcnjax.config import Reading
+from tcnjax.data.appending import updated, values_of
+from tcnjax.data.history import History
+from tcnjax.data.origins import refuse_other_times, span_of, values_after
+from tcnjax.errors import InputError
+from tcnjax.evaluation.scores import Scores
+from tcnjax.io.files import Source
+from tcnjax.methods.naive import seasonal_naive
+from tcnjax.notes import Note, info, warning
+from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.uncertainty.levels import DECILES
+from tcnjax.uncertainty.marginals import Marginals
+
+RECORD_COLUMNS = ("dates", "values", "wql", "naive_wql", "bias", "coverage80", "drift")
+_MOST_SERIES = 2000  # that are scored, so that an update is quick
+_SHARED = 0.1  # the correlation that is assumed between the errors of two series
+_POOLED, _DEVIATIONS = 8, 3  # the latest updates that are tested together; the test's bar
+# For each sign of drift: what an honest forecast gives, the deviation of one value, and the least
+# difference that matters. A value's rank is the level of the quantile that it fell on.
+_SIGNS = {"rank": (0.5, 12**-0.5, 0.1), "coverage80": (0.8, 0.4, 0.15)}
+
+
+def update(fitted: FittedModel, rows: Source, reading: Reading, ended: Any) -> FittedModel:
+    """The model with ``rows`` in its history, and a line more in its record."""
+    if rows is None and ended is None:
+        raise InputError("Give the new rows, or the series that have ended.")
+    old, record = fitted.table, [*fitted.record]
+    history, notes = updated(old, rows, reading, ended)
+    if history.covariates.hierarchy is not None:
+        refuse_other_times(history)
+    guesses = tuple(note for note in old.source.notes if note.kind == "guess")
+    history = replace(history, source=replace(old.source, notes=guesses))
+    if line := _score(fitted, history):
+        record.append(line | {"drift": _has_drifted([*record, line])})
+        notes += _verdict(record[-1])
+    return replace(fitted, history=history, record=record, update_notes=notes)
+
+
+def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
+    """Forecast from the end of the old history, under the covariates that then came about."""
+    old, horizon = fitted.history, fitted.config.horizon
+    own = pd.Index(old.names).get_indexer(pd.Index(history.names))
+    origins = (old.first_ticks + old.lengths)[own] - history.first_ticks
+    series = np.flatnonzero((own >= 0) & (origins > 0) & (origins < history.lengths))
+    if not len(series):
+        return None
+    series = np.sort(np.random.default_rng(0).permutation(series)[:_MOST_SERIES])
+    past = history.select(series, origins[series] + horizon).until(origins[series])
+    past = replace(past, y=values_of(old, past))
+    y = values_after(fitted.cleaned(history.select(series)).history, past, horizon)
+    if not (seen := ~np.isnan(y)).any():
+        return None
+    forecast = fitted.base_forecast(fitted.cleaned(past), fitted.config.training.seed)
+    scores = Scores(forecast.name, forecast._marginals, forecast._mean, y, np.ones(len(y)))
+    knots = seasonal_naive(past, fitted.configured.summary.season, horizon)
+    naive = Marginals(knots, forecast._marginals.floor).quantiles(DECILES)
+    (rows, leads), steps = np.nonzero(seen), np.flatnonzero(seen.any(0))
+    alike = np.take(fitted.residuals.correlation, np.abs(steps[:, None] - steps)).clip(0).mean()
+    return {
+        "dates": span_of(past.times(rows, past.lengths[rows] + leads)),
+        "values": len(rows),
+        "naive_wql": metrics.wql(y, naive, DECILES),
+        **{k: v for k, v in scores.summary().items() if k in RECORD_COLUMNS},
+        "rank": float(scipy.special.ndtr(scores.marginals.bounds(y))[seen].mean()),
+        "evidence": float(1 / alike / (_SHARED + (1 - _SHARED) * len(steps) / len(rows))),
+    }
+
+
+def _has_drifted(record: Sequence[dict[str, Any]]) -> bool:
+    """Whether some run of the latest updates is off by much, and by more than luck."""
+    latest = pd.DataFrame(record[::-1][:_POOLED])
+    evidence = latest["evidence"].cumsum()
+    for name, (honest, deviation, least) in _SIGNS.items():
+        off = (((latest[name] - honest) * latest["evidence"]).cumsum() / evidence).abs()
+        if ((off > least) & (off * np.sqrt(evidence) > _DEVIATIONS * deviation)).any():
+            return True
+    return False
+
+
+def _verdict(line: dict[str, Any]) -> list[Note]:
+    errors = (
+        f"a WQL of {line['wql']:.3f} (seasonal naive: {line['naive_wql']:.3f}) and a bias of "
+        f"{line['bias']:+.1%}"
+    )
+    report = (
+        f"On {line['values']:,} values of {line['dates']}, the last forecast had "
+        f"{errors if np.isfinite(line['bias']) else 'no WQL, since they sum to 0'}. Its 80% "
+        f"intervals held {line['coverage80']:.0%}."
+    )
+    advice = (
+        "The errors have drifted by more than luck explains. Fit again: model.refit() "
+        "(tcnjax update --refit always)."
+    )
+    return [info("last_forecast", report), *[warning("drift", advice)] * line["drift"]]

@@ -1,1 +1,0 @@
-"""From a fitted model to a ``Forecast``: quantiles, paths, calibration and plots."""

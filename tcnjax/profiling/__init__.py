@@ -1,0 +1,1 @@
+"""What a model's programs cost, and whether a device runs them right."""

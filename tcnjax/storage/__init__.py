@@ -1,0 +1,1 @@
+"""How models and checkpoints are kept, in this format and in earlier ones."""

@@ -1,0 +1,178 @@
+"""All that tcnjax knows of its earlier formats. Each function is given what was stored, in any
+format, and gives what today's code expects. docs/format.md says what a user sees of it.
+
+Format 1 had no prior. Format 2 had no cleaning rules, and no effect for each holiday. Format 3 held
+the prior's weights, and notes that were only text.
+"""
+
+import json
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tcnjax.cleaning.cleaner import Cleaned, Cleaner
+from tcnjax.config import FitConfig, Training
+from tcnjax.config.registry import full_name
+from tcnjax.core.setup import ConfiguredModel
+from tcnjax.data.history import History
+from tcnjax.data.ragged import Sizes
+from tcnjax.errors import InputError
+from tcnjax.heads.base import HEADS
+from tcnjax.io.places import Local, Place, place_of
+from tcnjax.models.base import Model
+from tcnjax.models.naming import from_json, settings_of, to_json
+from tcnjax.models.settings import MODELS
+from tcnjax.storage.identity import fingerprint
+
+FORMAT = 4
+EARLIER_ENTRIES = ("weights", "history")  # of a model's folder, which now has them within a copy
+_PRIOR_OF_FORMAT_3 = "1-9e20f73d"
+_SINCE_FORMAT_1 = {"faithful": False, "same_batches": False, "softplus": False}
+_FORKTCN_OF_FORMAT_1 = {"pretrained": False, "network_context": None}
+_ARRAYS = {  # where they are now, by how their paths began
+    ("hierarchy", "sums"): ("sums", "variables"),
+    ("hierarchy",): ("reconciliation",),
+    (): ("variables",),
+}
+_WARNINGS = ("Set aside", "Left out", "Skipped", "Dropped", "The errors have drifted")
+
+
+def check_format(written: Any, what: object) -> None:
+    """Refuse what a later release has written."""
+    if written > FORMAT:
+        raise InputError(
+            f"{what} is in format {written}, from a newer tcnjax; this one reads up to format "
+            f"{FORMAT}. Upgrade tcnjax."
+        )
+
+
+def model_place(place: Place) -> Place:
+    """A save that was killed between its two renames left the model under another name."""
+    if isinstance(place, Local) and not (path := place.path.resolve()).exists():
+        moved = path.with_name(f".{path.name}.previous")
+        return Local(moved) if moved.exists() else place
+    return place
+
+
+def arrays_folder(folder: Path) -> Path:
+    """Format 1 left Orbax's files unmerged where the path had a bracket."""
+    unmerged = folder / "ocdbt.process_0"
+    return unmerged if unmerged.exists() and not (folder / "manifest.ocdbt").exists() else folder
+
+
+def model(content: dict[str, Any], written: int) -> dict[str, Any]:
+    """A model's manifest."""
+    if written == FORMAT:
+        return content
+    content = _with_later_settings(content) if written == 1 else content
+    for entry in content["weights"]:
+        old = next(old for old in _ARRAYS if tuple(entry["path"][: len(old)]) == old)
+        entry["path"] = [*_ARRAYS[old], *entry["path"][len(old) :]]
+    table = content["table"]
+    notes = _notes(table["notes"]) + _notes(table["remarks"], ("",))
+    return {
+        "folder": content.get("folder", ""),
+        "weights": content["weights"],
+        "history": content["history"],
+        "prior": _PRIOR_OF_FORMAT_3 if written == 3 else None,
+        "shipped": [],
+        "source": table | {"notes": notes},
+        "fitted": _fitted(content),
+    }
+
+
+def _fitted(content: dict[str, Any]) -> dict[str, Any]:
+    fit, cleaner = content["fit"], content.get("guards", {})
+    fitted = {
+        **fit,
+        **{name: _notes(fit.get(name, ())) for name in ("notes", "update_notes")},
+        "config": content["recipe"],
+        "configured": _configured(content),
+        "residuals": content["residuals"],
+        "cleaner": cleaner | {"ranges": cleaner.get("reaches", {})},
+        "variables": {},
+    }
+    if tree := content.get("hierarchy"):
+        no_errors = np.zeros((len(content["schema"]["ids"]), 0), np.float32)
+        fitted["reconciliation"] = tree["reconciliation"] | {"errors": no_errors}
+        fitted["sums"] = tree["sums"] and _fitted(tree["sums"])
+        fitted["drivers"] = dict(tree["drivers"])
+    return fitted
+
+
+def _configured(content: dict[str, Any]) -> dict[str, Any]:
+    members = list(map(_configured, content.get("members", ())))
+    return content | {"preprocessor": content["schema"], "members": members}
+
+
+def _notes(texts: Iterable[str], warnings: tuple[str, ...] = _WARNINGS) -> list[dict[str, str]]:
+    notes = []
+    for text in texts:
+        if guess := re.search(r"\(override: (\w+)\)$", text):
+            notes.append({"text": text, "kind": "guess", "subject": guess[1]})
+        else:
+            severity = "warning" if text.startswith(warnings) else "info"
+            notes.append({"text": text, "kind": "earlier", "severity": severity})
+    return notes
+
+
+def _with_later_settings(value: Any) -> Any:
+    """JSON of format 1, in which each model and head gets the settings that were added since."""
+    if isinstance(value, list):
+        return list(map(_with_later_settings, value))
+    if not isinstance(value, dict):
+        return value
+    value = {key: _with_later_settings(item) for key, item in value.items()}
+    if value.keys() in ({"model", "with"}, {"head", "with"}):
+        kind = MODELS.find(value["model"]) if "model" in value else HEADS.find(value["head"])
+        added = {name: x for name, x in _SINCE_FORMAT_1.items() if name in settings_of(kind)}
+        is_fork = any(full_name(base) == "ForkTCN" for base in kind.__mro__)
+        value["with"] = added | value["with"] | (_FORKTCN_OF_FORMAT_1 if is_fork else {})
+    return value
+
+
+def checkpoint(identity: dict[str, Any], training: Training) -> dict[str, Any]:
+    """The identity of the fit that a folder of checkpoints belongs to, without its format."""
+    if (written := identity.pop("format")) == FORMAT:
+        return identity
+    # A schedule was known by its code, and a model to fine-tune by its prior too.
+    if identity.get("schedule") == fingerprint(training.schedule):
+        del identity["schedule"]
+    if identity.get("starting weights"):
+        del identity["starting weights"]
+    return _with_later_settings(identity) if written == 1 else identity
+
+
+def as_begun(
+    config: FitConfig, past: History, held: Sizes | None, start: ConfiguredModel | None
+) -> tuple[Cleaner, Cleaned, ConfiguredModel] | None:
+    """How a fit was set up that has checkpoints of format 1 or 2. It has to go on as it began."""
+    written, folder = FORMAT, config.training.checkpoint_dir
+    with suppress(ValueError, TypeError, KeyError):  # the checkpoints will say what is wrong
+        written = json.loads((place_of(folder) / "fit.json").read())["format"] if folder else FORMAT
+    if written not in (1, 2):
+        return None
+    model, seen = config.model, past if held is None else past.before(held)
+    if written == 1:
+        model = _model_of_format_1(model)
+        seen = replace(seen, source=replace(seen.source, stamps_end=False))
+    settings = (config.horizon, config.preparation, config.season)
+    configured = start.refreshed(past) if start else ConfiguredModel.of(seen, model, *settings)
+    return Cleaner(), Cleaner().cleaned(past), configured
+
+
+def search(stored: dict[str, Any], models: list[Model]) -> tuple[dict[str, Any], list[Model]]:
+    """A study's identity, which is empty if it is new, and the models to go on with."""
+    identity = stored.get("identity", {})
+    if stored.get("format", 1) > 1 or not identity:
+        return identity, models
+    return _with_later_settings(identity), list(map(_model_of_format_1, models))
+
+
+def _model_of_format_1(model: Model) -> Model:
+    return from_json(_with_later_settings(to_json(model)))

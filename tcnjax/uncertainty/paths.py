@@ -1,0 +1,68 @@
+"""Where a forecast's sample paths come from. They are drawn for a few series at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from tcnjax.config import limits
+from tcnjax.errors import check_whole
+from tcnjax.threads import in_threads
+from tcnjax.uncertainty.marginals import Marginals, chunks
+from tcnjax.uncertainty.residuals import Residuals
+
+Paths = Float[np.ndarray, "series paths steps"]
+Work = Callable[[slice, Paths], None]  # is given some series, and their paths
+USUAL_PATHS = 1000
+_SHORT_HORIZON = 200  # up to here, the paths of a span are those of the whole horizon
+_IN_CACHE = 8  # so many times fewer values at once than elsewhere
+
+
+@dataclass(frozen=True)
+class Copula:
+    """Each step's own distribution, joined to the others by correlated normal scores."""
+
+    marginals: Marginals
+    residuals: Residuals
+    seeds: UInt32[np.ndarray, " series"]
+
+    steps_at_once = _SHORT_HORIZON
+
+    def each(self, work: Work, count: int, steps: slice) -> None:
+        """Do ``work``, on several threads, with ``count`` paths over ``steps``.
+
+        The correlation depends on the lag alone. So a span of a long horizon is drawn by itself,
+        at a cost that follows its length.
+        """
+        check_whole("paths", count, 1, limits.PATHS)
+        if self.marginals.knots.shape[1] <= _SHORT_HORIZON:
+            factor = self.residuals.factor()[steps]
+        else:
+            factor = self.residuals.factor(steps.stop - steps.start)
+        marginals, shape = self.marginals.during(steps), (count, factor.shape[1])
+
+        def draw(rows: slice) -> None:
+            draws = map(np.random.default_rng, self.seeds[rows])
+            scores = np.stack([factor @ rng.standard_normal(shape, "f4").T for rng in draws])
+            work(rows, marginals[rows].drawn(scores).swapaxes(1, 2))
+
+        in_threads(draw, list(chunks(len(self.seeds), _IN_CACHE * count * len(factor))))
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The paths that a model or a hierarchy draws itself, always over the whole horizon."""
+
+    series: int
+    steps_at_once: int  # the horizon
+    draw: Callable[[slice, int], Paths]
+
+    def each(self, work: Work, count: int, steps: slice) -> None:
+        """Do ``work`` with ``count`` paths over ``steps``."""
+        check_whole("paths", count, 1, limits.PATHS)
+        for rows in chunks(self.series, count * self.steps_at_once):
+            work(rows, self.draw(rows, count)[..., steps])
+
+
+PathSource = Copula | Drawn

@@ -1,0 +1,150 @@
+"""What a release has stored opens in this one, with all its data and trained weights."""
+
+import json
+import shutil
+
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+import tcnjax as tj
+from tcnjax.storage.arrays import read_arrays
+from tests.cases import ROLES, TRAINING, assert_same, fit, plan, quantiles, tiny
+from tests.make_saved import CHECKPOINTED, SAVED, frozen_table
+from tests.methods import small_chronos2
+
+FORMATS = sorted(SAVED.glob("format-*"))
+THIRD = SAVED / "third-default"
+SHOP = {
+    "horizon": 7,
+    "future": ["price", "open"],
+    "static": ["brand"],
+    "available": "available",
+    "preparation": tj.Preparation(country="US"),
+}
+BRIEF = {"steps": 20, "batch_size": 16}
+
+
+def assert_near_with_another_prior(found, expected):
+    assert 0 < np.abs(found - expected).sum() < 0.03 * np.abs(expected).sum()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("format-*/*/model.json")), ids=lambda p: "/".join(p.parts[-3:-1])
+)
+def test_models_of_every_released_format_still_open(path, monkeypatch):
+    monkeypatch.setenv("TCNJAX_CHRONOS2", str(small_chronos2.folder()))
+    folder, name = path.parents[1], path.parent.name
+    expected = pd.read_csv(folder / "expected.csv").query("model == @name").filter(like="q0")
+    model = tj.Forecaster.load(folder / name)
+    found = model.predict(future=plan(frozen_table())).to_frame().filter(like="q0")
+    renewed = "new_prior" in [note.kind for note in model.notes]
+    assert renewed == (folder.name == "format-2" and name in ("pretrained", "hierarchy"))
+    np.testing.assert_allclose(model._fitted.history.y, frozen_table()["y"], rtol=1e-6)
+    if renewed:
+        assert_near_with_another_prior(found.to_numpy(), expected.to_numpy())
+    else:
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+def test_checkpoints_of_every_released_format_still_resume(folder, tmp_path):
+    shutil.copytree(folder / "checkpoint", tmp_path / "fit")
+    model = fit(tiny("mlp"), frozen_table(), checkpoint_dir=tmp_path / "fit", **CHECKPOINTED)
+    before = json.loads(next((folder / "checkpoint").glob("*/course.json")).read_text())["course"][
+        "log"
+    ]
+    assert (
+        model.training_log["seconds"].tolist()[: len(before)]
+        == [row["seconds"] for row in before]
+        != []
+    )
+    expected = pd.read_csv(folder / "expected.csv").query("model == 'checkpoint'")["q0.5"]
+    np.testing.assert_allclose(quantiles(model, frozen_table())[:, 4], expected, rtol=5e-3)
+
+
+def test_the_default_call_goes_on_with_the_first_releases_checkpoint_and_search(tmp_path):
+    old = shutil.copytree(SAVED / "first-default", tmp_path / "old")
+    default, expected = tiny("pretrained"), pd.read_csv(old / "expected.csv")
+    model = fit(default, frozen_table(), checkpoint_dir=old / "checkpoint", **CHECKPOINTED)
+    assert not model.model.pretrained
+    np.testing.assert_allclose(
+        quantiles(model, frozen_table())[:, 4], expected["checkpoint"], rtol=5e-3
+    )
+    options = {"horizon": 5, "training": tj.Training(**TRAINING), "study": old / "study", **ROLES}
+    result = tj.search(frozen_table(), default, space={"dropout": [0.1]}, trials=1, **options)
+    assert len(result.leaderboard) == 1
+    np.testing.assert_allclose(
+        quantiles(result.best, frozen_table())[:, 4], expected["study"], rtol=5e-3
+    )
+
+
+def test_the_second_releases_default_resumes_searches_on_and_opens_as_an_ensemble(tmp_path):
+    old = shutil.copytree(SAVED / "second-default", tmp_path / "old")
+    table, default = pd.read_csv(old / "table.csv", parse_dates=["ds"]), tiny("pretrained")
+    (course,) = old.glob("checkpoint/*/course.json")
+    before = json.loads(course.read_text())["course"]["log"]
+    resumed = fit(default, table, checkpoint_dir=old / "checkpoint", **CHECKPOINTED)
+    assert resumed.training_log[: len(before)].to_dict("records") == before != []
+    options = {"horizon": 5, "training": tj.Training(**TRAINING), "study": old / "study", **ROLES}
+    first, both = (
+        tj.search(table, default, space={"dropout": [0.1, 0.3]}, trials=n, **options)
+        for n in (1, 2)
+    )
+    assert first.leaderboard["score"][0] in both.leaderboard["score"].tolist()
+    assert sorted(both.leaderboard["dropout"]) == [0.1, 0.3]
+    ensemble, expected = tj.Forecaster.load(old / "ensemble"), pd.read_csv(old / "expected.csv")
+    for name, model in (("checkpoint", resumed), ("study", first.best), ("ensemble", ensemble)):
+        assert_near_with_another_prior(quantiles(model, table)[:, 4], expected[name])
+
+
+@pytest.mark.parametrize("path", ["format-2/pretrained", "second-default/ensemble"])
+def test_a_new_prior_leaves_the_trained_weights_as_they_were_stored(path):
+    index = json.loads((SAVED / path / "model.json").read_text())["weights"]
+    variables = tj.Forecaster.load(SAVED / path).variables
+    assert_same(variables["params"], read_arrays(SAVED / path / "weights", index)["params"])
+
+
+def assert_as_in_the_third_release(model, name):
+    expected = pd.read_csv(THIRD / "expected.csv").query("model == @name").filter(like="q0")
+    found = model.predict().to_frame([0.01, 0.1, 0.5, 0.9, 0.99]).filter(like="q0")
+    assert (found.to_numpy() != expected.to_numpy()).mean() < 0.02  # a count may be near a half
+    np.testing.assert_allclose(found, expected, atol=1)
+
+
+def test_a_default_with_shared_effects_forecasts_as_it_did():
+    """This fails if what the prior computes is changed, and its version is not."""
+    model = tj.Forecaster.load(THIRD / "model")
+    assert "new_prior" not in [note.kind for note in model.notes]
+    assert_as_in_the_third_release(model, "model")
+
+
+def test_a_model_with_another_prior_gets_todays_and_keeps_the_rest(tmp_path, monkeypatch):
+    before = tj.Forecaster.load(THIRD / "model")
+    before.save(tmp_path / "model")
+    monkeypatch.setattr("tcnjax.pipeline.save.prior_version", lambda: "later")
+    model = tj.Forecaster.load(tmp_path / "model")
+    assert ("new_prior", "warning") in [(note.kind, note.severity) for note in model.notes]
+    assert_same(model.variables, before.variables, 1e-3)  # since it is in fact the same prior
+    np.testing.assert_array_equal(model._fitted.history.y, before._fitted.history.y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["model", "optax", "schedule", "study"])
+def test_the_third_releases_checkpoints_and_search_go_on(name, tmp_path):
+    folder = shutil.copytree(THIRD / name.replace("model", "checkpoint"), tmp_path / name)
+    table, default = pd.read_parquet(THIRD / "table.parquet"), tiny("pretrained", context=None)
+    if name == "study":
+        options = {"space": {"dropout": [0.1, 0.3]}, "training": tj.Training(**BRIEF), **SHOP}
+        model = tj.search(table, default, trials=1, study=folder, **options).best
+    else:
+        schedule = optax.cosine_decay_schedule(0.01, 20)
+        own = {"optax": {"optimizer": optax.adam(schedule)}, "schedule": {"schedule": schedule}}
+        before = json.loads(next(folder.glob("*/course.json")).read_text())["course"]["log"]
+        training = tj.Training(
+            **BRIEF, **own.get(name, {}), checkpoint_dir=folder, checkpoint_every=10
+        )
+        model = tj.Forecaster(tiny("mlp") if name in own else default, training=training, **SHOP)
+        assert model.fit(table).training_log["seconds"][0] == before[0]["seconds"]
+    assert_as_in_the_third_release(model, name)
