@@ -65,7 +65,10 @@ class Run:
                 table = open_table(self.data, first_request(config), kept.claim, streamed=True)
             work = Forecasting(config, table, self.plan, self.start, self.seed, kept.folder)
             if check and isinstance(table, PartedTable):
-                check(table.outline(work.plan.cut and work.plan.cut.roster), not work.has_plan)
+                check(
+                    table.outline(work.plan.cut.roster if work.plan.cut else None),
+                    not work.has_plan,
+                )
             if not fitted:
                 if work.has_plan:
                     with hosts.together():

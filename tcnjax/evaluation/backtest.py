@@ -17,8 +17,9 @@ from tcnjax.data.history import History
 from tcnjax.errors import InputError
 from tcnjax.evaluation.blemishes import blemished_scores
 from tcnjax.evaluation.comparing import report_data
-from tcnjax.evaluation.scores import NAIVE, ScoredWindows, Scores
+from tcnjax.evaluation.scores import NAIVE, ScoredWindows
 from tcnjax.forecast.result import Forecast
+from tcnjax.forecast.scores import Scores
 from tcnjax.hierarchy.levels import SERIES, Level, level_name
 from tcnjax.hierarchy.tree import Tree
 from tcnjax.methods.naive import seasonal_changes, seasonal_naive

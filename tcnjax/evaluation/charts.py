@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from tcnjax.charts.forecasts import COLOURS, GREY, INK, panels
-from tcnjax.evaluation.scores import NAIVE, Scores
+from tcnjax.evaluation.scores import NAIVE
+from tcnjax.forecast.scores import Scores
 
 
 def _styled(scores: Sequence[Scores]) -> Iterator[tuple[Scores, dict[str, Any]]]:

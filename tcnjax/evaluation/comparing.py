@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.errors import InputError
-from tcnjax.evaluation.scores import ReportData, Scores
+from tcnjax.evaluation.scores import ReportData
+from tcnjax.forecast.scores import Scores
 from tcnjax.uncertainty.marginals import Marginals
 
 if TYPE_CHECKING:

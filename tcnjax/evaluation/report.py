@@ -16,7 +16,8 @@ from tcnjax.charts.forecasts import fan_charts
 from tcnjax.data import ragged
 from tcnjax.data.origins import span_of
 from tcnjax.evaluation.charts import calibration_curves, errors_by_step
-from tcnjax.evaluation.scores import ReportData, Scores
+from tcnjax.evaluation.scores import ReportData
+from tcnjax.forecast.scores import Scores
 from tcnjax.io.places import new_file
 
 _SHOWN, _FIRST = 2, 10  # series that are drawn of each kind, and that are to be looked at first

@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tcnjax.charts.forecasts import COLOURS, GREY, legend_below, on_time_axis, panels
+from tcnjax.data.ragged import Sizes
 from tcnjax.inventory.replaying import Ledger
 
 

@@ -154,7 +154,7 @@ class Weighted(Combined):
         forecasts = []
         for name, member, fit, ok in zip(self._names, self.members, fits, used, strict=True):
             nothing = np.zeros((*holdout.y.shape, len(LEVELS)), np.float32)
-            forecasts.append(member.forecast_of(fit, holdout) if ok else nothing)
+            forecasts.append(member.forecast_of(fit, holdout) if ok and len(holdout) else nothing)
             if not np.isfinite(forecasts[-1]).all():
                 raise TrainingError(
                     f"The validation forecasts of {name} are not finite. Lower the learning rate, "

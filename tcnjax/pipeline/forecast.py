@@ -22,6 +22,7 @@ from tcnjax.notes import Note, merged
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.tables import lost_past
 from tcnjax.progress import progress_bar
+from tcnjax.runtime import hosts
 from tcnjax.tables.opening import Opened
 from tcnjax.tables.whole import WholeTable
 from tcnjax.uncertainty.paths import Copula
@@ -93,6 +94,8 @@ class Forecasting:
         """The plan is read as the training table was, in the encoding of this table. Its parts are
         kept in ``folder``, or else among the temporary files."""
         check_whole("seed", seed := config.training.seed if seed is None else seed, 0)
+        if config.covariates.hierarchy is not None:
+            hosts.check_alone()
         own = table.request.reading
         reading = replace(config.reading, encoding=own.encoding, memory=own.memory)
         self.table, self.plan = table, table.plan_of(plan, reading, folder)

@@ -14,7 +14,7 @@ from tcnjax.data.appending import updated, values_of
 from tcnjax.data.history import History
 from tcnjax.data.origins import refuse_other_times, span_of, values_after
 from tcnjax.errors import InputError
-from tcnjax.evaluation.scores import Scores
+from tcnjax.forecast.scores import Scores
 from tcnjax.io.files import Source
 from tcnjax.methods.naive import seasonal_naive
 from tcnjax.notes import Note, info, warning

@@ -51,7 +51,8 @@ def _mixture(
 
     low = forecasts.min(0, where=weights > 0, initial=jnp.inf)
     high = forecasts.max(0, where=weights > 0, initial=-jnp.inf)
-    return jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))[0]
+    below, above = jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))
+    return jnp.where(above == high, high, below)  # exact at either end
 
 
 def with_damped_tail(

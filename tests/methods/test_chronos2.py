@@ -17,10 +17,9 @@ from experiments import chronos2 as benchmark
 from tcnjax import core
 from tcnjax.methods.chronos2 import budget, weights
 from tcnjax.methods.chronos2.inputs import Shape
-from tcnjax.methods.chronos2.packing import calls
+from tcnjax.methods.chronos2.packing import RowShape, calls
 from tcnjax.pipeline.fit import hold_out
 from tcnjax.runtime.building import Program
-from tcnjax.times.grid import Rows
 from tcnjax.training.trainer import Trainer
 from tests.cases import HORIZON, assert_same, fit, plan, quantiles, sales, tiny
 from tests.methods import small_chronos2 as small
@@ -115,7 +114,7 @@ def test_bfloat16_changes_little(ragged):
 def test_other_lengths_and_numbers_of_series_compile_nothing(ragged, monkeypatch):
     model = zero_shot(ragged)
     model.predict()
-    monkeypatch.setattr(Program, "_build", None)
+    monkeypatch.setattr("jax.stages.Lowered.compile", None)
     assert len(found(model, sales(series=40, days=150))) == 40
 
 
@@ -123,7 +122,7 @@ def test_other_lengths_and_numbers_of_series_compile_nothing(ragged, monkeypatch
 def test_each_window_is_packed_once_with_room_for_it(windows, members):
     lengths, groups = np.array(windows, int).reshape(-1, 2).T
     seen = []
-    for call in calls(lengths, groups, Rows(2, members, 40, 5)):
+    for call in calls(lengths, groups, RowShape(2, members, 40, 5)):
         for row, member, slot in np.argwhere(call.owner >= 0):
             seen.append(call.windows[call.owner[row, member, slot]])
             assert (call.slot[row] == slot).sum() >= lengths[seen[-1]]
@@ -136,7 +135,7 @@ def test_little_work_goes_to_padding(low, high):
     steps, shape = np.random.default_rng(0).integers(low, high + 1, 3000), Shape.of(sizes, 2048, 28)
     data = core.Summary(28, len(steps), int(steps.sum()), int(np.median(steps)), (), False)
     tokens = shape.tokens(steps)
-    rows = Rows.of(shape, data, tokens.max(), 1, 2, 800)
+    rows = RowShape.of(shape, data, tokens.max(), 1, 2, 800)
     made = len(list(calls(tokens, np.arange(len(steps)), rows)))
     assert tokens.sum() > 0.9 * made * rows.at_once * rows.tokens
 

@@ -119,7 +119,7 @@ def test_it_resumes_in_each_member_and_refuses_anothers_folder(tmp_path, monkeyp
 
     def interrupt(self, state, arrays):
         save(self, state, arrays)
-        saves.append((self.folder.name, state.step))
+        saves.append((self.place.path.name, state.step))
         if state.step == 16:
             raise KeyboardInterrupt
 

@@ -18,7 +18,7 @@ from tests.cases import assert_same, fit, prepared, quantiles, run, sales, tiny
 
 
 def member(model, variables, number):
-    return model.split(variables)[number][1]
+    return model.split_members(variables)[number][1]
 
 
 def test_a_vmapped_ensemble_equals_its_members_trained_one_by_one():
@@ -91,7 +91,7 @@ def test_unlike_predictors_share_a_head_and_a_scale_and_are_summed_by_the_weight
     bases = [tj.MLP(8), tj.LSTM(6), tj.ForkTCN(8, 8)]
     network, batch, variables = prepared(tiny("forchestra", base=bases, size=4, context=35))
     weights = run(lambda m, v, b: m.apply(v, b, method="member_weights"), network, variables, batch)
-    members = network.split(variables)
+    members = network.split_members(variables)
     assert [type(base) for base, _ in members] == [tj.MLP, tj.MLP, tj.LSTM, tj.ForkTCN]
     assert variables["params"]["members"]["Dense_0"]["bias"].shape == (2, 8)  # stacked for vmap
     each = np.array([run(core.forecast, base, own, batch) for base, own in members])
@@ -136,7 +136,7 @@ class TwoEchoes(tj.Forchestra):
     """For one device, which holds both members."""
 
     @nn.nowrap
-    def adopt(self, variables, finished):
+    def adopt_stages(self, variables, finished):
         return {"params": {**variables["params"], "members": {"sign": jnp.float32([1, -1])}}}
 
 

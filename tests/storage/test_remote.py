@@ -13,7 +13,7 @@ from botocore.exceptions import ClientError
 
 import tcnjax as tj
 from tcnjax.cli import main
-from tcnjax.io.places import Remote, place_of
+from tcnjax.io.places import place_of
 from tcnjax.pipeline import save as storage
 from tcnjax.training.checkpoints import Checkpoints
 from tcnjax.training.state import LoopState
@@ -198,15 +198,14 @@ def test_a_load_that_a_save_overtakes_gets_the_new_model(place, tmp_path, monkey
     old, new = (fit(tiny("mlp"), seed=seed) for seed in (0, 1))
     old.save(place)
     waiting = [new]
-    owner, name = (Remote, "files") if isinstance(place, str) else (storage, "_crc")
-    step, calls = getattr(owner, name), iter(range(1000))
+    crc = storage._crc
 
     def overtaken(*arguments):  # after the manifest is read, and before the weights are
-        if next(calls) >= (owner is Remote) and waiting:
+        if waiting:
             waiting.pop().save(place)
-        return step(*arguments)
+        return crc(*arguments)
 
-    monkeypatch.setattr(owner, name, overtaken)
+    monkeypatch.setattr(storage, "_crc", overtaken)
     assert_same(tj.Forecaster.load(place).variables, new.variables)
 
 

@@ -79,7 +79,7 @@ def test_a_save_replaces_a_model_and_nothing_else(fitted, saved):
 @pytest.mark.parametrize("part", ["model.json", "history", "weights"])
 def test_damage_is_found(saved, part):
     for file in [*saved.glob(part), *saved.glob(f"*/{part}/**/*")]:
-        if file.is_file():
+        if file.is_file() and file.stat().st_size:
             data = bytearray(file.read_bytes())
             data[len(data) // 2] ^= 1
             file.write_bytes(data)

@@ -10,8 +10,8 @@ import pytest
 
 import tcnjax as tj
 from tcnjax.runtime import devices, mesh, trees
-from tcnjax.storage import arrays
 from tcnjax.storage.identity import fingerprint
+from tcnjax.training import checkpoints
 from tcnjax.training.state import LoopState
 from tests.cases import assert_same, fit, forecaster, plan, quantiles, sales, tiny
 
@@ -158,13 +158,13 @@ def test_each_member_of_a_combination_has_its_own_rows_of_the_log():
 
 
 def test_training_goes_on_while_a_checkpoint_is_written(tmp_path, monkeypatch):
-    later, waited, write = threading.Event(), [], arrays.write_arrays
+    later, waited, write = threading.Event(), [], checkpoints.write_arrays
 
     def slowly(*arguments, **options):
         waited.append(later.wait(60))
         return write(*arguments, **options)
 
-    monkeypatch.setattr(arrays, "write_arrays", slowly)
+    monkeypatch.setattr(checkpoints, "write_arrays", slowly)
     model = forecaster(MODEL, checkpoint_dir=tmp_path, checkpoint_every=16)
     model.fit(sales(), callbacks=[lambda told: told["step"] > 16 and later.set()])
     assert waited == [True, True] and len(list(tmp_path.glob("*/course.json"))) == 2
@@ -174,7 +174,7 @@ def test_a_checkpoint_that_cannot_be_written_fails_the_fit(tmp_path, monkeypatch
     def full(*_, **__):
         raise OSError("No space left")
 
-    monkeypatch.setattr(arrays, "write_arrays", full)
+    monkeypatch.setattr(checkpoints, "write_arrays", full)
     with pytest.raises(OSError, match="No space left"):
         fit(MODEL, checkpoint_dir=tmp_path)
 
