@@ -62,7 +62,7 @@ def main() -> None:
     parser.add_argument("source", type=Path)
     parser.add_argument("--peers", help="a Python that has the peers group")
     parser.add_argument("--beside", type=Path, help="another checkout")
-    parser.add_argument("--copies", type=int, nargs="*", default=[10, 33])
+    parser.add_argument("--copies", type=int, nargs="*", default=[33])
     parser.add_argument("--memory", default="2GB")
     parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--score", type=Path, help=argparse.SUPPRESS)

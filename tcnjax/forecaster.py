@@ -797,7 +797,7 @@ class Forecaster:
 
     def _vectors(self, what: str, prefix: str, data: Source) -> Any:
         history = self._whole(data).history
-        history = history.select(np.arange(len(history)), history.lengths + self.horizon)
+        history = history.with_steps_ahead(self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, what))
         return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
 

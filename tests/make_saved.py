@@ -61,8 +61,6 @@ def main():
             )
             model.save(folder / name)
         frames.append(model.predict(future=plan(frozen_table())).to_frame().assign(model=name))
-    for marker in folder.rglob("commit_success.txt"):
-        marker.write_text("")  # Orbax puts the absolute path in it
     pd.concat(frames).to_csv(folder / "expected.csv", index=False, float_format="%.6g")
 
 

@@ -15,6 +15,7 @@ from tcnjax.training import settings
 from tests.cases import ROOT
 from tests.test_public import NOT_BUILT, RETURNED
 
+SOURCES = ("tcnjax", "tests", "experiments", "examples")
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -97,3 +98,18 @@ def test_the_reference_lists_every_public_name_and_each_argument_is_described():
 
 def test_the_citation_has_the_packages_version():
     assert f"\nversion: {tj.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_files_and_folders_that_the_manual_names_are_there():
+    files = [p.as_posix() + "/" * p.is_dir() for top in SOURCES for p in (ROOT / top).rglob("*")]
+    for page in ("architecture", "core", "format", "models", "pretrained"):
+        text = (ROOT / "docs" / f"{page}.md").read_text("utf-8")
+        named = re.findall(r"`(?:\.\./)?([a-z_0-9/]+(?:\.py|/))`", text)
+        lost = [name for name in named if not any(file.endswith(f"/{name}") for file in files)]
+        assert set(lost) <= {
+            "build/docs/",
+            "00000007/arrays/",
+            "tcnjax/",
+            "experiments/",
+            "examples/",
+        }

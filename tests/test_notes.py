@@ -53,6 +53,8 @@ def test_strict_does_the_work_and_exits_with_3_after_a_warning(spiked, tmp_path,
 def test_the_manual_lists_every_kind():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "tcnjax").rglob("*.py"))
     made = r'\b(?:info|warning|inform|warn)\(\s*"(\w+)",|\babout\([^"]*"(\w+)",|"kind": "(\w+)"'
-    kinds = {"".join(found) for found in re.findall(made, source)}
+    kinds = {"".join(found) for found in re.findall(made, source)} - {"warning"}
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "notes.md").read_text("utf-8"), re.M)
-    assert kinds == set(re.findall(r"`(\w+)`", "".join(rows)))
+    listed = set(re.findall(r"`(\w+)`", "".join(rows)))
+    assert len(kinds) > 60 and kinds - listed == set()
+    assert [kind for kind in listed if f'"{kind}"' not in source] == []

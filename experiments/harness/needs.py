@@ -31,8 +31,7 @@ class Need(NamedTuple):
 
 def needs(config: FitConfig, history: History) -> list[Need]:
     """The memory is the compiler's plan for the train step, the best state so far, and the data."""
-    settings = (config.horizon, config.preparation, config.season)
-    configured = as_compiled(ConfiguredModel.of(history, config.model, *settings), config.training)
+    configured = as_compiled(ConfiguredModel.under(config, history), config.training)
     training, model = settle(config.training, configured), configured.model
     panel, found, finished = configured.encode(history), [], dict[str, Any]()
     for stage in (stages := model.training_stages()):

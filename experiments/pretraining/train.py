@@ -11,6 +11,7 @@ import optax
 from flax import serialization
 
 from experiments.pretraining.examples import Examples
+from experiments.pretraining.starting import random_weights
 from tcnjax import core
 from tcnjax.io.places import new_file
 from tcnjax.methods.default import network
@@ -78,7 +79,7 @@ def train(
         updates, state = optimizer.update(grads, state, weights)
         return optax.apply_updates(weights, updates), state, plain
 
-    weights = start or network.random_weights(np.random.default_rng(seed), _views(batch(0)), WIDTH)
+    weights = start or random_weights(np.random.default_rng(seed), _views(batch(0)), WIDTH)
     done, state, losses = 0, optimizer.init(weights), []
     if checkpoint.exists():
         done, weights, state = serialization.from_bytes(

@@ -18,8 +18,10 @@ from tcnjax.uncertainty.marginals import Marginals
 
 COLOURS = ("#1f6fb2", "#d1622b", "#2e8b57", "#8a5bb5", "#b8860b", "#c2407a", "#1a9ba1")
 _MARK_COLOURS = (COLOURS[2], COLOURS[3], COLOURS[4], COLOURS[6])
-INK, GREY = "#222222", "#888888"
-_FAN, _MOST_PANELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975), 100
+INK = "#222222"
+GREY = "#888888"
+_FAN = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+_MOST_PANELS = 100
 _OFFSETS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]  # by the unit of the ticks
 
 

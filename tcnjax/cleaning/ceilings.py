@@ -7,7 +7,8 @@ from tcnjax.data import ragged
 from tcnjax.data.history import History
 
 PerSeries = Float[np.ndarray, " series"]
-_FEWEST_VALUES, _FEWEST_RUNS = 10, 6  # at a ceiling
+_FEWEST_VALUES = 10  # at a ceiling
+_FEWEST_RUNS = 6  # at a ceiling
 _MISSING = 7  # values that should have been above it
 
 

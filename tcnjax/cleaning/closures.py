@@ -12,9 +12,12 @@ from tcnjax.data.history import Column, History
 from tcnjax.io.raw import as_text, usual_spelling
 
 _MOST_VALUES = 32  # of a covariate; of one with more, only 0 can mean closed
-_SURPRISE, _FEWEST_SPELLS = 9, 2  # minus the logarithm of the chance that the zeros are luck
+_SURPRISE = 9  # minus the logarithm of the chance that the zeros are luck
+_FEWEST_SPELLS = 2
 # Of a price's steps: the share that go each way, and their size and variance over the price's.
-_EITHER_WAY, _SMALL_STEP, _LASTING = 0.2, 0.02, 0.2
+_EITHER_WAY = 0.2
+_SMALL_STEP = 0.02
+_LASTING = 0.2
 
 
 class Closure(NamedTuple):

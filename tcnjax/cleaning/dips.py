@@ -13,11 +13,19 @@ Steps = Int[np.ndarray, "series steps"]
 Recent = Float[np.ndarray, "series steps"]
 
 # A depth is the logarithm of the least that was expected, over the value.
-_SHALLOWEST, _ZERO = 0.5, 0.02  # a depth; the share of the expected value that stands for 0
-_UNUSUAL, _DEEPER = 0.95, 2  # a dip is so many times this quantile of the series' depths
-_PAST, _FEWEST, _RECENT, _CYCLES = 150, 5, 12, 3
+_SHALLOWEST = 0.5  # a depth
+_ZERO = 0.02  # the share of the expected value that stands for 0
+_UNUSUAL = 0.95  # a quantile of the series' depths
+_DEEPER = 2  # a dip is so many times that quantile
+_PAST = 150
+_FEWEST = 5
+_RECENT = 12
+_CYCLES = 3
 _COUNT_DEVIATIONS = 3  # of a Poisson count
-_SAMPLE, _SAMPLE_STEPS, _AFTER, _RECOVERED = 200, 300, 5, 0.75
+_SAMPLE = 200
+_SAMPLE_STEPS = 300
+_AFTER = 5
+_RECOVERED = 0.75
 
 
 class Dips(NamedTuple):

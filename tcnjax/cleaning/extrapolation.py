@@ -16,9 +16,13 @@ from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.notes import Note, about
 
-_MARGIN, _FAR = 0.25, 0.75  # in widths: what the model is still given; from there to a note
+_MARGIN = 0.25  # in widths: what the model is still given
+_FAR = 0.75  # from there to a note
 _EFFECTS = (-5, 1.5)  # the least and the most, as logarithms
-_ROWS, _OFFSET, _LINEAR_T2, _BENT_T2 = 100_000, 0.05, 4, 9  # the last two are squared t-values
+_ROWS = 100_000
+_OFFSET = 0.05
+_LINEAR_T2 = 4  # a squared t-value
+_BENT_T2 = 9  # a squared t-value
 
 
 class CovariateRange(NamedTuple):

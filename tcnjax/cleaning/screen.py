@@ -17,11 +17,18 @@ from tcnjax.data.history import History
 from tcnjax.notes import Note, about
 from tcnjax.times.grid import Rows
 
-SPIKE, LAST_ZERO, LAST_DIP = "spike", "last zero", "last dip"
-_FEWEST_SERIES, _HIGHEST_BAR = 4, 250  # to learn the table's peaks from; the most that they excuse
-_TOGETHER, _TOGETHER_SHARE, _OVER_CHANCE = 3, 0.05, 5  # series that peak at one time
-_LASTING_ODDS, _LASTING_MARGIN = 2, 5  # dips are believed where so many more lasted than passed
-_UNUSUAL_DEVIATIONS, _UNUSUAL_SHARE = 2, 0.2  # of a numeric covariate; of a category
+SPIKE = "spike"
+LAST_ZERO = "last zero"
+LAST_DIP = "last dip"
+_FEWEST_SERIES = 4  # to learn the table's peaks from
+_HIGHEST_BAR = 250  # the most that those peaks excuse
+_TOGETHER = 3  # series that peak at one time
+_TOGETHER_SHARE = 0.05  # series that peak at one time
+_OVER_CHANCE = 5  # series that peak at one time
+_LASTING_ODDS = 2  # dips are kept as demand where so many times more lasted than passed
+_LASTING_MARGIN = 5  # and at least so many more
+_UNUSUAL_DEVIATIONS = 2  # of a numeric covariate
+_UNUSUAL_SHARE = 0.2  # of a category
 
 
 class Anomalies(NamedTuple):
@@ -47,9 +54,9 @@ class Anomalies(NamedTuple):
     def notes(self, history: History) -> list[Note]:
         """A note for the spikes, and one for the last values."""
         notes = []
-        for chosen, subject, what in (
-            (self.reasons == SPIKE, "spike", "far beyond all others of its series"),
-            (self.reasons != SPIKE, "dip", "the last of its series, and 0 or far below its level"),
+        for chosen, kind, what in (
+            (self.reasons == SPIKE, "spikes", "far beyond all others of its series"),
+            (self.reasons != SPIKE, "dips", "the last of its series, and 0 or far below its level"),
         ):
             count = chosen.sum()
             values = "1 likely error," if count == 1 else f"{count:,} likely errors, each"
@@ -58,7 +65,7 @@ class Anomalies(NamedTuple):
                 "Preparation(screen=False) (--no-screen) keeps them."
             )
             ids = history.ids(np.unique(self.series[chosen]))
-            notes += about(ids, f"{subject}_set_aside", text)
+            notes += about(ids, kind, text)
         return notes
 
 

@@ -15,10 +15,16 @@ from tcnjax.times.grid import Rows
 Heights = Float[np.ndarray, " peaks"]
 
 # A height is the distance from the most similar neighbour, in units of that neighbour's size.
-ORDINARY, GAP = 1.5, 4  # no lower peak is looked at; a spike is so many times the next peak
-_ABSURD, _SPARSE = 100, 12  # a height that nothing explains; a factor where most values are 0
-_FEWEST_VALUES, _LONGEST_RUN, _MOST_ERRORS, _ERROR_SHARE = 8, 3, 3, 0.01
-_OFFSET, _LONG_SEASON = 0.1, 50  # of the series' usual size; in steps
+ORDINARY = 1.5  # no lower peak is looked at
+GAP = 4  # a spike is so many times the next peak
+_ABSURD = 100  # a height that nothing explains
+_SPARSE = 12  # a factor where most values are 0
+_FEWEST_VALUES = 8
+_LONGEST_RUN = 3
+_MOST_ERRORS = 3
+_ERROR_SHARE = 0.01
+_OFFSET = 0.1  # of the series' usual size
+_LONG_SEASON = 50  # in steps
 
 
 class Peaks(NamedTuple):

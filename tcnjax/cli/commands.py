@@ -51,7 +51,8 @@ Per = Annotated[
         help="Give totals by calendar period, such as W-SUN or MS; Python's to_frame(freq=)."
     ),
 ]
-_USUAL, _DECILES = ("0.1,0.5,0.9",), ("0.1,0.2,0.3,0.4,0.5,0.6,0.7,0.8,0.9",)
+_USUAL = ("0.1,0.5,0.9",)
+_DECILES = ("0.1,0.2,0.3,0.4,0.5,0.6,0.7,0.8,0.9",)
 
 
 def forecast(

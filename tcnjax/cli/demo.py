@@ -12,7 +12,8 @@ from tcnjax.errors import InputError
 from tcnjax.io.places import place_of
 from tcnjax.notes import logger
 
-_HORIZON, _YEAR = 24, 12
+_HORIZON = 24
+_YEAR = 12
 _LEGEND = """
 wql is the error of the whole forecast, and mase that of its median; lower is better.
 coverage80 is the share of values within the 80% interval. The last two rules give no interval.

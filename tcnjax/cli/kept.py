@@ -20,7 +20,8 @@ from tcnjax.pipeline.save import load_model, save_model
 from tcnjax.runtime import hosts
 from tcnjax.storage.folder import MANIFEST
 
-_OWNER, _LOCK = "command.txt", ".lock"
+_OWNER = "command.txt"
+_LOCK = ".lock"
 
 
 class KeptWork:

@@ -13,7 +13,9 @@ from tcnjax.data.panel import Panel
 from tcnjax.layers import noise
 from tcnjax.layers.batch import Batch, Spec
 
-_EVEN_SHARE, _LARGEST_SHARE, _OUTLIER = 0.1, 0.05, 1e6
+_EVEN_SHARE = 0.1
+_LARGEST_SHARE = 0.05
+_OUTLIER = 1e6
 
 
 class Sampler(NamedTuple):

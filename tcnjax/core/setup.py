@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tcnjax.config import CovariateRoles, Preparation, filled, limits
+from tcnjax.config import CovariateRoles, FitConfig, Preparation, filled, limits
 from tcnjax.config.fit import AnyModel
 from tcnjax.data.history import History
 from tcnjax.data.panel import Panel, bucket
@@ -25,6 +25,14 @@ class ConfiguredModel:
     preprocessor: Preprocessor
     summary: Summary
     members: "tuple[ConfiguredModel, ...]" = ()  # the models that it combines
+
+    @classmethod
+    def under(
+        cls, config: FitConfig, history: History, by_holiday: bool = False
+    ) -> "ConfiguredModel":
+        """``of``, with the settings of a Forecaster."""
+        settings = (config.horizon, config.preparation, config.season)
+        return cls.of(history, config.model, *settings, by_holiday)
 
     @classmethod
     def of(

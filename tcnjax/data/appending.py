@@ -117,7 +117,7 @@ def _with_gaps(table: Table, history: History, reading: Reading) -> tuple[pd.Dat
 def values_of(old: History, new: History) -> np.ndarray:
     """For each row of ``new``, the value that ``old`` has for its id and time; NaN if none."""
     series, step = ragged.ranges(new.extents)
-    own = pd.Index(old.names).get_indexer(pd.Index(new.names))[series]
+    own = old.positions(new.names)[series]
     step = step + new.first_ticks[series] - old.first_ticks[own]
     inside = (own >= 0) & (step >= 0) & (step < old.extents[own])
     return np.where(inside, old.y[np.where(inside, old.offsets[own] + step, 0)], np.nan)
@@ -128,7 +128,7 @@ def _changes(old: History, new: History) -> list[Note]:
     added = np.isnan(before) & ~np.isnan(new.y)
     corrected = ~np.isnan(before) & (before != new.y)
     series = np.flatnonzero(new.lengths)
-    last = span_of(new.times(series, new.lengths[series] - 1).sort_values()[-1:])
+    last = span_of(new.times_ahead(series, -1).sort_values()[-1:])
     text = f"Added {added.sum():,} values and corrected {corrected.sum():,}; the last is {last}."
     fresh = ~pd.Index(names).isin(old.names)
     idle = (ragged.sums(added, new.extents) == 0) & ~fresh & (new.end > old.end)
@@ -148,7 +148,7 @@ def shortened(known: History, given: History, context: int) -> list[Note]:
     """A note if ``given`` holds only the latest rows of series whose past is ``known``."""
     if not len(known):
         return []
-    own = pd.Index(known.names).get_indexer(pd.Index(given.names))
+    own = known.positions(given.names)
     lost = np.minimum(given.first_ticks - known.first_ticks[own], known.lengths[own])
     short = (own >= 0) & (lost > given.lengths) & (given.lengths < context)
     return about(
@@ -161,15 +161,15 @@ def shortened(known: History, given: History, context: int) -> list[Note]:
 
 def with_validation(history: History, later: History) -> tuple[History, Sizes]:
     """The training and the validation data as one history, and each series' validation steps."""
-    found = pd.Index(history.names).get_indexer(pd.Index(later.names))
+    found = history.positions(later.names)
     ends = history.first_ticks + history.lengths
     if (early := (found >= 0) & (later.first_ticks < ends[found])).any():
         raise InputError(
             f"The validation data of {listing(later.ids(early))} begins before its "
             "training data ends. Give only the rows that follow."
         )
-    past = history.select(np.arange(len(history)), history.lengths)
+    past = history.with_steps_ahead(0)
     both = with_rows(past, later.to_frame())
-    found = pd.Index(history.names).get_indexer(pd.Index(both.names))
+    found = history.positions(both.names)
     held = both.lengths - np.where(found < 0, 0, history.lengths[found])
     return both, held

@@ -79,7 +79,7 @@ def on_gaps(table: Table, history: History, absent_is_zero: bool = False) -> lis
 def summary(history: History) -> str:
     """What was read, in one line."""
     series = np.flatnonzero(history.lengths)
-    lasts = history.times(series, history.lengths[series] - 1)
+    lasts = history.times_ahead(series, -1)
     return summary_of(history, len(history), history.times(series, 0 * series).append(lasts))
 
 

@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from tcnjax.data.history import History
 
-_SAMPLE, _RECENT, _LONGEST_SEASON = 300, 2000, 400
+_SAMPLE = 300
+_RECENT = 2000
+_LONGEST_SEASON = 400
 
 
 def _sample(history: History) -> Iterator[Float[np.ndarray, " steps"]]:

@@ -1,12 +1,14 @@
 """Series laid out step by step on their grid, still in the user's own units and labels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import EllipsisType
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data import ragged
@@ -83,6 +85,10 @@ class History:
         """The ``names`` of some series, which are given by position or by a mask."""
         return np.array(self.names)[series]
 
+    def positions(self, names: Sequence[str] | pd.Index) -> Sizes:
+        """Where each of these series is among its own; -1 for one that it lacks."""
+        return pd.Index(self.names).get_indexer(pd.Index(names))
+
     @cached_property
     def offsets(self) -> Sizes:
         """Each series' first row."""
@@ -134,15 +140,28 @@ class History:
             columns={name: _take(column, source) for name, column in self.columns.items()},
         )
 
+    def with_steps_ahead(self, steps: int) -> Self:
+        """A copy in which each series goes on for so many steps after its last value."""
+        return self.select(np.arange(len(self)), self.lengths + steps)
+
+    def with_rows(self, rows: Int[np.ndarray, " rows"], extents: Sizes, dropped: Sizes) -> Self:
+        """With only these rows. Each series has ``dropped`` so many steps before its last value."""
+        return replace(
+            self,
+            first_ticks=self.first_ticks + dropped,
+            lengths=self.lengths - dropped,
+            extents=extents,
+            y=self.y[rows],
+            present=self.present[rows],
+            columns={name: column[rows] for name, column in self.columns.items()},
+        )
+
     def latest(self, steps: int, ahead: int) -> Self:
         """Each series' last ``steps`` up to its last value, and at most so many ``ahead``."""
         cut = np.maximum(self.lengths - steps, 0)
         extents = np.minimum(self.extents, self.lengths + ahead) - cut
         rows = np.repeat(self.offsets + cut, extents) + ragged.ranges(extents)[1]
-        sizes = {"first_ticks": self.first_ticks + cut, "lengths": self.lengths - cut}
-        columns = {name: column[rows] for name, column in self.columns.items()}
-        values: Any = {"y": self.y[rows], "present": self.present[rows], "columns": columns}
-        return replace(self, **sizes, extents=extents, **values)
+        return self.with_rows(rows, extents, cut)
 
     def emptied(self) -> Self:
         """With its grid and its columns, and no series."""
@@ -193,16 +212,20 @@ class History:
         rows = np.where(inside, self.offsets[:, None] + step, -1)
         return _take(values.astype(float, copy=False), rows)
 
-    def times(self, series: Sizes, steps: Sizes) -> pd.Index:
+    def times(self, series: Sizes | EllipsisType, steps: Sizes) -> pd.Index:
         """The times of ``steps`` within ``series``."""
         return self.grid.times(self.first_ticks[series] + steps, self.anchors[series])
+
+    def times_ahead(self, series: Sizes | EllipsisType, leads: Any) -> pd.Index:
+        """The times of ``leads``: 0 is the first to forecast, and -1 that of the last value."""
+        return self.times(series, self.lengths[series] + leads)
 
     def find(self, ids: Any) -> Sizes | None:
         """The positions of one id or several; None for None."""
         if ids is None:
             return None
         wanted = pd.Index(as_text(pd.Index(ids if pd.api.types.is_list_like(ids) else [ids])))
-        found = pd.Index(self.names).get_indexer(wanted)
+        found = self.positions(wanted)
         if (found < 0).any() or not len(found):
             raise InputError(
                 f"There is no series {listing(wanted[found < 0])}. The ids are "
@@ -226,7 +249,7 @@ class History:
         """The target of another table at the ``horizon`` steps after each series' end."""
         roles = CovariateRoles()
         other = History.of(load_table(source, Reading(), roles, self.grid), roles)
-        found = pd.Index(other.names).get_indexer(pd.Index(self.names))
+        found = other.positions(self.names)
         other = other.select(found, np.where(found < 0, 0, other.extents[found]))
         return other.window(other.y, self.first_ticks + self.lengths - other.first_ticks, horizon)
 

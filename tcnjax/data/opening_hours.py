@@ -7,7 +7,9 @@ from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.times.grid import DAY, SECOND
 
-_FEWEST_CYCLES, _CHANCE, _FINEST = 3, 1e-3, 300 * SECOND
+_FEWEST_CYCLES = 3
+_CHANCE = 1e-3
+_FINEST = 300 * SECOND
 
 
 def closed_ahead(

@@ -41,7 +41,7 @@ def steps_to(
             f"{name} must be a time such as {example}, not {time!r}. {error}"
         ) from error
     if after and history.grid.unit == "step":
-        steps += history.times(np.arange(len(history)), steps) == times.iloc[0]
+        steps += history.times(..., steps) == times.iloc[0]
     return steps
 
 
@@ -128,7 +128,7 @@ def common_cut(history: History, back: int, ahead: int = 0) -> History:
 
 def values_after(history: History, cut: History, steps: int) -> Float[np.ndarray, "series steps"]:
     """What followed each series of ``cut``, an earlier ``history``. NaN where it is not scored."""
-    found = pd.Index(history.names).get_indexer(pd.Index(cut.names))
+    found = history.positions(cut.names)
     begins = np.zeros(len(history), int)
     begins[found] = cut.lengths
     return history.window(np.where(history.scored, history.y, np.nan), begins, steps)[found]
@@ -139,7 +139,7 @@ def refuse_other_times(history: History) -> None:
     times = history.grid.instants_at(np.full(len(history), history.end), history.anchors)
     if (odd := times != pd.Series(times).mode()[0]).any():
         raise InputError(
-            f"The times of {listing(np.array(history.names)[odd], 3)} fall between those of the "
+            f"The times of {listing(history.ids(odd), 3)} fall between those of the "
             "other series, so a hierarchy cannot add them up. Give all series the same times."
         )
 
@@ -150,8 +150,8 @@ def differing_ends(history: History, severity: Severity) -> list[Note]:
     ends = (history.first_ticks + history.lengths)[series]
     if not len(ends) or ends.min() == ends.max():
         return []
-    early = np.array(history.names)[series[ends < ends.max()]]
-    span = span_of(history.times(series, history.lengths[series] - 1))
+    early = history.ids(series[ends < ends.max()])
+    span = span_of(history.times_ahead(series, -1))
     rule = "Each is forecast from its own end"
     if history.covariates.hierarchy is not None:
         rule = "In a hierarchy, all are forecast from the latest"
@@ -179,12 +179,4 @@ def without_long_gaps(history: History, context: int, season: int) -> History:
         return history
     owner, step = ragged.ranges(history.extents - shift)
     rows = history.offsets[owner] + step + shift[owner] * (step >= valued[owner])
-    return replace(
-        history,
-        first_ticks=history.first_ticks + shift,
-        lengths=history.lengths - shift,
-        extents=history.extents - shift,
-        y=history.y[rows],
-        present=history.present[rows],
-        columns={name: column[rows] for name, column in history.columns.items()},
-    )
+    return history.with_rows(rows, history.extents - shift, shift)

@@ -124,7 +124,7 @@ def with_plan(
     notes += moves
     if start is None:
         notes += differing_ends(history, "warning")
-    history = history.select(np.arange(len(history)), history.lengths + horizon)
+    history = history.with_steps_ahead(horizon)
     if plan is not None:
         history = _join(history, plan, horizon)
     _check_complete(history, horizon)
@@ -186,7 +186,7 @@ def _check_complete(history: History, horizon: int) -> None:
             empty &= ~closed_ahead(history, horizon, _open_rows(history))
         if empty.any():
             series, step = (index[:3] for index in np.nonzero(empty))
-            times = history.times(series, history.lengths[series] + step).astype(str)
+            times = history.times_ahead(series, step).astype(str)
             pairs = zip(series, times, strict=True)
             first = ", ".join(f"{history.names[s]!r} at {time}" for s, time in pairs)
             raise InputError(
@@ -223,7 +223,7 @@ def _rows_for(history: History, plan: RawTable, reach: int | None) -> tuple[Size
     instants = history.grid.instants(plan.frame["ds"])
     if "unique_id" in plan.frame:
         codes, ids = pd.factorize(plan.frame["unique_id"])
-        series = pd.Index(history.names).get_indexer(pd.Index(as_text(ids)))[codes]
+        series = history.positions(as_text(ids))[codes]
         rows = np.flatnonzero(series >= 0)
         series = series[rows]
     else:

@@ -22,7 +22,8 @@ from tcnjax.times.grid import Grid
 DEFAULT_PREPARATION = Preparation(
     fill="mask", short="pad", date_features=True, log="never", zscore="global"
 )
-_SMALL_COUNTS, _LARGEST_COUNT = 100, 1e7
+_SMALL_COUNTS = 100
+_LARGEST_COUNT = 1e7
 _ABOVE_MINUS_ONE = np.float32(1e-7 - 1)
 _FARTHEST = 1e4  # standard deviations
 

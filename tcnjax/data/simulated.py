@@ -7,7 +7,8 @@ from tcnjax.errors import check_whole
 
 _FESTIVAL_LIFT = {"drinks": 1.0, "food": 2.0, "gifts": 5.0}
 _WEEK = np.array([0.85, 0.8, 0.85, 0.95, 1.15, 1.35, 1.05])
-_PROMOTION_LIFT, _DISPERSION = 1.6, 0.1
+_PROMOTION_LIFT = 1.6
+_DISPERSION = 0.1
 
 
 def simulated_retail(

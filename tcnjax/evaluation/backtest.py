@@ -69,7 +69,7 @@ class Backtest:
         frames = []
         for forecast, y in zip(self.windows, self.actuals, strict=True):
             frame, past = forecast._frame(self._quantiles), forecast._history
-            cutoffs = past.times(np.arange(len(past)), past.lengths - 1).repeat(forecast.horizon)
+            cutoffs = past.times_ahead(..., -1).repeat(forecast.horizon)
             frame.insert(past.keys.shape[1] + 1, "cutoff", cutoffs)
             frame.insert(past.keys.shape[1] + 2, "y", y.ravel())
             frames.append(frame[frame["y"].notna()])
@@ -287,7 +287,7 @@ class Backtest:
     def _rows(self) -> ScoredWindows:
         pasts = [window._history for window in self.windows]
         names = pd.Index([name for past in pasts for name in past.names])
-        series = pd.Index(self._history.names).get_indexer(names)
+        series = self._history.positions(names)
         lengths = np.concatenate([past.lengths for past in pasts])
         return ScoredWindows(
             self._history, series, lengths, ragged.ranges(np.array([*map(len, pasts)]))[0]

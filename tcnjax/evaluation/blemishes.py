@@ -12,7 +12,10 @@ from tcnjax.data.history import History
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.uncertainty.levels import DECILES
 
-_RECENT, _FEWEST, _ONE_IN, _SPIKE = 24, 8, 5, 1000
+_RECENT = 24
+_FEWEST = 8
+_ONE_IN = 5
+_SPIKE = 1000
 
 
 def blemished_scores(

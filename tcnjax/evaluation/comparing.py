@@ -84,5 +84,5 @@ def _cells(backtest: "Backtest") -> pd.DataFrame:
     rows, (row, lead) = backtest._rows, np.nonzero(~np.isnan(backtest._scores[0].y))
     series = rows.series[row]
     ticks = rows.history.first_ticks[series] + rows.lengths[row] + lead
-    names = np.array(rows.history.names, object)[series]
+    names = rows.history.ids(series)
     return pd.DataFrame({"name": names, "tick": ticks, "row": row, "lead": lead})

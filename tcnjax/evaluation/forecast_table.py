@@ -149,7 +149,7 @@ def _series(raw: RawTable, history: History) -> tuple[Sizes, list[Note]]:
     names = pd.Index(as_text(ids))
     if len(history) == len(names) == 1 and ONLY_SERIES in (names[0], history.names[0]):
         return codes, []
-    found = pd.Index(history.names).get_indexer(names)
+    found = history.positions(names)
     if (found < 0).all():
         raise InputError(
             f"The forecasts are of {listing(names, 3)}, but the actuals are of "

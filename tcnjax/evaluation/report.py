@@ -20,9 +20,12 @@ from tcnjax.evaluation.scores import ReportData
 from tcnjax.forecast.scores import Scores
 from tcnjax.io.places import new_file
 
-_SHOWN, _FIRST = 2, 10  # series that are drawn of each kind, and that are to be looked at first
-_LISTED, _MOST_SERIES = 50, 1000  # rows of anomalies, and of series
-_BIASED, _COVERED = 0.2, 0.6  # beyond these, a series' bias and coverage are named as faults
+_SHOWN = 2  # series that are drawn of each kind
+_FIRST = 10  # series that are to be looked at first
+_LISTED = 50  # rows of anomalies
+_MOST_SERIES = 1000  # rows of series
+_BIASED = 0.2  # a series with more bias than this is named in the report
+_COVERED = 0.6  # so is one with less coverage
 
 
 def write_report(path: Path, data: ReportData) -> None:

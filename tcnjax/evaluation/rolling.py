@@ -75,7 +75,7 @@ def _notes(
     """On the series that are not scored, and on cutoffs that differ."""
     scored = set[str]()
     for forecast, y in zip(forecasts, actuals, strict=True):
-        scored |= set(np.array(forecast._history.names)[~np.isnan(y).all(1)])
+        scored |= set(forecast._history.ids(~np.isnan(y).all(1)))
     notes = about(
         [name for name in history.names if name not in scored],
         "not_scored",
@@ -85,7 +85,7 @@ def _notes(
     last = forecasts[-1]._history
     ends = last.first_ticks + last.lengths
     if (early := ends < ends.max()).any():
-        cutoffs = span_of(last.times(np.arange(len(last)), last.lengths - 1))
+        cutoffs = span_of(last.times_ahead(..., -1))
         notes += about(
             last.ids(early),
             "differing_cutoffs",

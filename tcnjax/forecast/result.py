@@ -303,7 +303,7 @@ class Forecast:
         arriving, late = read_due(due, history, self.horizon)
         tell(notes + late)
         order, *expected = orders_for(self._paths, read, arriving, paths)._asdict().items()
-        times = history.times(np.arange(len(history)), history.lengths + read.lead_time)
+        times = history.times(..., history.lengths + read.lead_time)
         return self._kind.convert(history.keys.assign(**dict([order, ("ds", times), *expected])))
 
     def plot(
@@ -356,7 +356,7 @@ class Forecast:
     def _keys(self) -> pd.DataFrame:
         series, step = ragged.ranges(np.full(len(self._history), self.horizon))
         keys = self._history.keys.take(series).reset_index(drop=True)
-        return keys.assign(ds=self._history.times(series, self._history.lengths[series] + step))
+        return keys.assign(ds=self._history.times_ahead(series, step))
 
     def _frame(self, quantiles: Sequence[float], freq: str | None = None) -> pd.DataFrame:
         levels = check_levels(quantiles)

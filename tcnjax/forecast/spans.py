@@ -88,9 +88,9 @@ def chosen_span(history: History, horizon: int, start: Any, length: Any, end: An
     ):
         if wrong.any():
             series = np.full(2, wrong.argmax())
-            times = history.times(series, history.lengths[series] + [0, horizon - 1])
+            times = history.times_ahead(series, [0, horizon - 1])
             raise InputError(
-                f"The span of {listing(np.array(history.names)[wrong], 5)} {fault}. The forecast "
+                f"The span of {listing(history.ids(wrong), 5)} {fault}. The forecast "
                 f"of {history.names[series[0]]!r} is for {span_of(times)}."
             )
     return Spans(starts[:, None], stops[:, None])
@@ -102,7 +102,7 @@ def _whole_steps(history: History, given: Any, what: str, least: int) -> ragged.
     numbers = for_each_series(history, given, what)
     if (wrong := (numbers < least) | (numbers != np.rint(numbers)) | (numbers > 1e9)).any():
         raise InputError(
-            f"The {what} of {listing(np.array(history.names)[wrong], 5)} must be a whole number "
+            f"The {what} of {listing(history.ids(wrong), 5)} must be a whole number "
             f"of at least {least}, not {numbers[wrong][0]:g}."
         )
     return numbers.astype(int)
@@ -119,7 +119,7 @@ def calendar_periods(history: History, horizon: int, freq: Any) -> Periods:
     if period.days < 0.99 * grid.days:
         raise InputError(f"The forecast is in steps of {grid}, so it has no totals by {period}.")
     series, step = ragged.ranges(np.full(len(history), horizon + 2))  # with a step on either side
-    times = history.times(series, history.lengths[series] + step - 1)
+    times = history.times_ahead(series, step - 1)
     codes, stamps = period_stamps(pd.Series(times), freq)
     codes = codes.reshape(len(history), -1)
     inside = codes[:, 1:-1]

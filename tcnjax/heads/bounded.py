@@ -28,9 +28,7 @@ class Beta(Head):
     domain = "values from 0 to 1"
     ceiling = 1.0
 
-    @property
-    def size(self) -> int:
-        return 2
+    size = 2
 
     def rejects(self, y: np.ndarray) -> np.ndarray:
         return (y < 0) | (y > 1)
@@ -71,13 +69,9 @@ class Bernoulli(Head):
     domain = "the values 0 and 1"
     ceiling = 1.0
 
-    @property
-    def size(self) -> int:
-        return 1
+    size = 1
 
-    @property
-    def whole(self) -> bool:
-        return True
+    whole = True
 
     def rejects(self, y: np.ndarray) -> np.ndarray:
         return (y != 0) & (y != 1) & ~np.isnan(y)

@@ -37,9 +37,7 @@ class Gaussian(LocationScale):
         2
     """
 
-    @property
-    def size(self) -> int:
-        return 2
+    size = 2
 
     def distribution(self, theta: Raw, scale: Scale) -> Distribution:
         from tcnjax.heads import distributions

@@ -17,9 +17,7 @@ class Count(Head):
 
     domain = "whole numbers of at least 0"
 
-    @property
-    def whole(self) -> bool:
-        return True
+    whole = True
 
     def rejects(self, y: np.ndarray) -> np.ndarray:
         return (y < 0) | (y > np.floor(y))
@@ -56,9 +54,7 @@ class Poisson(Count):
         1
     """
 
-    @property
-    def size(self) -> int:
-        return 1
+    size = 1
 
     def distribution(self, theta: Raw, scale: Scale) -> Distribution:
         from tcnjax.heads import distributions
@@ -78,9 +74,7 @@ class NegativeBinomial(Count):
         2
     """
 
-    @property
-    def size(self) -> int:
-        return 2
+    size = 2
 
     def distribution(self, theta: Raw, scale: Scale) -> Distribution:
         from tcnjax.heads import distributions

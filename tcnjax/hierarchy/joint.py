@@ -21,7 +21,9 @@ from tcnjax.uncertainty.residuals import Residuals
 
 Loadings = Float[np.ndarray, "series horizon factors"]  # each of length 1
 Mask = Bool[np.ndarray, "series horizon"]
-_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 200_000_000, 512, 4096
+_VALUES = 200_000_000
+_FEWEST_DRAWS = 512
+_MOST_DRAWS = 4096
 _MOST_SHARE = 0.8
 
 

@@ -15,7 +15,9 @@ from tcnjax.data.history import History
 from tcnjax.io.parsing.columns import joined_id
 from tcnjax.io.raw import as_text
 
-TOTAL, SERIES, EMPTY = "total", "series", "(empty)"
+TOTAL = "total"
+SERIES = "series"
+EMPTY = "(empty)"
 Sparse: TypeAlias = "scipy.sparse.csr_array"  # SciPy imports its parts on first use; they are slow
 
 

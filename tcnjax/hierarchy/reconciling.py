@@ -24,11 +24,15 @@ USUAL_PULL = 0.35
 MIDPOINTS = tuple((np.arange(24) + 0.5) / 24)  # the levels that a centre and a spread come from
 _GRID = normal_scores(MIDPOINTS).astype(np.float32)
 _SMALL = 100_000  # series x horizon, up to which there are more factors
-_FACTORS, _MOST_ERRORS = (192, 64), (96, 32)  # for a small table and for a large one
+_FACTORS = (192, 64)  # for a small table and for a large one
+_MOST_ERRORS = (96, 32)  # for a small table and for a large one
 _FROM_ERRORS = 0.6  # their weight in a sum's spread, beside its own forecast's, with no pull
-_MOST_SHARED, _LEAST_SHARED = 8, 0.02
+_MOST_SHARED = 8
+_LEAST_SHARED = 0.02
 _MOST_FROM_ERRORS = 0.97  # of a series' variance; the rest is its own
-_FARTHEST_SHIFT, _SWEEPS, _SOLVER_SWEEPS = 2.5, 4, 16
+_FARTHEST_SHIFT = 2.5
+_SWEEPS = 4
+_SOLVER_SWEEPS = 16
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,10 @@ from tcnjax.io.raw import as_text
 
 Steps = Float[np.ndarray, "series steps"]
 Drivers = Mapping[str, tuple[str, str | None]]  # a sum's covariate: its column, and its category
-_CELLS, _MOST_STEPS = 30_000_000, 100_000
-_LEAST_SHARE, _MOST_SHARES = 0.5, 6
+_CELLS = 30_000_000
+_MOST_STEPS = 100_000
+_LEAST_SHARE = 0.5
+_MOST_SHARES = 6
 _SHARED = "\0"  # in place of a category: whichever all series have
 
 

@@ -17,7 +17,9 @@ BySteps = Float[np.ndarray, "series steps"]
 _WORD = re.compile(
     r"(?<![a-z])((sub)?tota(l|ls|le|al)|all|sum|overall|aggregated?|gesamt)(?![a-z])"
 )
-_CLOSE, _STEPS, _FEWEST_STEPS = 0.02, 200, 8
+_CLOSE = 0.02
+_STEPS = 200
+_FEWEST_STEPS = 8
 
 
 def refuse_totals(history: History) -> None:

@@ -185,7 +185,7 @@ def _ids(
 
 
 def _series_of(ids: pd.Index, history: History, what: str) -> Sizes:
-    if ((series := pd.Index(history.names).get_indexer(ids)) < 0).any():
+    if ((series := history.positions(ids)) < 0).any():
         raise InputError(
             f"There is no forecast for {listing(ids[series < 0].unique(), 5)} of the {what}. "
             f"Correct the id, or remove its rows. The series are {listing(history.names, 5)}."

@@ -19,7 +19,9 @@ from tcnjax.io.files import Source
 from tcnjax.notes import Note, warning
 
 RIVAL = "MovingAverage"
-_FEWEST_STEPS, _SEASONS, _LONGEST_SEASON = 13, 4, 30  # of the moving average
+_FEWEST_STEPS = 13  # of the moving average
+_SEASONS = 4  # of the moving average
+_LONGEST_SEASON = 30  # of the moving average
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +87,7 @@ class Simulation:
         start = self._start
         series, step = ragged.ranges(np.full(len(start), self._demand.shape[1]))
         keys = start.keys.take(series).reset_index(drop=True)
-        keys = keys.assign(ds=start.times(series, start.lengths[series] + step))
+        keys = keys.assign(ds=start.times_ahead(series, step))
         frames = {}
         for name, ledger in self._ledgers.items():
             columns = {"demand": self._demand, **ledger._asdict(), "cost": sum(self._costs(ledger))}
@@ -185,7 +187,7 @@ def simulate(
 
     def by_forecast(_: int, stock: Amounts, coming: ByStep) -> Amounts:
         forecast, order = next(forecasts)[1], np.zeros(len(stock))
-        begun = pd.Index(history.names).get_indexer(pd.Index(forecast._history.names))
+        begun = history.positions(forecast._history.names)
         now = replace(read, on_hand=stock)[begun]
         order[begun] = orders_for(forecast._paths, now, coming[begun, :horizon]).order
         return order

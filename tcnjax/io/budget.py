@@ -12,10 +12,15 @@ from tcnjax.errors import InputError
 from tcnjax.notes import logger
 
 _PROGRAM = 1e9  # the libraries, the compiler and a network in training
-_LEAST_ROOM, _LARGEST_PART, _THREAD, _WORTH_A_WORD = 2e7, 3e8, 1.2e8, 3e9
-# Bytes at the peak: for a cell of a file; for a step of a series, and for each of its covariates;
-# and for a step of the forecast.
-_CELL, _STEP, _COVARIATE, _FORECAST_STEP = 12, 70, 30, 500
+_LEAST_ROOM = 2e7
+_LARGEST_PART = 3e8
+_THREAD = 1.2e8
+_WORTH_A_WORD = 3e9
+# Bytes at the peak.
+_CELL = 12  # for a cell of a file
+_STEP = 70  # for a step of a series
+_COVARIATE = 30  # for each covariate of a step
+_FORECAST_STEP = 500  # for a step of the forecast
 _NO_PARTS = "This cannot be done in parts. Give more memory (--memory), or less data."
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from tcnjax.layers.batch import Batch
 
-_MOMENTUM, EPSILON = 0.9, 1e-5
+_MOMENTUM = 0.9
+EPSILON = 1e-5
 
 
 class BatchNorm(nn.Module):

@@ -10,7 +10,8 @@ from tcnjax.layers.batch import Batch
 
 Scaling = Literal["standard", "mean", "mean+1", "series", "clamped", "none"]
 SCALINGS = get_args(Scaling)
-_LINEAR_RANGE, _FARTHEST = 6.0, 1e4
+_LINEAR_RANGE = 6.0
+_FARTHEST = 1e4
 
 
 class Scale(NamedTuple):

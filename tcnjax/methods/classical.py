@@ -22,9 +22,11 @@ from tcnjax.uncertainty.marginals import chunks
 
 Values = Float[np.ndarray, " steps"]
 Ahead = Float[np.ndarray, "horizon knots"]
-_CYCLES, _CONTEXT = 6, (300, 2500)  # of the longest season; the usual context's range
+_CYCLES = 6  # of the longest season
+_CONTEXT = (300, 2500)  # the usual context's range
 _SMOOTHS_A_SEASON = 6  # STL interpolates its trend between so many points
-_FEWEST_VALUES, _LONGEST_GAP = 8, 10_000
+_FEWEST_VALUES = 8
+_LONGEST_GAP = 10_000
 _INTERVALS = [round(200 * level - 100, 1) for level in LEVELS if level > 0.5]
 _COLUMNS = [*(f"lo-{n}" for n in _INTERVALS[::-1]), "mean", *(f"hi-{n}" for n in _INTERVALS)]
 

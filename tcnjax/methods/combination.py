@@ -120,7 +120,7 @@ class Weighted(Combined):
             callbacks = [partial(_tell, callback, name) for callback in job.callbacks]
             jobs.append(Job(holdout, member.settle(own), callbacks))
         if folder:
-            Checkpoints(job.training, {"model": to_json(self.configured.model)})
+            Checkpoints(job.training, lambda: {"model": to_json(self.configured.model)})
         return jobs
 
     def fit(self, job: Job, start: Variables | None) -> Fit:

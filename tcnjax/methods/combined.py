@@ -13,7 +13,8 @@ from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
 from tcnjax.uncertainty.levels import LEVELS
 
-_CELLS, _ROWS = 100_000, 128  # the members' forecasts are held for so many steps, in whole batches
+_CELLS = 100_000  # steps for which the members' forecasts are held at once
+_ROWS = 128  # windows in a batch
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from tcnjax.training.settings import settle
 from tcnjax.training.trainer import Job, Trainer
 from tcnjax.training.windows import Knots, Windows
 
-_WINDOWS, _SAMPLED_WINDOWS = 1024, 256  # fewer where each takes sample paths
+_WINDOWS = 1024  # of the holdout
+_SAMPLED_WINDOWS = 256  # fewer where each takes sample paths
 _NEXT_BLOCK = 0x9E3779B9  # added to a window's seed for each further block of paths
 
 

@@ -14,6 +14,7 @@ from tcnjax.layers.batch import Batch
 from tcnjax.models.settings import ModelSettings, Summary
 
 Variables = dict[str, Any]
+SearchSpace = tuple[dict[str, Any], tuple[dict[str, Any], ...]]  # and the points to try first
 # Arrays below this name, or below "members:1" and so on, have a leading axis that the mesh splits.
 MEMBERS = "members"
 
@@ -88,35 +89,29 @@ class Model(ModelSettings):
         """The quantiles at ``core.LEVELS``, from each window's last origin."""
         raise NotImplementedError
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         """Choose the settings that were left at None, by name, from a ``Summary`` of the data."""
         context = min(max(2 * data.horizon, 4 * data.season, 24), max(data.length // 2, 8))
         head = NegativeBinomial() if data.counts else StudentT()
         return {"head": head, "context": context}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         """Choose the training settings that the user left open, from a ``Summary`` of the data."""
         return Training()
 
-    @nn.nowrap
     def preparation(self) -> Preparation:
         """Choose the preparation settings that the user left open."""
         return Preparation()
 
-    @nn.nowrap
-    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+    def search_space(self, data: Summary) -> SearchSpace:
         """Give the space that ``search`` tries by default, and the points in it to try first."""
         rate = self.configure(data).training(data).learning_rate or 3e-3
         return {"learning_rate": (rate / 5, rate * 3)}, ({"learning_rate": rate},)
 
-    @nn.nowrap
     def spec_fields(self, data: Summary) -> dict[str, int]:
         """Give any of ``origins``, ``stride`` and ``lookahead``, for windows of another shape."""
         return {}
 
-    @nn.nowrap
     def starting_weights(self) -> Variables | None:
         """The Flax variables that the model brings, or ``{}`` if it has nothing to learn.
 
@@ -175,7 +170,7 @@ class WithoutNetwork(Model):
     def configure(self, data: Summary) -> Self:
         return self
 
-    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+    def search_space(self, data: Summary) -> SearchSpace:
         return {}, ()
 
     def starting_weights(self) -> Variables | None:

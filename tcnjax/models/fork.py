@@ -20,8 +20,11 @@ from tcnjax.models.direct import Direct, ahead, behind, cropped
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width
 
 _CELLS = 12_000  # values forecast in a training step
-_LONGEST_SEASON, _LONGEST_CONTEXT = 200, 2048
-_LAYERS, _RANK, _RATIO = 4, 4, 10
+_LONGEST_SEASON = 200
+_LONGEST_CONTEXT = 2048
+_LAYERS = 4
+_RANK = 4
+_RATIO = 10
 _SLOW = 0.3  # of the linear paths, whose many inputs would otherwise make Adam's steps too large
 
 
@@ -48,7 +51,6 @@ class ForkNetwork(Direct):
         """The context of this network."""
         return self.context
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         seasons = [s for s in data.seasons if s < _LONGEST_SEASON]
         wanted = max(6 * data.horizon, *(n * s for n, s in zip((8, 2), seasons, strict=False)), 48)
@@ -59,11 +61,9 @@ class ForkNetwork(Direct):
         memory = min(max(data.horizon, 2 * data.season, 28), context)
         return {"head": Quantiles(), "context": context, "stride": stride, "memory": memory}
 
-    @nn.nowrap
     def spec_fields(self, data: Summary) -> dict[str, int]:
         return {"origins": self.origins, "stride": self.stride or 1}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         batch = int(np.clip(8 * round(_CELLS / (8 * data.horizon * self.origins)), 8, 128))
         steps = int(np.clip(1000 * (data.steps / 250_000) ** 0.25, 400, 3000) // 100 * 100)

@@ -110,7 +110,6 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
             check_whole("context", self.context, 1, limits.CONTEXT)
         super().__post_init__()
 
-    @nn.nowrap
     def configure(self, data: Summary) -> Self:
         """Fill in every open setting from the data, and return the new model."""
         chosen = {name: v for name, v in self.defaults(data).items() if getattr(self, name) is None}

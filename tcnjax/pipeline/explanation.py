@@ -16,7 +16,8 @@ from tcnjax.pipeline.fitted import FittedModel
 
 ByStep = Float[np.ndarray, "series horizon"]
 _OWN = ("level", "season", "holidays", "mean")
-_RECENT, _RECENT_HORIZONS = 100, 4  # the steps that show a covariate's usual value
+_RECENT = 100  # steps that show a covariate's usual value
+_RECENT_HORIZONS = 4  # or so many horizons, if that is more
 _OFTEN = 0.1  # a covariate that is 0 in this share of them is measured from 0
 _CYCLES = 5  # of the past, that show the season where the horizon is shorter than it
 
@@ -25,7 +26,7 @@ def explain(fitted: FittedModel, forecast: Forecast, seed: int) -> dict[str, ByS
     """``level``, ``season``, ``holidays`` and each covariate, then their sum, the ``mean``."""
     history = forecast._history
     horizon, roles = fitted.config.horizon, history.covariates
-    cleaned = fitted.cleaner.while_open(fitted.cleaned(history).history)
+    cleaned = fitted.as_seen(history)
     usual = {name: _usual(cleaned, name, horizon) for name in roles.future + roles.past}
     holidays = [None] * bool(fitted.configured.preprocessor.calendar.marks)
 

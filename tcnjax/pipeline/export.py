@@ -130,9 +130,7 @@ def _example(fitted: FittedModel) -> dict[str, np.ndarray]:
     configured, whole = fitted.configured, fitted.table
     series = np.arange(min(len(whole), _EXAMPLES))
     history = whole.select(series, whole.lengths[series] + configured.spec.horizon)
-    windows = fitted.ahead(
-        fitted.cleaner.while_open(fitted.cleaned(history).history), fitted.config.training.seed
-    )
+    windows = fitted.ahead(fitted.as_seen(history), fitted.config.training.seed)
     batch = vars(windows.locate(configured).batch(configured.spec).without_targets())
     unread = {"hours", "scored"} - set(configured.model.further_inputs)
     inputs = {name: x for name, x in batch.items() if name in _MEANINGS.keys() - unread}

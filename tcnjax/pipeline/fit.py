@@ -112,7 +112,7 @@ def tuning_config(start: FittedModel, training: Training | None) -> FitConfig:
 def without_plan(history: History) -> History:
     if (history.extents == history.lengths).all():
         return history
-    return history.select(np.arange(len(history)), history.lengths)
+    return history.with_steps_ahead(0)
 
 
 def _set_up(
@@ -123,12 +123,8 @@ def _set_up(
     past = cleaner.while_open(cleaned.history)
     if start:
         return cleaner, cleaned, start.refreshed(past)
-    return cleaner, cleaned, _configure(config, past if held is None else past.before(held))
-
-
-def _configure(config: FitConfig, past: History) -> ConfiguredModel:
-    settings = (config.horizon, config.preparation, config.season)
-    return ConfiguredModel.of(past, config.model, *settings, by_holiday=True)
+    seen = past if held is None else past.before(held)
+    return cleaner, cleaned, ConfiguredModel.under(config, seen, by_holiday=True)
 
 
 def _training_lengths(config: FitConfig, method: Method, past: History) -> tuple[Sizes, list[Note]]:
@@ -229,7 +225,7 @@ def _fit_sums(config: FitConfig, history: History, span: int) -> tuple[FittedMod
         calibrate=False,
     )
     past = without_plan(history)
-    method = prior_alone(_configure(config, past), None)
+    method = prior_alone(ConfiguredModel.under(config, past, by_holiday=True), None)
     holdout = hold_out(method, config.training, past, past.lengths, None, span)
     fit = method.fit(job := Job(holdout, config.training), None)
     sums = with_residuals(config, method, job, fit)

@@ -104,6 +104,10 @@ class FittedModel:
         """``history`` without the values that say nothing of demand."""
         return self.cleaner.cleaned(history)
 
+    def as_seen(self, history: History) -> History:
+        """``history`` as the model sees it: cleaned, and without the times of closures."""
+        return self.cleaner.while_open(self.cleaned(history).history)
+
     def tree(self, history: History) -> Tree:
         """The hierarchy over ``history``."""
         return Tree(history, self.config.horizon, self.configured.summary.season)
@@ -130,22 +134,22 @@ class FittedModel:
     def base_forecast(self, cleaned: Cleaned, seed: int, notes: Sequence[Note] = ()) -> Forecast:
         """Forecast each series on its own, before any hierarchy reconciles them."""
         model, head, history = self.configured.model, self.configured.head, cleaned.history
-        guarded = self.cleaner.for_forecast(cleaned, self.config.horizon)
-        windows = self.ahead(guarded.history, seed)
+        cleaning = self.cleaner.for_forecast(cleaned, self.config.horizon)
+        windows = self.ahead(cleaning.history, seed)
         raw = self.method.quantiles(self.variables, windows)
         if (broken := ~np.isfinite(raw).all((1, 2))).any():
             raise TrainingError(
-                f"The forecast of {listing(np.array(history.names)[broken])} is not finite. Train "
+                f"The forecast of {listing(history.ids(broken))} is not finite. Train "
                 "with a lower learning rate, or another head or scaling."
             )
-        knots = guarded.finish(self.calibrated(np.maximum.accumulate(raw, axis=-1, out=raw)))
+        knots = cleaning.finish(self.calibrated(np.maximum.accumulate(raw, axis=-1, out=raw)))
         ceiling = np.clip(self.cleaner.ceilings(history), *self.bounds)
         marginals = Marginals(knots, windows.floor, head.whole, ceiling)
         source: PathSource = Copula(marginals, self.residuals, windows.seeds)
         if model.draws:
-            draw = partial(self._own_paths, windows, raw, marginals, guarded.factor)
+            draw = partial(self._own_paths, windows, raw, marginals, cleaning.factor)
             source = Drawn(len(history), self.config.horizon, draw)
-        return Forecast(type(model).__name__, history, marginals, source, (*notes, *guarded.notes))
+        return Forecast(type(model).__name__, history, marginals, source, (*notes, *cleaning.notes))
 
     def _own_paths(
         self,
@@ -202,7 +206,7 @@ class FittedModel:
 
     def describe(self, history: History, what: str) -> Float[np.ndarray, "series n"]:
         """The ``member_weights`` or the ``representations`` at the end of each series."""
-        windows = self.ahead(self.cleaner.while_open(self.cleaned(history).history), 0)
+        windows = self.ahead(self.as_seen(history), 0)
         if (found := self.method.describe(self.variables, windows, what)) is None:
             raise self._lacks(what.replace("_", " "), what)
         return found

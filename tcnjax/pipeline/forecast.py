@@ -27,7 +27,9 @@ from tcnjax.tables.opening import Opened
 from tcnjax.tables.whole import WholeTable
 from tcnjax.uncertainty.paths import Copula
 
-_SHOWN_HORIZONS, _SHOWN_STEPS = 3, 30  # of the history, in a forecast that is joined from parts
+# Of the history, in a forecast that is joined from parts.
+_SHOWN_HORIZONS = 3
+_SHOWN_STEPS = 30
 T = TypeVar("T")
 
 

@@ -92,17 +92,16 @@ def prepare(
     configured = ConfiguredModel.of(history, model, horizon, preparation, season)
     if like is not None:
         history = read_history(data, replace(request, like=history))
-    roomy = history.select(np.arange(len(history)), history.lengths + horizon)
+    roomy = history.with_steps_ahead(horizon)
     return configured.model, configured.spec, configured.encode(roomy)
 
 
 def with_variables(config: FitConfig, history: History, variables: Variables) -> FittedModel:
     """A model with weights that were trained on what ``core.prepare`` makes of ``history``."""
-    model = make_network(config.model, "Weights of your own")
+    make_network(config.model, "Weights of your own")
     if config.covariates.hierarchy is not None:
         raise InputError("A hierarchy needs a fit. Leave it out, or use fit.")
-    settings = (config.horizon, config.preparation, config.season)
-    configured = as_compiled(ConfiguredModel.of(history, model, *settings), config.training)
+    configured = as_compiled(ConfiguredModel.under(config, history), config.training)
     cleaner, cleaned = Cleaner.fit(config, without_plan(history))
     past = cleaner.while_open(cleaned.history)
     method = method_for(configured, config.training.devices)

@@ -26,9 +26,13 @@ from tcnjax.uncertainty.levels import DECILES, decile_loss, normal_scores, value
 from tcnjax.uncertainty.marginals import Marginals
 
 _PULL = Belief((0, 0.15, 0.35, 0.6, 0.85, 0.97), USUAL_PULL, doubt=0.25)
-_MOST_WINDOWS, _FORECASTS, _FARTHEST = 12, 3000, 0.003
-_MOST_SERIES, _MANY_SUMS = 4000, 200
-_PER_WINDOW, _FOR_WIDTH = 8, 100  # in independent values
+_MOST_WINDOWS = 12
+_FORECASTS = 3000
+_FARTHEST = 0.003
+_MOST_SERIES = 4000
+_MANY_SUMS = 200
+_PER_WINDOW = 8  # in independent values
+_FOR_WIDTH = 100  # in independent values
 _IN_SAMPLE = 1.05  # the copula has seen these windows' errors, so it covers them too easily
 _SCORES = normal_scores(DECILES)
 

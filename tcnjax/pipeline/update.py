@@ -25,7 +25,8 @@ from tcnjax.uncertainty.marginals import Marginals
 RECORD_COLUMNS = ("dates", "values", "wql", "naive_wql", "bias", "coverage80", "drift")
 _MOST_SERIES = 2000  # that are scored, so that an update is quick
 _SHARED = 0.1  # the correlation that is assumed between the errors of two series
-_POOLED, _DEVIATIONS = 8, 3  # the latest updates that are tested together; the test's bar
+_POOLED = 8  # the latest updates that are tested together
+_DEVIATIONS = 3  # the test's bar
 # For each sign of drift: what an honest forecast gives, the deviation of one value, and the least
 # difference that matters. A value's rank is the level of the quantile that it fell on.
 _SIGNS = {"rank": (0.5, 12**-0.5, 0.1), "coverage80": (0.8, 0.4, 0.15)}
@@ -50,7 +51,7 @@ def update(fitted: FittedModel, rows: Source, reading: Reading, ended: Any) -> F
 def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
     """Forecast from the end of the old history, under the covariates that then came about."""
     old, horizon = fitted.history, fitted.config.horizon
-    own = pd.Index(old.names).get_indexer(pd.Index(history.names))
+    own = old.positions(history.names)
     origins = (old.first_ticks + old.lengths)[own] - history.first_ticks
     series = np.flatnonzero((own >= 0) & (origins > 0) & (origins < history.lengths))
     if not len(series):
@@ -68,7 +69,7 @@ def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
     (rows, leads), steps = np.nonzero(seen), np.flatnonzero(seen.any(0))
     alike = np.take(fitted.residuals.correlation, np.abs(steps[:, None] - steps)).clip(0).mean()
     return {
-        "dates": span_of(past.times(rows, past.lengths[rows] + leads)),
+        "dates": span_of(past.times_ahead(rows, leads)),
         "values": len(rows),
         "naive_wql": metrics.wql(y, naive, DECILES),
         **{k: v for k, v in scores.summary().items() if k in RECORD_COLUMNS},

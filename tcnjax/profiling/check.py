@@ -28,8 +28,11 @@ from tcnjax.tables.request import Request
 from tcnjax.tables.whole import read_history
 from tcnjax.training.settings import settle
 
-_EXACT, _ROUNDED = 0.005, 0.2  # the largest errors, where products are in float32 and where not
-_HORIZON, _SERIES, _DAYS = 24, 100, 400
+_EXACT = 0.005  # the largest relative error where products are in float32
+_ROUNDED = 0.2  # and where they are not
+_HORIZON = 24
+_SERIES = 100
+_DAYS = 400
 _COMPARED = ("loss", "gradient", "forecast")
 _WARM_STEPS = 4  # some layers start at zero, and would hide the gradient of those before them
 

@@ -21,7 +21,8 @@ from tcnjax.runtime.mesh import as_placed, copied, make_mesh, place, replicated,
 _POWERS = {"scale": 1.0, "sqrt": 0.5, "uniform": 0.0, "scale+1": 1.0}
 _MEASURED_BATCHES = 8
 _HEAVY = 8000  # time steps in a batch, from which splitting it over the cores pays
-_BLOCK_STEPS, _BLOCK_VALUES = 16, 2**24
+_BLOCK_STEPS = 16
+_BLOCK_VALUES = 2**24
 
 
 class DeviceState:

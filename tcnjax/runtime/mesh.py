@@ -16,7 +16,8 @@ from tcnjax.core.packing import is_member
 from tcnjax.errors import check_whole
 from tcnjax.forks import check_not_forked
 
-DATA, MEMBER = "data", "member"
+DATA = "data"
+MEMBER = "member"
 _MOST_CORES = 4  # that stand in for devices; each needs memory
 _ALIGNMENT = 64  # bytes
 

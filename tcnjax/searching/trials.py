@@ -38,7 +38,9 @@ from tcnjax.storage.plain import unstructured
 from tcnjax.training.settings import check_steps
 from tcnjax.training.trainer import Callback
 
-_USUAL_SECONDS, _TRIALS_IN_THE_TIME, _SHORTEST_TRIAL = 600, 16, 20
+_USUAL_SECONDS = 600
+_TRIALS_IN_THE_TIME = 16
+_SHORTEST_TRIAL = 20
 _IDENTITY = ("horizon", "season", "covariates", "training", "preparation")
 
 
@@ -142,12 +144,11 @@ class _Search:
     def prepare(self, models: list[Model], space: Space | None, folder: Path | None) -> None:
         """Fix one metric for all trials, and open the study."""
         config, history = self.config, self.history
-        shape = (config.horizon, config.preparation, config.season)
         if config.training.own:
             raise InputError(
                 "A search stores its settings, so it takes an optimiser and a schedule by name."
             )
-        configured = ConfiguredModel.of(history, models[0], *shape)
+        configured = ConfiguredModel.under(config, history)
         own = models[0].training(configured.summary).metric if len(models) == 1 else None
         metric = config.training.metric or own or "wql"
         training = replace(config.training, metric=metric, progress=False)

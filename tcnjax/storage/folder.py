@@ -14,8 +14,10 @@ from tcnjax.io.places import Place, Remote, token, version_of
 from tcnjax.storage import migrate
 
 T = TypeVar("T")
-MANIFEST, SIGNATURE = "model.json", "tcnjax model"
-DESCRIPTION, EXPORT_SIGNATURE = "description.json", "tcnjax export"
+MANIFEST = "model.json"
+SIGNATURE = "tcnjax model"
+DESCRIPTION = "description.json"
+EXPORT_SIGNATURE = "tcnjax export"
 COPY = r"copy-[0-9a-f]{8}"
 _MOST_TRIES = 20  # of a load that saves keep overtaking
 

@@ -3,6 +3,7 @@
 import inspect
 import math
 import zlib
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -38,9 +39,11 @@ def of_optax(training: Training) -> dict[str, Any]:
     if "schedule" in training.own:
         found["schedule"] = _values(training.schedule, training.steps or 1)
     if "optimizer" in training.own:
-        found["optimizer"] = fingerprint(training.optimizer, functions := list[Any]())
+        fingerprint(training.optimizer, functions := list[Any]())
         values = (_values(function, training.steps or 1) for function in functions)
         found["optimizer's schedule"] = list(filter(None, values))
+        # Only now, since some of optax's schedules change what they enclose at their first call.
+        found["optimizer"] = fingerprint(training.optimizer)
     return found
 
 
@@ -80,3 +83,8 @@ def fingerprint(value: Any, functions: list[Any] | None = None) -> int:
         return part.__name__, numbers, described({**inspect.getclosurevars(part).nonlocals})
 
     return zlib.crc32(repr(described(value)).encode())
+
+
+def checksum_of_ids(ids: Iterable[str]) -> int:
+    """It depends on their order too, which is that of their embeddings."""
+    return zlib.crc32("\0".join(ids).encode())

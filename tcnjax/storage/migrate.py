@@ -2,7 +2,7 @@
 format, and gives what today's code expects. docs/format.md says what a user sees of it.
 
 Format 1 had no prior. Format 2 had no cleaning rules, and no effect for each holiday. Format 3 held
-the prior's weights, and notes that were only text.
+the prior's weights, and notes that were only text. In all three, each host had its own share.
 """
 
 import json
@@ -23,11 +23,13 @@ from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError
 from tcnjax.heads.base import HEADS
-from tcnjax.io.places import Local, Place, place_of
+from tcnjax.io.places import AnyPath, Local, Place, place_of
+from tcnjax.io.raw import as_text
 from tcnjax.models.base import Model
 from tcnjax.models.naming import from_json, settings_of, to_json
 from tcnjax.models.settings import MODELS
-from tcnjax.storage.identity import fingerprint
+from tcnjax.notes import tell, warning
+from tcnjax.storage.identity import checksum_of_ids, fingerprint
 
 FORMAT = 4
 EARLIER_ENTRIES = ("weights", "history")  # of a model's folder, which now has them within a copy
@@ -140,9 +142,18 @@ def checkpoint(identity: dict[str, Any], training: Training) -> dict[str, Any]:
     """The identity of the fit that a folder of checkpoints belongs to, without its format."""
     if (written := identity.pop("format")) == FORMAT:
         return identity
-    # A schedule was known by its code, and a model to fine-tune by its prior too.
-    if identity.get("schedule") == fingerprint(training.schedule):
-        del identity["schedule"]
+    if len(identity.get("validation span", ())) > 1:  # each host had checksums of its own share
+        identity["series"] = identity.pop("data")[0]
+        del identity["validation span"]
+        text = (
+            "Of these checkpoints from several hosts, only the ids can be checked, not the values."
+        )
+        tell([warning("unchecked_checkpoints", text)])
+    # An optax object was known by its code before its first call, and a model to fine-tune by its
+    # prior too.
+    for name in training.own:
+        if identity.get(name) == fingerprint(getattr(training, name)):
+            del identity[name]
     if identity.get("starting weights"):
         del identity["starting weights"]
     return _with_later_settings(identity) if written == 1 else identity
@@ -151,19 +162,45 @@ def checkpoint(identity: dict[str, Any], training: Training) -> dict[str, Any]:
 def as_begun(
     config: FitConfig, past: History, held: Sizes | None, start: ConfiguredModel | None
 ) -> tuple[Cleaner, Cleaned, ConfiguredModel] | None:
-    """How a fit was set up that has checkpoints of format 1 or 2. It has to go on as it began."""
-    written, folder = FORMAT, config.training.checkpoint_dir
-    with suppress(ValueError, TypeError, KeyError):  # the checkpoints will say what is wrong
-        written = json.loads((place_of(folder) / "fit.json").read())["format"] if folder else FORMAT
-    if written not in (1, 2):
+    """How a fit was set up, where its checkpoints need another way than today's."""
+    identity = _first_identity(config.training.checkpoint_dir)
+    written, hosts = identity.get("format", FORMAT), len(identity.get("validation span", ()))
+    if written not in (1, 2) and hosts < 2:
         return None
-    model, seen = config.model, past if held is None else past.before(held)
+    cleaner, cleaned = (
+        Cleaner.fit(config, past) if written > 2 else (Cleaner(), Cleaner().cleaned(past))
+    )
+    seen = cleaner.while_open(cleaned.history)
+    if start:
+        return cleaner, cleaned, start.refreshed(seen)
+    seen = seen if held is None else seen.before(held)
+    if hosts > 1:
+        seen = _in_the_hosts_order(seen, hosts, identity["data"][0])
     if written == 1:
-        model = _model_of_format_1(model)
+        config = replace(config, model=_model_of_format_1(config.model))
         seen = replace(seen, source=replace(seen.source, stamps_end=False))
-    settings = (config.horizon, config.preparation, config.season)
-    configured = start.refreshed(past) if start else ConfiguredModel.of(seen, model, *settings)
-    return Cleaner(), Cleaner().cleaned(past), configured
+    return cleaner, cleaned, ConfiguredModel.under(config, seen, by_holiday=written > 2)
+
+
+def _first_identity(folder: AnyPath | None) -> dict[str, Any]:
+    """That of a fit's checkpoints; for a Combination, of its first member that has any."""
+    place = place_of(folder or "")
+    for name in place.entries() if folder else ():
+        with suppress(ValueError, TypeError):  # the checkpoints will say what is wrong
+            file = place / name / "fit.json" if name.startswith("member_") else place / name
+            if str(file).endswith("fit.json") and "data" in (found := json.loads(file.read())):
+                return found
+    return {}
+
+
+def _in_the_hosts_order(history: History, hosts: int, ids: int) -> History:
+    """An id's embedding had its place among the hosts' shares. A host had every n-th series, or
+    every n-th entry of a folder. The checksum of the ``ids`` shows which."""
+    for labels in (range(len(history)), *map(as_text, dict(history.labels).values())):
+        host = np.unique(np.asarray(labels), return_inverse=True)[1] % hosts
+        if checksum_of_ids(history.ids(order := np.argsort(host, kind="stable"))) == ids:
+            return history.select(order)
+    return history
 
 
 def search(stored: dict[str, Any], models: list[Model]) -> tuple[dict[str, Any], list[Model]]:

@@ -28,7 +28,10 @@ from tcnjax.tables.request import Request
 
 Chunks = Callable[[Sequence[str]], Iterator[RawTable]]  # reads the table, or just these columns
 Assign = Callable[[pd.DataFrame, np.ndarray], Roster]  # from the ids, and the rows of each
-_PLACE, _SERIES, _PART, _ROWS = " place", " series", " part", " rows"  # no column begins so
+_PLACE = " place"  # no column begins so
+_SERIES = " series"  # no column begins so
+_PART = " part"  # no column begins so
+_ROWS = " rows"  # no column begins so
 _ROSTER = "roster.parquet"  # written last
 
 

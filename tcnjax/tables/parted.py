@@ -28,7 +28,9 @@ from tcnjax.tables.request import Request
 from tcnjax.tables.survey import Survey, hashes
 
 _PILOT_ROWS = 300_000
-_FEWEST_SERIES, _FEWEST_HORIZONS, _FEWEST_STEPS = 500, 20, 10_000  # of a sample of long series
+_FEWEST_SERIES = 500  # of a sample of long series
+_FEWEST_HORIZONS = 20  # of a sample of long series
+_FEWEST_STEPS = 10_000  # of a sample of long series
 
 
 class Plan(NamedTuple):

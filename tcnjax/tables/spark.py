@@ -16,7 +16,8 @@ from tcnjax.io.raw import RawTable
 from tcnjax.tables.layout import Chosen, Layout, Roster, T
 from tcnjax.tables.request import Request
 
-PART, _ROWS = "tcnjax_part", "tcnjax_rows"
+PART = "tcnjax_part"
+_ROWS = "tcnjax_rows"
 _FIRST_ROWS = 100_000
 
 

@@ -42,7 +42,9 @@ _ALIASES: dict[str, tuple[Unit, int]] = {
 }
 _HALVES = {"sms": (1, 15), "sm": (15, 31), "sme": (15, 31)}
 # A monthly anchor names a day 1 to 31 (the last, in a shorter month), or one of these.
-_FIRST_BUSINESS_DAY, _LAST_BUSINESS_DAY, _DAY_CODES = 32, 33, 34
+_FIRST_BUSINESS_DAY = 32
+_LAST_BUSINESS_DAY = 33
+_DAY_CODES = 34
 
 
 @dataclass(frozen=True)

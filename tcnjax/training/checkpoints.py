@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Self
 
@@ -16,7 +17,8 @@ from tcnjax.storage.plain import as_read
 from tcnjax.threads import in_background
 from tcnjax.training.state import LoopState
 
-_OWNER, _STATE = "fit.json", "course.json"
+_OWNER = "fit.json"
+_STATE = "course.json"
 
 
 class Checkpoints:
@@ -27,13 +29,13 @@ class Checkpoints:
 
     _writing: Future[None] | None = None
 
-    def __init__(self, training: Training, identity: dict[str, Any]) -> None:
+    def __init__(self, training: Training, identity: Callable[[], dict[str, Any]]) -> None:
         """Claim the ``checkpoint_dir`` for the fit with this ``identity``, or refuse if it is
         another's."""
         self.place = place_of(training.checkpoint_dir or "")
-        hosts.on_first(lambda: self._claim(training, as_read(identity)))
+        hosts.on_first(lambda: self._claim(training, identity))
 
-    def _claim(self, training: Training, identity: dict[str, Any]) -> None:
+    def _claim(self, training: Training, identity: Callable[[], dict[str, Any]]) -> None:
         place, owner = self.place, self.place / _OWNER
         entries = place.entries()
         if place.is_file() or (entries and _OWNER not in entries):
@@ -43,13 +45,15 @@ class Checkpoints:
         place.check_writable()
         if not entries:
             with owner.writing() as draft:
-                draft.write_text(json.dumps({"format": migrate.FORMAT, **identity}, indent=1))
+                draft.write_text(
+                    json.dumps({"format": migrate.FORMAT, **as_read(identity())}, indent=1)
+                )
             return
         try:
             migrate.check_format((theirs := json.loads(owner.read()))["format"], place)
         except (json.JSONDecodeError, UnicodeError, TypeError, KeyError) as error:
             raise InputError(f"{owner} is damaged ({error}). Choose another folder.") from error
-        if differing := differences(migrate.checkpoint(theirs, training), identity):
+        if differing := differences(migrate.checkpoint(theirs, training), as_read(identity())):
             raise InputError(
                 f"{place} holds checkpoints of another fit, which differs in "
                 f"{listing(differing)}. Choose another checkpoint_dir, or delete that folder."

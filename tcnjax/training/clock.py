@@ -10,7 +10,8 @@ from tcnjax.runtime import hosts
 from tcnjax.training.state import LoopState
 
 _ROUND_SECONDS = 2.0
-_MOST_STEPS, _MOST_ON_ACCELERATORS = 32, 512  # in a round, after which the devices wait
+_MOST_STEPS = 32  # in a round on a CPU, after which the devices wait
+_MOST_ON_ACCELERATORS = 512  # the same on an accelerator
 _LEAST_ROUNDS = 4  # in the time that is left, so that a limit is not overrun
 
 

@@ -21,7 +21,8 @@ from tcnjax.uncertainty.residuals import Residuals
 _DECILES = [LEVELS.index(level) for level in DECILES]
 _MARGIN = 0.6  # over the root of the scored values: the gain in score that is clear
 _VALUES_PER_ORIGIN = 100  # the most independent values at one origin, however many series
-_IN_SAMPLE_WINDOWS, _IN_SAMPLE_VALUES = 256, 15  # how many are scored, and what they are worth
+_IN_SAMPLE_WINDOWS = 256  # that are scored
+_IN_SAMPLE_VALUES = 15  # the independent values that they are worth
 
 
 @dataclass(frozen=True)

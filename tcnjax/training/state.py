@@ -14,7 +14,8 @@ _MOST_FAILURES = 25
 # A member has diverged if its loss rose by so many times its first, and its score is then so many
 # times the best member's. That factor is small, since on noisy counts a forecast that has collapsed
 # to 0 has only about twice the best score.
-_EXPLOSION, _FAR_BEHIND = 10, 1.2
+_EXPLOSION = 10
+_FAR_BEHIND = 1.2
 
 
 @dataclass

@@ -6,7 +6,6 @@ and saves. Without a time limit, the weights do not depend on where the rounds e
 
 import itertools
 import math
-import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
@@ -29,7 +28,7 @@ from tcnjax.runtime.devices import DeviceState
 from tcnjax.runtime.mesh import copied, to_host
 from tcnjax.runtime.runner import Runner
 from tcnjax.runtime.trees import by_path, checksum, shaped_like
-from tcnjax.storage.identity import of_optax
+from tcnjax.storage.identity import checksum_of_ids, of_optax
 from tcnjax.training.checkpoints import Checkpoints
 from tcnjax.training.clock import Clock
 from tcnjax.training.holdout import Holdout
@@ -90,7 +89,7 @@ class Trainer:
         if self.weights is not None:
             self.stages = (Stage("model", self.stages[-1].model),)
         folder = self.training.checkpoint_dir
-        self.checkpoints = None if folder is None else Checkpoints(self.training, self._identity())
+        self.checkpoints = None if folder is None else Checkpoints(self.training, self._identity)
         saved = self.checkpoints.latest() if self.checkpoints else None
         self.state, arrays = saved or (LoopState.start(len(self.model.member_copies) or 1), {})
         self.finished = arrays.get("finished", {})
@@ -264,9 +263,10 @@ class Trainer:
     def _identity(self) -> dict[str, Any]:
         """What must be the same for a fit to continue from another's checkpoint."""
         configured = self.configured
-        ids = zlib.crc32("\0".join(configured.preprocessor.ids).encode())
+        ids = checksum_of_ids(configured.preprocessor.ids)
         return {
             "data": [ids, checksum(self.panel)],
+            "series": ids,
             "validation span": [checksum(self.holdout.ends)],
             "model": to_json(configured.model),
             "horizon": configured.spec.horizon,

@@ -24,7 +24,9 @@ def normal_scores(levels: Sequence[float]) -> Float[np.ndarray, " levels"]:
 
 SCORES = normal_scores(LEVELS)
 # For scores in cells that are narrower than any gap between knots: the knot below the cell before.
-_MANY, _REACH, _PER_UNIT = 2000, 4, 32
+_MANY = 2000
+_REACH = 4
+_PER_UNIT = 32
 _BELOW = np.searchsorted(SCORES[1:-1], (np.arange(2 * _REACH * _PER_UNIT) - 1) / _PER_UNIT - _REACH)
 
 

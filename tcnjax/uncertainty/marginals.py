@@ -12,13 +12,15 @@ from jaxtyping import Float
 from tcnjax.threads import in_threads
 from tcnjax.uncertainty.levels import SCORES, normal_scores, scores_of, values_at
 
-_CHUNK, _IN_CACHE = 2_000_000, 8  # values worked on at once; so many times fewer stay in the cache
+_CHUNK = 2_000_000  # values worked on at once
+_IN_CACHE = 8  # so many times fewer stay in the cache
 _EDGES = np.linspace(-3.6, 3.6, 145)
 _MASS = np.diff([0, *map(NormalDist().cdf, _EDGES[1:-1]), 1]).astype(np.float32)
 # The weight of each knot in the middle of each cell. Only rising knots can be read.
 _RISES = values_at(np.tri(len(SCORES)).T, (_EDGES[1:] + _EDGES[:-1]) / 2)
 _AT_MIDDLES = -np.diff(_RISES, axis=0, append=0).astype(np.float32)
-_PER_UNIT, _REACH = 512, 8  # of the table that finds a score's place among the knots
+_PER_UNIT = 512  # entries for each unit of score, in the table that finds a score among the knots
+_REACH = 8  # the largest score in that table
 _SEGMENTS = np.searchsorted(
     SCORES[1:-1], (np.arange(2 * _REACH * _PER_UNIT) + 0.5) / _PER_UNIT - _REACH
 ).astype(np.int32)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from tcnjax.uncertainty.levels import LEVELS, scores_of
 
-_MIDDLE, _HIGH = LEVELS.index(0.5), LEVELS.index(0.9)
+_MIDDLE = LEVELS.index(0.5)
+_HIGH = LEVELS.index(0.9)
 _HALVINGS = 24  # as many as a float32 has bits
 _CELLS = 1024  # of NumPy arrays in a call, so that one compiled program serves all sizes
 

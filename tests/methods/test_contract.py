@@ -52,19 +52,19 @@ def model(fitting):
 @pytest.mark.slow
 def test_the_held_out_variables_owe_nothing_to_the_holdout_but_choices(fitting, monkeypatch):
     """The span's values change, while the choices are scored against the old ones."""
-    real_fit, found = pipeline._fit, []
+    finish, found = pipeline.with_residuals, []
 
-    def twice(config, method, job, *rest):
+    def twice(config, method, job, fit, *rest):
         holdout, history = job.holdout, job.holdout.history
         late = np.arange(len(history.y)) % 70 >= np.repeat(holdout.ends, 70)
         assert late.sum() == 6 * HORIZON
         other = replace(history, y=np.where(late, 3 * history.y[::-1], history.y))
         for each in (holdout, replace(holdout, history=other, _panels={})):
-            fitted, held_out = real_fit(config, method, replace(job, holdout=each), *rest)
-            found.append((held_out, method.quantiles(held_out, each), fitted.variables))
-        return fitted, held_out
+            fit = fit if each is holdout else method.fit(replace(job, holdout=each), None)
+            found.append((fit.held_out, method.quantiles(fit.held_out, each), fit.final))
+        return finish(config, method, job, fit, *rest)
 
-    monkeypatch.setattr(pipeline, "_fit", twice)
+    monkeypatch.setattr(pipeline, "with_residuals", twice)
     monkeypatch.setattr(Holdout, "from_steps", lambda self, *_: self)  # it has all the windows
     fitting()
     assert_same(found[0][:2], found[1][:2])

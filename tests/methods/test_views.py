@@ -5,8 +5,9 @@ import pytest
 
 from tcnjax.methods.default.averages import levels_at, moving_average, order_statistics, sums_to_end
 from tcnjax.methods.default.cycles import estimate_season, from_changes, own_cycle, same_date
+from tcnjax.methods.default.network import SHOWN, shipped_weights
 from tcnjax.methods.default.regression import covariate_effect
-from tcnjax.methods.default.views import describe
+from tcnjax.methods.default.views import describe, named_views
 from tcnjax.uncertainty.levels import SCORES, scores_of, values_at
 
 RNG, LEADS = np.random.default_rng(0), np.arange(1, 10)
@@ -95,3 +96,12 @@ def test_many_quantiles_are_read_as_a_few_are_in_either_layout():
     for layout in (np.ascontiguousarray, np.asfortranarray):
         np.testing.assert_allclose(values_at(layout(knots), layout(scores)), expected, atol=1e-9)
         np.testing.assert_allclose(scores_of(layout(knots), expected), scores, atol=1e-6)
+
+
+def test_the_named_groups_of_inputs_are_all_that_the_shipped_weights_read():
+    y = np.random.default_rng(0).random((2, 60), np.float32)
+    views = named_views(y, y > 0, np.zeros((2, 63, 0), np.float32), (7,), np.arange(1, 4))
+    window, lead, terms = (sum(map(len, groups.values())) for groups in views[:3])
+    weights = shipped_weights()
+    assert window == len(weights["window"])
+    assert lead + terms + views.samples.shape[2] * len(SHOWN) == len(weights["lead"])

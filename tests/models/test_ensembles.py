@@ -172,7 +172,7 @@ def test_ts2vec_separates_classes_that_a_random_encoder_confuses():
     model, spec, panel = core.prepare(
         waves(periods, 0, 0.5), tj.Forchestra("mlp", 2, 48, 16, 3, 8, False), horizon=1
     )
-    model, sampler = model.stages()[0].model, core.make_sampler(panel)
+    model, sampler = model.training_stages()[0].model, core.make_sampler(panel)
     draw = core.jit(
         lambda n: core.draw_batch(panel, sampler, spec, jax.random.key(n), 16), effort=0
     )

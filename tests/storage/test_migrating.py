@@ -148,3 +148,18 @@ def test_the_third_releases_checkpoints_and_search_go_on(name, tmp_path):
         model = tj.Forecaster(tiny("mlp") if name in own else default, training=training, **SHOP)
         assert model.fit(table).training_log["seconds"][0] == before[0]["seconds"]
     assert_as_in_the_third_release(model, name)
+
+
+def test_the_checkpoints_of_two_hosts_go_on_with_each_id_in_its_place(tmp_path, caplog):
+    """The hosts had the brands a and c, and b and d. They drew other batches than one host does."""
+    old = shutil.copytree(SAVED / "third-hosts", tmp_path / "old")
+    table, options = pd.read_csv(old / "table.csv"), {"checkpoint_dir": old / "checkpoint"}
+    before = json.loads(next(old.glob("*/*/course.json")).read_text())["course"]["log"]
+    with pytest.raises(tj.InputError, match="differs in 'series'"):
+        fit(tiny("mlp"), table.replace("s5", "s6"), **options, **CHECKPOINTED)
+    model = fit(tiny("mlp"), table, **options, **CHECKPOINTED)
+    assert model._fitted.configured.preprocessor.ids == ["s0", "s1", "s3", "s2", "s4", "s5"]
+    assert model.training_log["seconds"][0] == before[0]["seconds"]
+    assert "only the ids can be checked" in caplog.text
+    expected = pd.read_csv(old / "expected.csv").sort_values(["unique_id", "ds"])["q0.5"]
+    np.testing.assert_allclose(quantiles(model)[:, 4], expected, rtol=0.03)

@@ -284,7 +284,7 @@ def test_an_interrupted_command_goes_on_from_its_last_part(many, tmp_path, monke
     interrupted()
     assert not out.exists()
     with monkeypatch.context() as patch:
-        patch.setattr("tcnjax.cli.run.fit_table", None)
+        patch.setattr("tcnjax.pipeline.fit.fit_model", None)
         patch.setattr("tcnjax.tables.disk._write", None)
         assert main(command) == 0
     assert asked[:6] == [0, 1, 2, 3, 3, 4] and out.read_text() == expected

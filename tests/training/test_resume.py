@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import tcnjax as tj
+from tcnjax.storage.identity import of_optax
 from tcnjax.training.checkpoints import Checkpoints
 from tests.cases import assert_same, fit, python, sales, tiny
 
@@ -94,3 +95,11 @@ def test_a_schedule_is_known_by_its_values(setting, tmp_path, monkeypatch):
     monkeypatch.setitem(globals(), "PEAK", 0.02)
     with pytest.raises(tj.InputError, match=r"differs in .*schedule"):
         again()
+
+
+def test_an_optimiser_is_the_same_after_its_schedule_has_been_called():
+    used, fresh = (
+        tj.Training(steps=9, optimizer=optax.adam(optax.cosine_decay_schedule(1, 9)))
+        for _ in range(2)
+    )
+    assert of_optax(used) == of_optax(used) == of_optax(fresh)

@@ -16,7 +16,8 @@ from tcnjax.io.parsing.times import to_times
 from tcnjax.io.raw import RawTable, as_text, is_text
 from tcnjax.times.grid import DAY, Grid, Rows
 
-_MOST_NAMES, _LONGEST = 100, 3660
+_MOST_NAMES = 100
+_LONGEST = 3660
 _WINDOWS = ("lower_window", "upper_window")  # as Prophet names them
 _ENDS = ("end", "end_date", "until", "to")
 

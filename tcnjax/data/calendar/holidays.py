@@ -11,8 +11,13 @@ from tcnjax.data.history import History
 from tcnjax.errors import InputError
 
 Days = Int[np.ndarray, " days"]  # since 1970
-_SERIES, _STEPS, _WEEKS_AROUND, YEARS_AHEAD = 300, 20_000, 4, 20
-_OFFSET, _LARGEST, _SIGNIFICANT = 0.05, 3, 2  # of a series' size; as a logarithm; a squared t-value
+_SERIES = 300
+_STEPS = 20_000
+_WEEKS_AROUND = 4
+YEARS_AHEAD = 20
+_OFFSET = 0.05  # of a series' size
+_LARGEST = 3  # as a logarithm
+_SIGNIFICANT = 2  # a squared t-value
 
 
 def holidays_of(country: str, region: str | None, years: Sequence[int]) -> pd.Series:

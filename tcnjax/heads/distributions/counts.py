@@ -7,7 +7,8 @@ from jaxtyping import Array
 
 from tcnjax.heads.distributions.scalar import Scalar
 
-_SMALL_RATE, _SMALL_TERMS = 8.0, 26
+_SMALL_RATE = 8.0
+_SMALL_TERMS = 26
 
 
 class Poisson(Scalar):

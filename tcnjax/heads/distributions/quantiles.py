@@ -1,16 +1,15 @@
 """A distribution given by some of its quantiles."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
-from tcnjax.heads.distributions.scalar import Scalar
+from tcnjax.heads.distributions.scalar import ByQuantiles
 from tcnjax.uncertainty.levels import normal_scores, scores_of, values_at
 
 
-class Quantiles(Scalar):
+class Quantiles(ByQuantiles):
     """The distribution through given quantiles, joined as in ``uncertainty/levels.py``."""
 
     def __init__(self, values: Array, levels: tuple[float, ...], whole: bool = False) -> None:
@@ -23,11 +22,6 @@ class Quantiles(Scalar):
     def cdf(self, value: Array) -> Array:
         value = jnp.broadcast_to(jnp.floor(value) + 0.5 if self.whole else value, self.batch_shape)
         return ndtr(scores_of(self.values, value[..., None], normal_scores(self.levels))[..., 0])
-
-    def log_prob(self, value: Array) -> Array:
-        if self.whole:
-            return jnp.log(self.cdf(value) - self.cdf(value - 1))
-        return jnp.log(jax.jvp(self.cdf, (value,), (jnp.ones_like(value),))[1])
 
     def mean(self) -> Array:
         scores = normal_scores(list((np.arange(200) + 0.5) / 200))

@@ -29,3 +29,14 @@ class Scalar(distrax.Distribution):
     @abstractmethod
     def _from_uniform(self, u: Float[Array, "uniforms *cells"]) -> Any:
         """One draw for each cell."""
+
+
+class ByQuantiles(Scalar):
+    """A distribution that is given by its quantiles, so that its density follows from its cdf."""
+
+    whole: bool
+
+    def log_prob(self, value: Array) -> Array:
+        if self.whole:
+            return jnp.log(self.cdf(value) - self.cdf(value - 1))
+        return jnp.log(jax.jvp(self.cdf, (value,), (jnp.ones_like(value),))[1])

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tcnjax.heads.distributions.scalar import Scalar
+from tcnjax.heads.distributions.scalar import ByQuantiles
 
 Cells = Float[Array, "*#cells"]
 Pieces = Float[Array, "*#cells pieces"]
 
 
-class Spline(Scalar):
+class Spline(ByQuantiles):
     """It rises from ``lowest``, by each of the ``slopes`` over ``widths`` that sum to 1."""
 
     def __init__(self, lowest: Cells, slopes: Pieces, widths: Pieces, whole: bool = False) -> None:
@@ -40,11 +40,6 @@ class Spline(Scalar):
 
     def cdf(self, value: Array) -> Array:
         return self._level(jnp.floor(value) + 0.5 if self.whole else value)
-
-    def log_prob(self, value: Array) -> Array:
-        if self.whole:
-            return jnp.log(self.cdf(value) - self.cdf(value - 1))
-        return jnp.log(jax.jvp(self.cdf, (value,), (jnp.ones_like(value),))[1])
 
     def mean(self) -> Array:
         above = 1 - _before(self.widths) - self.widths / 2

@@ -12,7 +12,8 @@ from tcnjax.io.raw import MISSING, TIME_NAMES, plain
 
 Row = Sequence[str]  # trimmed cells; an empty one is ""
 SAMPLE_ROWS = 60  # in which the header is looked for, not counting comments
-_LONGEST_FOOTER, _NUMBER = 200, "9"
+_LONGEST_FOOTER = 200
+_NUMBER = "9"
 
 
 def is_comment(text: str) -> bool:

@@ -17,7 +17,8 @@ from tcnjax.errors import InputError
 from tcnjax.io.formats.block import SAMPLE_ROWS, footer_size, header_position, is_comment
 from tcnjax.io.raw import OTHER_HEADER, RawTable, with_header
 
-_MOST_COMMENTS, _LONGEST_VALUE = 2000, 200  # lines
+_MOST_COMMENTS = 2000  # lines
+_LONGEST_VALUE = 200  # lines
 _BLANKS = ["", " ", "  ", "\t"]
 
 

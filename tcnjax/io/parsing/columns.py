@@ -24,7 +24,8 @@ from tcnjax.io.parsing.wide import to_long
 from tcnjax.io.parsing.zones import in_zone, refuse_skipped, settled
 from tcnjax.io.raw import RawTable, as_text, distinct, is_text, plain
 
-ONLY_SERIES, _ROWS = "series", "number of rows"
+ONLY_SERIES = "series"
+_ROWS = "number of rows"
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ _REWRITES = (
     (r"^(\d{4})-?m(\d\d?)$", r"\1-\2"),
     (r"^(\d{4})-?w(\d\d?)$", r"\1-w\2-1"),
 )
-_DAY_FIRST, _MONTH_FIRST = ("%d-%m-%Y", "%d-%m-%y"), ("%m-%d-%Y", "%m-%d-%y")
+_DAY_FIRST = ("%d-%m-%Y", "%d-%m-%y")
+_MONTH_FIRST = ("%m-%d-%Y", "%m-%d-%y")
 _FORMATS = (
     *("%Y-%m-%d", *_DAY_FIRST, *_MONTH_FIRST, "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%d-%y"),
     *("%Y-%b-%d", "%Y-%m", "%m-%Y", "%b-%Y", "%b-%y", "%Y-%b", "%y-%b", "%G-w%V-%u", "%Y%m%d"),

@@ -16,10 +16,12 @@ from tcnjax.methods.chronos2.inputs import Shape
 from tcnjax.methods.chronos2.network import Architecture
 from tcnjax.runtime import hosts
 
-FEWEST_WINDOWS, _SHORTEST_CONTEXT = 16, 64
+FEWEST_WINDOWS = 16
+_SHORTEST_CONTEXT = 64
 _SHARE_OF_RATE = 0.6  # of a large product's, that a forecast reaches, padding included
 # Reading the weights and compiling, and the least fine-tuning, take as long as so many tokens.
-_START, _LEAST_TUNING = 5000, 30_000
+_START = 5000
+_LEAST_TUNING = 30_000
 
 
 class Costs(NamedTuple):

@@ -29,8 +29,10 @@ from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
 from tcnjax.uncertainty.levels import LEVELS
 
-_CPU_TOKENS, _ACCELERATOR_TOKENS = 800, 32_768  # on a device at once
-_HOLDOUT_TOKENS, _MOST_WINDOWS = 16_000, 512
+_CPU_TOKENS = 800  # on a device at once
+_ACCELERATOR_TOKENS = 32_768  # on a device at once
+_HOLDOUT_TOKENS = 16_000
+_MOST_WINDOWS = 512
 _UNMOVED = info(
     "not_tuned", "Fine-tuning did not clearly beat Chronos2 as it was on the validation span."
 )

@@ -22,7 +22,9 @@ from tcnjax.models.base import Model, Stage, Variables, masked_total
 from tcnjax.models.direct import cropped
 from tcnjax.models.settings import OpenSize, Size, Summary, least
 
-_CONTEXT, _TUNING_CONTEXT, _HORIZONS_SEEN = 2048, 512, 4
+_CONTEXT = 2048
+_TUNING_CONTEXT = 512
+_HORIZONS_SEEN = 4
 _TUNING = Training(
     steps=0, batch_size=16, learning_rate=1e-3, weight_decay=0.0, average=0.0, checks=4, patience=4
 )
@@ -139,7 +141,6 @@ class Chronos2(Model):
             found[*path, "up"] = np.zeros((self.rank, outputs), np.float32)
         return unflatten_dict(found)
 
-    @nn.nowrap
     def configure(self, data: Summary) -> Self:
         """Also finds the weights, and keeps what identifies them."""
         checkpoint, model = self.borrowed, super().configure(data)
@@ -153,7 +154,6 @@ class Chronos2(Model):
             reference["revision"] = checkpoint.folder.name
         return model.clone(**reference)
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         shape = Shape.of(self.borrowed.sizes, 1, data.horizon)
         context = min(max(_CONTEXT, 2 * data.horizon), shape.phases * shape.sizes.context)
@@ -162,15 +162,12 @@ class Chronos2(Model):
         )
         return {"head": Quantiles(), "context": context, "tuning_context": max(tuning, 1)}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return _TUNING
 
-    @nn.nowrap
     def preparation(self) -> Preparation:
         return Preparation(screen=True)
 
-    @nn.nowrap
     def starting_weights(self) -> Variables | None:
         return {}
 

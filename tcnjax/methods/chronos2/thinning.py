@@ -10,7 +10,8 @@ from jaxtyping import Float
 from tcnjax.models.base import Variables
 
 _DEAD = 1e-4  # the gain of what is dropped
-_UNITS_IN_TILE, _DIRECTIONS_IN_TILE = 32, 4  # what is kept fills whole tiles
+_UNITS_IN_TILE = 32  # what is kept fills whole tiles
+_DIRECTIONS_IN_TILE = 4  # what is kept fills whole tiles
 
 
 def thinned(params: Variables, heads: int) -> Variables:

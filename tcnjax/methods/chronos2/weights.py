@@ -21,10 +21,12 @@ from tcnjax.models.base import Variables
 from tcnjax.notes import logger
 from tcnjax.runtime.mesh import aligned
 
-REPOSITORY, REVISION = "amazon/chronos-2", "915ec4364a8c2ad819c5cbfaf17fb092943969b0"
+REPOSITORY = "amazon/chronos-2"
+REVISION = "915ec4364a8c2ad819c5cbfaf17fb092943969b0"
 CHECKSUM = "ddcda3c7508bf2528087723e98a20707cc04b7f370ae275a9fd88078ddba4f42"
 COPY = "TCNJAX_CHRONOS2"  # the environment variable that names a copy
-_CONFIG, _ARRAYS = "config.json", "model.safetensors"
+_CONFIG = "config.json"
+_ARRAYS = "model.safetensors"
 _REMEDY = f"Put its {_CONFIG} and {_ARRAYS} in a folder, and set {COPY} to that."
 _LEAVES = {"kernel": "weight", "scale": "weight", "bias": "bias"}
 _BLOCKS = {"embedding": "input_patch_embedding", "head": "output_patch_embedding"}

@@ -18,7 +18,8 @@ from tcnjax.runtime.programs import Layout
 from tcnjax.runtime.runner import Located, one_ahead
 
 _FEWEST_SERIES = 20_000
-_CELLS, _STEPS = 2**15, 2**21  # on a device at once: of the horizon, and of the context's columns
+_CELLS = 2**15  # of the horizon, on a device at once
+_STEPS = 2**21  # of the context's columns, likewise
 
 
 def pays_on_mesh(history: History) -> bool:

@@ -34,8 +34,10 @@ from tcnjax.uncertainty.levels import LEVELS
 # These were chosen on the practice tasks.
 _STRENGTH = Belief((0, 0.4, 0.7, 1, 1.2), usual=1.0, doubt=0.25)  # of the shared effects
 _MOVE = Belief((0, 0.5, 1), usual=0.85, doubt=0.3)  # of the way to the tuned weights, times trust
-_HALF_TRUSTED_VALUES, _FEWEST_VALUES_TO_TUNE = 4000, 300
-_HOLDOUT_CELLS, _HOLDOUT_WINDOWS = 12_000, (16, 512)
+_HALF_TRUSTED_VALUES = 4000
+_FEWEST_VALUES_TO_TUNE = 300
+_HOLDOUT_CELLS = 12_000
+_HOLDOUT_WINDOWS = (16, 512)
 
 
 @dataclass(frozen=True, kw_only=True)

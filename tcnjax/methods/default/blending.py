@@ -19,11 +19,16 @@ USUAL_SHARE = 0.35  # of the table's network, on a large table, before validatio
 UNTRAINED = {"share": np.zeros((), np.float32), "width": np.array(1.02, np.float32)}
 _ENOUGH_SHARE = 0.15  # a network that has earned this much takes over where the prior is blind
 _LOW, _MIDDLE, _HIGH = (LEVELS.index(level) for level in (0.1, 0.5, 0.9))
-_WILD, _WILDEST, _MOST_ODDS = 3, 40, 10  # two ratios of 80% intervals; a factor on the share's odds
+_WILD = 3  # a ratio of 80% intervals
+_WILDEST = 40  # a ratio of 80% intervals
+_MOST_ODDS = 10  # a factor on the share's odds
 _LEAST_MEAN = 0.3  # of the prior's
 _LEAST_RECORD = 3  # of a count
-_NEAR_RECORD, _PAST_RECORD = 0.9, 1.05  # medians over the record, between which the skew fades
-_STEADY_FROM, _STEADY_BY = 30, 130  # values
+# Medians over the record, between which the skew fades.
+_NEAR_RECORD = 0.9
+_PAST_RECORD = 1.05
+_STEADY_FROM = 30  # values
+_STEADY_BY = 130  # values
 
 
 class Cues(NamedTuple):

@@ -26,7 +26,8 @@ from tcnjax.methods.default.cycles import PerLead, PerWindow, across_cycles, fol
 
 SEASONAL = 12  # candidates for each season
 _LEVELS = (0.1, 1, 3, 8, 24, 80, 400)  # half-lives, in steps
-_DRIFTS, _DAMPING = (2, 10, 80), np.array([4, 30, 400], np.float32)
+_DRIFTS = (2, 10, 80)
+_DAMPING = np.array([4, 30, 400], np.float32)
 
 
 @cache

@@ -29,7 +29,8 @@ from tcnjax.methods.default.averages import (
 Folded = Float[Any, "cycles season windows"]
 PerLead = Float[Any, "_views leads windows"]
 PerWindow = Float[Any, "_statistics windows"]
-_LONGEST_DIFFERENCED, _LONGEST_AS_PRODUCT = 24, 64
+_LONGEST_DIFFERENCED = 24
+_LONGEST_AS_PRODUCT = 64
 _HALF_LIVES = (1, 20, 4, 5, 8)  # in cycles; the third estimate is robust, the last two are smooth
 
 

@@ -20,9 +20,14 @@ from tcnjax.uncertainty.levels import SCORES
 
 Knots = Float[Any, "batch horizon knots"]
 Effect = Float[Any, "batch horizon"] | None
-_THREAD_ROWS, _SHARED_FROM = (8, 256), 32  # windows: on a thread at once; worth a second thread
-_MOST_CATEGORIES, _MOST_STATIC_CATEGORIES = 32, 200
-_CELLS, _STEPS, _LEADS = 5400, 150_000, 512  # at once in NumPy, so that the work stays in cache
+_THREAD_ROWS = (8, 256)  # windows: on a thread at once
+_SHARED_FROM = 32  # worth a second thread
+_MOST_CATEGORIES = 32
+_MOST_STATIC_CATEGORIES = 200
+# At once in NumPy, so that the work stays in cache.
+_CELLS = 5400
+_STEPS = 150_000
+_LEADS = 512
 
 
 def _one_hot(codes: Any, sizes: tuple[int, ...], most: int) -> list[Any]:

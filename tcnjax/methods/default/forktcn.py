@@ -25,7 +25,8 @@ from tcnjax.models.ensembles.ensemble import Ensemble
 from tcnjax.models.fork import ForkNetwork
 from tcnjax.models.settings import OpenSize, Summary, least, usual_validation
 
-_VALIDATION_WINDOWS, _MOST_HORIZONS = 300, 24
+_VALIDATION_WINDOWS = 300
+_MOST_HORIZONS = 24
 _SHARE_WARMUP_STEPS = 200
 _STEPS_BESIDE_PRIOR = Fraction(3, 5)  # of those that the TCN takes alone
 _LENGTH_PER_HORIZON_HELD = 8
@@ -96,13 +97,11 @@ class ForkTCN(ForkNetwork):
         own = super().forecast(batch) if self.variables.get("params") else prior
         return blend(prior, own, found, **jax.tree.map(jnp.asarray, self.variables["blend"]))
 
-    @nn.nowrap
     def starting_weights(self) -> Variables | None:
         if not self.pretrained:
             return None
         return {"prior": dict(shipped_weights()), "blend": dict(UNTRAINED)}
 
-    @nn.nowrap
     def preparation(self) -> Preparation:
         return Preparation(screen=self.pretrained)
 
@@ -111,7 +110,6 @@ class ForkTCN(ForkNetwork):
         alone = self.clone(pretrained=False, context=self.steps_seen, network_context=None)
         return (Stage("model", alone),)
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         own = super().defaults(data)
         if not self.pretrained:
@@ -119,7 +117,6 @@ class ForkTCN(ForkNetwork):
         useful = min(useful_context(data.seasons, data.horizon), max(data.long, data.length, 32))
         return {**own, "network_context": own["context"], "context": max(useful, own["context"])}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         """Beside the prior, the TCN trains for less, and few series get more validation windows."""
         alone = super().training(data)

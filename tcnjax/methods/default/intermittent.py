@@ -20,7 +20,8 @@ Cells = Float[Any, "*cells"]
 _FROM, _BY = normal_scores([0.25, 0.5]).tolist()  # the chance of 0 that makes a step intermittent
 _DECILES = np.searchsorted(LEVELS, DECILES)
 _NEAR_ZERO = 0.02  # of the highest knot, for values that are not counts
-_ROUNDS, _SHIFTS = 3, (-1.5, 0.4)  # in normal scores
+_ROUNDS = 3
+_SHIFTS = (-1.5, 0.4)  # in normal scores
 
 
 def mean_weights(scores: Float[np.ndarray, " knots"]) -> Float[np.ndarray, " knots"]:
@@ -32,7 +33,8 @@ def mean_weights(scores: Float[np.ndarray, " knots"]) -> Float[np.ndarray, " kno
     return (weights / mass.sum()).astype(np.float32)
 
 
-_WEIGHTS, _SCORES = mean_weights(SCORES), SCORES.astype(np.float32)
+_WEIGHTS = mean_weights(SCORES)
+_SCORES = SCORES.astype(np.float32)
 
 
 def mean_of(knots: Knots, counts: bool) -> Cells:

@@ -23,7 +23,8 @@ Scaled = Float[Any, "*cells quantiles"]  # in units of `Views.unit` from `Views.
 
 _VIEWS_VERSION = 1  # raise it whenever the views, the network or the shared effects change meaning
 TOP = ("top.in", "top.bias", "top.out", "output", "output.bias", "mean")
-_WINDOW_BLOCKS, _LEAD_BLOCKS = ("window1", "window2", "window3"), ("lead1", "lead2")
+WINDOW_BLOCKS = ("window1", "window2", "window3")
+LEAD_BLOCKS = ("lead1", "lead2")
 SHOWN = (0.1, 0.9, 0.995)  # the levels of each sample that the network is told
 _SCORES = normal_scores(QUANTILES)
 _MEAN_WEIGHTS = mean_weights(_SCORES)
@@ -51,26 +52,6 @@ def shipped_weights() -> Weights:
     for array in weights.values():
         array.setflags(write=False)
     return weights
-
-
-def random_weights(rng: np.random.Generator, views: Views, width: int) -> Weights:
-    """Weights to pretrain from. They forecast a normal distribution around the base."""
-    terms, samples = views.terms.shape[-1], views.samples.shape[-2]
-    inputs = {
-        "window": views.window.shape[-1],
-        "lead": views.lead.shape[-1] + terms + samples * len(SHOWN),
-    }
-    weights = {name: rng.normal(0, size**-0.5, (size, width)) for name, size in inputs.items()}
-    inner = width * 7 // 10
-    for name in (*_WINDOW_BLOCKS, *_LEAD_BLOCKS, "top"):
-        weights[f"{name}.in"] = rng.normal(0, width**-0.5, (width, 2 * inner))
-        weights[f"{name}.bias"] = np.zeros(2 * inner)
-        weights[f"{name}.out"] = rng.normal(0, 0.02, (inner, width))
-    outputs = terms + len(QUANTILES) + 1 + samples
-    weights |= {"output": np.zeros((width, outputs)), "output.bias": np.zeros(outputs)}
-    outputs = views.rates.shape[-1] + 1
-    weights |= {"mean": np.zeros((width, outputs)), "mean.bias": np.zeros(outputs)}
-    return {name: array.astype(np.float32) for name, array in weights.items()}
 
 
 def _dense(x: Any, kernel: Any) -> Any:
@@ -105,13 +86,13 @@ def body(weights: Weights, views: Views) -> Float[Any, "windows leads width"]:
     """A vector for each lead of each window."""
     xp = namespace(views.window)
     window = _dense(views.window, weights["window"])
-    for name in _WINDOW_BLOCKS:
+    for name in WINDOW_BLOCKS:
         window = _block(weights, name, window)
     samples = [xp.clip(views.samples[..., QUANTILES.index(level)], -200, 200) for level in SHOWN]
     shown = xp.concatenate([views.terms, *samples], -1)
     inputs = xp.concatenate([views.lead, shown / xp.sqrt(1 + xp.abs(shown))], -1)
     x = _dense(inputs, weights["lead"]) + window[:, None]
-    for name in _LEAD_BLOCKS:
+    for name in LEAD_BLOCKS:
         x = _block(weights, name, x)
     return x
 

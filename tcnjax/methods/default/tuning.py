@@ -30,10 +30,16 @@ from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
 
 _TUNED = ("top.bias", "output.bias")
-_STEPS, _BATCH, _RATE = 120, 512, 8e-3
-_CELLS, _GROUP, _HEAVIEST = 12_000, 64, 8
-_INTERMITTENT_MEAN, _LARGEST_DEMAND = 0.6, 30  # in usual demands
-_SIGNIFICANT, _FACTORS = 4, (0.5, 1.5)  # a squared t-value; the range of the factor on the mean
+_STEPS = 120
+_BATCH = 512
+_RATE = 8e-3
+_CELLS = 12_000
+_GROUP = 64
+_HEAVIEST = 8
+_INTERMITTENT_MEAN = 0.6  # in usual demands
+_LARGEST_DEMAND = 30  # in usual demands
+_SIGNIFICANT = 4  # a squared t-value
+_FACTORS = (0.5, 1.5)  # the range of the factor on the mean
 _LARGE_SERIES = 0.75  # beyond this quantile of their sizes, series weigh no more in that factor
 _WORK = 600_000  # steps of context, over all windows and covariates
 

@@ -30,8 +30,6 @@ from tcnjax.methods.default.candidates import (
     seasonal_forecasts,
 )
 from tcnjax.methods.default.cycles import (
-    PerLead,
-    PerWindow,
     analogues,
     estimate_season,
     from_changes,
@@ -44,7 +42,9 @@ from tcnjax.uncertainty.levels import DECILES
 
 QUANTILES = (0.005, 0.025, *DECILES, 0.95, 0.975, 0.99, 0.995, 0.999)
 FARTHEST = 2000  # in units: the farthest that a past value is shown, or a target counted
-_RATE_HALF_LIVES, _LONGEST_SAMPLE = (4, 12, 40, 150, 1e6), 1024
+_RATE_HALF_LIVES = (4, 12, 40, 150, 1e6)
+_LONGEST_SAMPLE = 1024
+Named = dict[str, Any]  # groups of inputs by name, each with its inputs along the first axis
 
 
 class Views(NamedTuple):
@@ -71,7 +71,7 @@ def useful_context(seasons: tuple[int, ...], horizon: int) -> int:
 
 def _analyse(
     x: Steps, seen: Steps, covariates: Columns, seasons: tuple[int, int], leads: Leads
-) -> tuple[Ahead, Ahead, PerLead, PerLead, PerWindow, Steps, Steps]:
+) -> tuple[Ahead, Ahead, Named, Named, Named, Steps, Steps]:
     """A base forecast, its error, the terms, the statistics by lead and by window, the series
     without its seasons, and the covariates' effect."""
     xp, steps, origins = namespace(x), len(x), past_origins(len(x))
@@ -96,26 +96,42 @@ def _analyse(
     expected = effect.total + second.cycle[(np.arange(len(effect.total)) - steps) % seasons[1]]
     like, like_record = from_like_origins(rest, seen, expected, seasons[0], leads)
     course, statistics = dynamics(rest, seen)
-    terms = [absent, tried.terms, first.terms, second.terms, effect.terms, like[1:]]
-    terms += [like[:1] + ahead - tried.mix, xp.broadcast_to(course[:6, None], (6, *ahead.shape))]
     dates, repeats = same_date(x - first.within, seen, seasons, leads)
-    terms += [dates, (from_changes(x, seen, seasons[0], leads) - tried.mix)[None]]
-    record = [absent, tried.record, xp.stack([first.spread, second.spread, effect.novelty])]
-    record += [like_record[:3], log_ratio(like_record[3:] + 0.03 * tried.error, tried.error)]
+    terms = {
+        "candidates": xp.concatenate([absent, tried.terms]),
+        "first season": first.terms,
+        "second season": second.terms,
+        "covariates": effect.terms,
+        "like origins": xp.concatenate([like[1:], like[:1] + ahead - tried.mix]),
+        "latest course": xp.broadcast_to(course[:6, None], (6, *ahead.shape)),
+        "same date": dates,
+        "seasonal changes": (from_changes(x, seen, seasons[0], leads) - tried.mix)[None],
+    }
+    by_lead = {
+        "candidates' errors": xp.concatenate([absent, tried.record]),
+        "spreads and novelty": xp.stack([first.spread, second.spread, effect.novelty]),
+        "like origins' slopes": like_record[:3],
+        "like origins' errors": log_ratio(like_record[3:] + 0.03 * tried.error, tried.error),
+    }
+    by_window = {
+        "dynamics": statistics,
+        "first season": first.statistics,
+        "second season": second.statistics,
+        "covariates": effect.statistics,
+        "same date": repeats,
+    }
     return (
         tried.mix + effect.total[steps - 1 + leads],
         tried.error,
-        xp.concatenate(terms),
-        xp.concatenate(record),
-        xp.concatenate(
-            [statistics, first.statistics, second.statistics, effect.statistics, repeats]
-        ),
+        terms,
+        by_lead,
+        by_window,
         rest,
         xp.broadcast_to(effect.total, (len(effect.total), x.shape[1])),
     )
 
 
-def describe(
+def named_views(
     y: Float[Any, "windows steps"],
     observed: Any,
     covariates: Float[Any, "windows steps+horizon covariates"],
@@ -123,7 +139,7 @@ def describe(
     leads: Leads,
     counts: bool = False,
 ) -> Views:
-    """The views of each window at ``leads``. NumPy in, NumPy out; or JAX.
+    """The views of each window at ``leads``, with ``window``, ``lead`` and ``terms`` ``Named``.
 
     The analysis runs twice: on the values, and on their logarithm, in which seasons and effects
     multiply. With ``counts``, the forecast is of the count plus uniform noise on (-0.5, 0.5).
@@ -149,8 +165,8 @@ def describe(
     both = xp.concatenate([z, bent], 1), seen if alike else xp.tile(seen, (1, 2))
     known = xp.tile(contiguous(covariates.transpose(1, 2, 0)), (1, 1, 2))
     found = _analyse(*both, known, (two[0], two[1]), leads)
-    analysed = [(part[..., :windows], part[..., windows:]) for part in found]
-    (plain, other), (error, bent_error), terms, record, statistics, rests, effects = analysed
+    analysed = [_halves(part, windows) for part in found]
+    (plain, other), (error, bent_error), terms, by_lead, by_window, rests, effects = analysed
     other = xp.clip(other, -12 / bend, bent.max(0) + 1.5 / bend)
     slope = xp.where(positive, xp.exp(bend * other), xp.cosh(xp.clip(other, -9, 9)))
     other = xp.where(positive, xp.expm1(bend * other) / bend, xp.sinh(xp.clip(other, -9, 9)))
@@ -173,40 +189,45 @@ def describe(
     longest, middle = recent.pop(), QUANTILES.index(0.5)
     like, match = analogues(bare, seen, two[0], leads)
     cycle, cycle_statistics = own_cycle(rests[0], seen, leads)
-    moves = [terms[0], terms[1] * slope, (other - base)[None], *latest, cycle]
-    moves += [(like - usual) * (match[2] > 0), xp.stack([q[middle] for q in (*phases, *recent)])]
+    moves = {
+        **terms[0],
+        **{name: move * slope for name, move in terms[1].items()},
+        "base of the logarithm": (other - base)[None],
+        "latest values at the phase": xp.concatenate(latest),
+        "own cycle": cycle,
+        "analogues": (like - usual) * (match[2] > 0),
+        "medians": xp.stack([q[middle] for q in (*phases, *recent)]),
+    }
     floor = xp.where(positive, (-(centre + 0.5 * counts) / spread - base) / unit, -1e4)
 
     ahead = leads[:, None].astype(np.float32)
-    lead = [
-        xp.log(ahead) / 2,
-        1 / ahead,
-        xp.log(ahead / (count + 1)) / 2,
-        *(np.minimum(ahead / s, 3) * (s > 1) for s in two),
-        xp.log(unit) / 2,
-        log_ratio(bent_error * slope, error),
-        xp.arcsinh(floor) / 3,
-        xp.arcsinh(base),
-        *(average(zeros, mask * fading(8, 3)[:, None, None]) for _, mask, zeros in past),
-        *(v for _, mask, zeros in past for v in (zeros[-1], mask[-1], mask.mean(0))),
-        *(log_ratio(match[:2], unit) * (match[2] > 0) / 2),
-        xp.log1p(match[2]),
-    ]
-    window = [
-        *recent_average(zero, seen, (0.5, 2, 6, 20, 100)),
-        *recent_average(seen, 1 + 0 * seen, (0.5, 4)),
-        *(np.float32(np.log(s) / 3) for s in two),
-        *(np.float32(two[0] == s) for s in (1, 4, 7, 12, 52)),
-        np.float32(two[1] == 7 * two[0]),
-        positive.astype(np.float32),
-        *(counts * xp.exp(-size / usual) for usual in (0.3, 3, 30)),
-        xp.log(spread / (size + spread) + 1e-3) / 2,
-        xp.log1p(count) / 3,
-        xp.log1p(xp.abs(z).max(0)) / 2,
-    ]
+    lead = {
+        "distance": [xp.log(ahead) / 2, 1 / ahead, xp.log(ahead / (count + 1)) / 2],
+        "seasons ahead": [np.minimum(ahead / s, 3) * (s > 1) for s in two],
+        "unit": [xp.log(unit) / 2, log_ratio(bent_error * slope, error)],
+        "floor and base": [xp.arcsinh(floor) / 3, xp.arcsinh(base)],
+        "zeros at the phase": [
+            average(zeros, mask * fading(8, 3)[:, None, None]) for _, mask, zeros in past
+        ],
+        "last zero and gaps at the phase": [
+            v for _, mask, zeros in past for v in (zeros[-1], mask[-1], mask.mean(0))
+        ],
+        "analogues": [*(log_ratio(match[:2], unit) * (match[2] > 0) / 2), xp.log1p(match[2])],
+    }
     demand, rates, of_demand = _demand(xp.abs(y), seen, two[0], leads, counts)
-    window = stacked(window + of_demand, (windows,))
-    lead = xp.concatenate([*record, stacked(lead, base.shape)])
+    window = {
+        "zeros": [*recent_average(zero, seen, (0.5, 2, 6, 20, 100))],
+        "gaps": [*recent_average(seen, 1 + 0 * seen, (0.5, 4))],
+        "season lengths": [np.float32(np.log(s) / 3) for s in two],
+        "usual seasons": [np.float32(two[0] == s) for s in (1, 4, 7, 12, 52)],
+        "days and weeks": [np.float32(two[1] == 7 * two[0])],
+        "never negative": [positive.astype(np.float32)],
+        "small counts": [counts * xp.exp(-size / usual) for usual in (0.3, 3, 30)],
+        "spread": [xp.log(spread / (size + spread) + 1e-3) / 2],
+        "values": [xp.log1p(count) / 3],
+        "extreme": [xp.log1p(xp.abs(z).max(0)) / 2],
+        "demand": of_demand,
+    }
     samples = xp.stack([*recent, *phases]) / unit
     samples = xp.concatenate(
         [xp.clip(samples, -200, 200), xp.clip(longest / unit, -FARTHEST, FARTHEST)[None]]
@@ -214,9 +235,12 @@ def describe(
     scale = centre + spread * base, spread * unit  # in the data's units
     rates = stacked([*scale, *rates], base.shape) / demand
     return Views(
-        xp.clip(xp.concatenate([*statistics, cycle_statistics, window]), -8, 8).T,
-        xp.clip(lead, -8, 8).T,
-        xp.clip(xp.concatenate(moves) / unit, -40, 40).T,
+        by_window[0]
+        | by_window[1]
+        | {"own cycle": cycle_statistics}
+        | {k: stacked(v, (windows,)) for k, v in window.items()},
+        by_lead[0] | by_lead[1] | {k: stacked(v, base.shape) for k, v in lead.items()},
+        {name: move / unit for name, move in moves.items()},
         samples.transpose(3, 2, 0, 1),
         xp.clip(floor, -1e4, 1e4).T,
         xp.clip(rates, -1e3, 1e3).T,
@@ -224,6 +248,25 @@ def describe(
         scale[1].T,
         xp.broadcast_to(demand, base.shape).T,
     )
+
+
+def describe(*arguments: Any, **options: Any) -> Views:
+    """The ``named_views`` as the network reads them. NumPy in, NumPy out; or JAX."""
+    views = named_views(*arguments, **options)
+    xp = namespace(views.base)
+    window, lead, terms = (
+        xp.clip(xp.concatenate([*groups.values()]), -bound, bound).T
+        for groups, bound in ((views.window, 8), (views.lead, 8), (views.terms, 40))
+    )
+    return views._replace(window=window, lead=lead, terms=terms)
+
+
+def _halves(found: Any, windows: int) -> tuple[Any, Any]:
+    """What the analysis found in the values, and what it found in their logarithm."""
+    if not isinstance(found, dict):
+        return found[..., :windows], found[..., windows:]
+    plain = {name: group[..., :windows] for name, group in found.items()}
+    return plain, {f"{name}, in logs": group[..., windows:] for name, group in found.items()}
 
 
 def _demand(

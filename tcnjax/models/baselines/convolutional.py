@@ -31,12 +31,10 @@ class Convolutional(Autoregressive, kw_only=True):  # type: ignore[call-arg]
     traced_dropout = True
     steps_at_once = 3200
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         head = NegativeBinomial() if data.counts else StudentT(df=3)
         return {**super().defaults(data), "head": head}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 64, 1000, 20), batch_size=64, learning_rate=3e-3)
 

@@ -90,7 +90,6 @@ class DeepState(Model):
     def rows(self) -> int:  # type: ignore[override]
         return rows_at_once(self.paths)
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         context = self.context or super().defaults(data)["context"]
         return {
@@ -100,7 +99,6 @@ class DeepState(Model):
             **({"scaling": "mean"} if self.faithful else {}),
         }
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 64, 1500, 30), batch_size=64, learning_rate=5e-3)
 

@@ -24,7 +24,6 @@ class MultiHorizon(Plain, kw_only=True):  # type: ignore[call-arg]
     hidden: Size = 30
     lookahead: Width = 0
 
-    @nn.nowrap
     def spec_fields(self, data: Summary) -> dict[str, int]:
         return {"lookahead": self.lookahead or 0}
 

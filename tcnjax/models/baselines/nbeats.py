@@ -38,11 +38,9 @@ class NBEATS(Direct):
 
     uses: ClassVar[tuple[str, ...]] = ()
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         return {**super().defaults(data), "head": Quantiles()}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=2e-3)
 

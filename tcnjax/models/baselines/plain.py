@@ -30,11 +30,9 @@ class Plain(Direct, kw_only=True):  # type: ignore[call-arg]
     covariates: bool = True
     embedding: Width = None
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         return {**super().defaults(data), "head": Quantiles()}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=3e-3)
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from flax import linen as nn
-
 from tcnjax.heads import Spline
 from tcnjax.models.papers.deepar import DeepAR
 from tcnjax.models.settings import Summary
@@ -31,7 +29,6 @@ class SQFRNN(DeepAR):
         Forecaster(SQFRNN, horizon=7, not fitted)
     """
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         usual = super().defaults(data)
         counted = {"scaling": "mean"} if data.counts else {}

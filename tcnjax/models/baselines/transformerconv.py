@@ -107,12 +107,10 @@ class TransformerConv(Convolutional):
         super().setup()
         self.position = Positions(self.positions or 500)
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         usual = super().defaults(data)
         return {**usual, "positions": (self.context or usual["context"]) + data.horizon}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 32, 1000, 10), batch_size=32, learning_rate=2e-3)
 

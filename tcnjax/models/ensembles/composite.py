@@ -91,7 +91,6 @@ class Composite(Model):
             alone = [b.clone(**its).configure(data) for b, its in zip(bases, own, strict=True)]
         return {"base": _one_or_all(alone), **shared}
 
-    @nn.nowrap
     def preparation(self) -> Preparation:
         return self.kinds()[0].base.preparation()
 

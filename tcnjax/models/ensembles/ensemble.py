@@ -175,19 +175,15 @@ class Ensemble(Composite):
         weights = each[self.weighting] * counted
         return weights / weights.sum(-1, keepdims=True)
 
-    @nn.nowrap
     def configure(self, data: Summary) -> Self:
         return self.clone(**self.with_base(data))
 
-    @nn.nowrap
     def spec_fields(self, data: Summary) -> dict[str, int]:
         return self.base.spec_fields(data)
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return self.base.training(data)
 
-    @nn.nowrap
     def starting_weights(self) -> Variables | None:
         if (weights := self.base.starting_weights()) is None:
             return None

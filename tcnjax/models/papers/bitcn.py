@@ -15,6 +15,7 @@ from tcnjax.layers.noise import Dropout
 from tcnjax.layers.scaling import Scale
 from tcnjax.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
 from tcnjax.models.autoregressive import Autoregressive, Lagged
+from tcnjax.models.base import SearchSpace
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width, steps_for
 
 Given = tuple[Sequence, Float[Array, "batch n"], Sequence]  # known, constants, forward output
@@ -76,7 +77,6 @@ class BiTCN(Autoregressive):
             object.__setattr__(self, "feedback", "mean")
         super().__post_init__()
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         context = self.context or super().defaults(data)["context"]
         reach = context / max(self.kernel - 1, 1)
@@ -89,16 +89,13 @@ class BiTCN(Autoregressive):
             **(published if self.faithful else {}),
         }
 
-    @nn.nowrap
     def spec_fields(self, data: Summary) -> dict[str, int]:
         return {"lookahead": self.lookahead or 0}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=1e-2)
 
-    @nn.nowrap
-    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+    def search_space(self, data: Summary) -> SearchSpace:
         """The paper's grid, with two higher rates for runs that are shorter than its own."""
         space = {"learning_rate": [1e-2, 3e-3, 1e-3, 5e-4, 1e-4], "batch_size": [128, 256, 512]}
         return space, ({"learning_rate": 1e-2, "batch_size": 128},)

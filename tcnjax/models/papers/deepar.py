@@ -16,6 +16,7 @@ from tcnjax.layers.lstm import LSTMLayer, State
 from tcnjax.layers.noise import Dropout
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.autoregressive import Autoregressive, Lagged
+from tcnjax.models.base import SearchSpace
 from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
 
 Known = Float[Array, "batch steps known"]
@@ -51,20 +52,17 @@ class DeepAR(Autoregressive):
 
     traced_dropout = True
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         if not self.faithful:
             return super().defaults(data)
         head = NegativeBinomial() if data.counts else Gaussian()
         return {**super().defaults(data), "head": head, "scaling": "mean+1"}
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         usual = Training(steps=steps_for(data, 64, 1500, 30), batch_size=64, learning_rate=5e-3)
         return replace(usual, sampling="scale+1") if self.faithful else usual
 
-    @nn.nowrap
-    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+    def search_space(self, data: Summary) -> SearchSpace:
         """The paper searches the cells and the embedding."""
         return {"hidden": [20, 40, 80, 120], "embedding": [1, 5, 20]}, (
             {"hidden": 40, "embedding": 5},

@@ -98,7 +98,6 @@ class DeepTCN(Direct):
 
     traced_dropout = True
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         usual = 2 + 2 * sum(self.dilations) if self.dilations else super().defaults(data)["context"]
         context = self.context or usual
@@ -112,7 +111,6 @@ class DeepTCN(Direct):
             {"head": Quantiles((0.5, 0.9)), "scaling": "none"} if self.faithful else {}
         )
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         return Training(steps=steps_for(data, 128, 1200, 40), batch_size=128, learning_rate=1e-2)
 

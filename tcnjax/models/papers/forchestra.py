@@ -165,7 +165,6 @@ class Forchestra(Composite, Direct):
         mixed = jax.lax.psum(mixed, batch.member_axis) if batch.member_axis else mixed
         return mixed, Scale(*(part[0] for part in scale))
 
-    @nn.nowrap
     def configure(self, data: Summary) -> Self:
         published = {"head": Point(softplus=True), "scaling": "clamped"} if self.faithful else {}
         shared = self.with_base(data, **published)
@@ -174,7 +173,6 @@ class Forchestra(Composite, Direct):
             **{**shared, "context": max(shared["context"], seen)}, conductor_context=seen
         )
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         usual = Training(steps=steps_for(data, 128, 1000, 20), batch_size=128, learning_rate=2e-3)
         return replace(usual, schedule="restarts", warmup=0.02) if self.faithful else usual

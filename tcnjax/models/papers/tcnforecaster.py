@@ -17,10 +17,14 @@ from tcnjax.layers.horizon import HorizonOutput
 from tcnjax.layers.inputs import Covariates, Project
 from tcnjax.layers.noise import Dropout
 from tcnjax.layers.scaling import Scale
+from tcnjax.models.base import SearchSpace
 from tcnjax.models.direct import Direct
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width
 
-_EPOCHS, _PATIENCE, _LARGEST_BATCH, _EPOCH_STEPS = 100, 20, 1024, (15, 40)
+_EPOCHS = 100
+_PATIENCE = 20
+_LARGEST_BATCH = 1024
+_EPOCH_STEPS = (15, 40)
 _LONG = 500
 
 
@@ -84,7 +88,6 @@ class TCNForecaster(Direct):
         """The steps that reach the forecast."""
         return 4 * self.blocks * (2 ** (self.cells or 1) - 1) + 1
 
-    @nn.nowrap
     def defaults(self, data: Summary) -> dict[str, Any]:
         wanted = self.context or super().defaults(data)["context"]
         cells = self.cells or next(
@@ -105,11 +108,9 @@ class TCNForecaster(Direct):
             "context": field,
         }
 
-    @nn.nowrap
     def preparation(self) -> Preparation:
         return Preparation(fill="forward", log="auto", zscore="series")
 
-    @nn.nowrap
     def training(self, data: Summary) -> Training:
         """An epoch forecasts each value once; unless ``faithful``, in 15 to 40 steps."""
         examples = max(data.steps / data.horizon, 1)
@@ -125,8 +126,7 @@ class TCNForecaster(Direct):
             published, epochs=None, steps=steps, warmup=0.01, average=0.03, final_pass=0.1
         )
 
-    @nn.nowrap
-    def search_space(self, data: Summary) -> tuple[dict[str, Any], tuple[dict[str, Any], ...]]:
+    def search_space(self, data: Summary) -> SearchSpace:
         """Twelve landmarks: six shapes around the default one, each at two rates and dropouts."""
         usual = self.configure(data).cells or 1
         fewer, more = max(usual - 1, 1), usual + 1

@@ -14,7 +14,8 @@ from tcnjax.methods.default.network import Weights
 from tcnjax.uncertainty.levels import LEVELS, SCORES
 
 Features = Float[Any, "batch steps features"]
-_LARGEST, _DOUBT = 3, 0.2  # the largest effect, as a logarithm; and how uncertain each one is
+_LARGEST = 3  # the largest effect, as a logarithm
+_DOUBT = 0.2  # how uncertain each effect is
 _LOW, _MIDDLE, _HIGH = (LEVELS.index(level) for level in (0.1, 0.5, 0.9))
 
 

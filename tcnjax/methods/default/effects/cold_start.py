@@ -9,7 +9,9 @@ from tcnjax.methods.default.forecasting import static_features
 from tcnjax.methods.default.network import Weights
 from tcnjax.uncertainty.levels import LEVELS
 
-_SERIES, _RECENT, _PENALTY = 3000, 28, 0.3
+_SERIES = 3000
+_RECENT = 28
+_PENALTY = 0.3
 
 
 def fit_cold_start(panel: Panel, spec: Spec, ends: Int[np.ndarray, " series"]) -> Weights:

@@ -16,7 +16,9 @@ Days = Int[np.ndarray, " rows"]  # since 1970
 Curve = Float[np.ndarray, " rows"]
 ByYear = Float[np.ndarray, "years rows"]
 
-_ODDS, _SKIPPED, _VARIATION = 0.002, 0.1, 0.2  # of a special day; a year without it; of its size
+_ODDS = 0.002  # of a special day
+_SKIPPED = 0.1  # the chance of a year without it
+_VARIATION = 0.2  # of its size
 
 
 def _at(residual: Curve, rows: Int[np.ndarray, "years rows"]) -> ByYear:

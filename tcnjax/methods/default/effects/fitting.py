@@ -27,8 +27,12 @@ Values = Float[np.ndarray, "steps series"]
 Columns = Float[np.ndarray, "steps columns series"]
 Seen = Bool[np.ndarray, "steps series"]
 
-_MAX_SAMPLE_VALUES, _MOST_STEPS, _MOST_COVARIATES = 4_000_000, 100_000, 64
-_FEWEST_SERIES, _HALF_SHAPE, _YEARS_AHEAD = 4, 30, 4
+_MAX_SAMPLE_VALUES = 4_000_000
+_MOST_STEPS = 100_000
+_MOST_COVARIATES = 64
+_FEWEST_SERIES = 4
+_HALF_SHAPE = 30
+_YEARS_AHEAD = 4
 _ANGLES = np.outer(np.arange(24), [1, 2, 3, 4]) * 2 * np.pi / 24
 
 
