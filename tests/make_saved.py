@@ -61,6 +61,8 @@ def main():
             )
             model.save(folder / name)
         frames.append(model.predict(future=plan(frozen_table())).to_frame().assign(model=name))
+    for lock in folder.rglob(".lock"):
+        lock.unlink()
     pd.concat(frames).to_csv(folder / "expected.csv", index=False, float_format="%.6g")
 
 

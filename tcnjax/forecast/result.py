@@ -27,7 +27,7 @@ from tcnjax.uncertainty.marginals import Marginals
 from tcnjax.uncertainty.paths import USUAL_PATHS, Drawn, Paths, PathSource
 
 USUAL_QUANTILES = (0.1, 0.5, 0.9)
-Steps = int | Mapping[Any, int] | pd.Series
+Lengths = int | Mapping[Any, int] | pd.Series
 
 
 def quantile_columns(
@@ -196,7 +196,7 @@ class Forecast:
     def total(
         self,
         start: Any = 0,
-        length: Steps | None = None,
+        length: Lengths | None = None,
         quantiles: Sequence[float] = USUAL_QUANTILES,
         *,
         end: Any = None,
@@ -231,7 +231,7 @@ class Forecast:
         self,
         threshold: float | Mapping[Any, float] | pd.Series,
         start: Any = 0,
-        length: Steps | None = None,
+        length: Lengths | None = None,
         *,
         end: Any = None,
         paths: int = USUAL_PATHS,

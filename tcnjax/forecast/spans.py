@@ -17,14 +17,14 @@ from tcnjax.errors import InputError, check_span, check_whole, listing
 from tcnjax.io.raw import as_text
 from tcnjax.times.grid import Grid
 
-Steps = Int[np.ndarray, "series spans"]
+Edges = Int[np.ndarray, "series spans"]
 
 
 class Spans(NamedTuple):
     """Each runs from step ``starts`` up to, but without, step ``stops``. Some may be empty."""
 
-    starts: Steps
-    stops: Steps
+    starts: Edges
+    stops: Edges
 
     @property
     def steps(self) -> slice:

@@ -1,6 +1,6 @@
 """Models that forecast a step at a time, feeding each draw back in."""
 
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from tcnjax.layers.batch import Batch
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
 from tcnjax.models.paths import draw, for_paths, knots_of_draws, rows_at_once
-from tcnjax.models.settings import Size, Sizes
+from tcnjax.models.settings import Size
 
 Lagged = Float[Array, "batch steps lagged"]
 
@@ -42,7 +42,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
 
     paths: Size = 200
     feedback: Literal["sample", "mean"] | None = None
-    lags: Sizes = (1,)
+    lags: Annotated[tuple[int, ...], check_whole] = (1,)
 
     uses: ClassVar[tuple[str, ...]] = ("static", "future")
 

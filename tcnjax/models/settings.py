@@ -21,7 +21,6 @@ from tcnjax.layers.scaling import SCALINGS, Scale, Scaling, fit_scale, scale_hin
 # Fields with these annotations are checked when a model is made.
 Size = Annotated[int, check_whole]
 OpenSize = Annotated[int | None, check_whole]
-Sizes = Annotated[tuple[int, ...], check_whole]
 Width = Annotated[int | None, functools.partial(check_whole, low=0)]
 Rate = Annotated[float, check_share]
 

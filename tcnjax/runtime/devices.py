@@ -47,7 +47,7 @@ class DeviceState:
         windows = training.batch_size or 1
         heavy = windows * (spec.context + spec.horizon) >= _HEAVY * spec.origins
         mesh = make_mesh(members, training.devices, heavy=heavy)
-        self.layout = programs.Layout(mesh, bool(copies), same_batches)
+        self.layout = programs.Placement(mesh, bool(copies), same_batches)
         self.shape = (len(copies),) * bool(copies)
         self.model, dropout = programs.with_traced_dropout(model)
         self.options, self.training, self.panel = programs.StepOptions.of(training), training, panel

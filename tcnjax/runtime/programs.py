@@ -51,7 +51,7 @@ def with_traced_dropout(model: Model) -> tuple[Model, float]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placement:
     """A mesh, and whether every array is ``stacked``: one slice for each member of an ensemble.
 
     With ``same_batches``, the training batches are not: the members share them.
@@ -144,7 +144,7 @@ class StepOptions:
             steps=(training.steps or 0) * callable(training.schedule),
         )
 
-    def optimizer_on(self, layout: Layout) -> optax.GradientTransformation:
+    def optimizer_on(self, layout: Placement) -> optax.GradientTransformation:
         """Make the optimiser for weights that are laid out as ``layout``."""
         if not isinstance(self.optimizer, str):
             return clipped(self.optimizer, self.clip_norm)
@@ -168,10 +168,10 @@ def batch_at(block: Batch, index: int | Int[Array, ""]) -> Batch:
 
 @functools.lru_cache(_KEPT)
 def draw_program(
-    layout: Layout, spec: Spec, size: int, id_dropout: float, recency: float
+    layout: Placement, spec: Spec, size: int, id_dropout: float, recency: float
 ) -> Program:
     """``draw(panel, sampler, seeds, steps, dropout)``: the block of a seed and of step numbers."""
-    each = Layout(layout.mesh) if layout.same_batches else layout
+    each = Placement(layout.mesh) if layout.same_batches else layout
 
     def local(panel: Panel, sampler: Sampler, seeds: Array, steps: Array, dropout: Array) -> Batch:
         def one(seed: UInt32[Array, ""], step: UInt32[Array, ""]) -> Batch:
@@ -193,7 +193,7 @@ def draw_program(
 
 
 @functools.lru_cache(_KEPT)
-def init_program(layout: Layout, model: Model, options: StepOptions) -> Program:
+def init_program(layout: Placement, model: Model, options: StepOptions) -> Program:
     """``start(block, seeds, finished)``: a fresh state, each member's made where it lives."""
 
     def start(block: Batch, seeds: Array, finished: dict[str, Variables]) -> pure.TrainState:
@@ -235,7 +235,7 @@ def _parted(tree: Any, stacked: bool) -> Any:
 
 
 @functools.lru_cache(_KEPT)
-def step_program(layout: Layout, model: Model, options: StepOptions) -> Program:
+def step_program(layout: Placement, model: Model, options: StepOptions) -> Program:
     """``train(state, block, controls, span, borrowed)``, which donates the state.
 
     It takes the block's steps from ``span[0]`` up to ``span[1]``. One program serves every span, so
@@ -292,7 +292,7 @@ def _parts(model: Model, state: pure.TrainState, batch: Batch) -> int:
 
 
 @functools.lru_cache(_KEPT)
-def choose_program(layout: Layout) -> Program:
+def choose_program(layout: Placement) -> Program:
     """``choose(better, new, old)``: each member's state from ``new`` where it is ``better``."""
 
     def one(better: Array, new: Any, old: Any) -> Any:
@@ -305,7 +305,7 @@ def choose_program(layout: Layout) -> Program:
 
 
 @functools.lru_cache(_KEPT)
-def statistics_program(layout: Layout, model: Model) -> Program:
+def statistics_program(layout: Placement, model: Model) -> Program:
     """``move(variables, block, index, share)``: ``toward_batch`` on the mesh."""
 
     def local(variables: Variables, block: Batch, index: Array, share: Array) -> Variables:
@@ -323,7 +323,7 @@ def statistics_program(layout: Layout, model: Model) -> Program:
 
 
 @functools.lru_cache(_KEPT)
-def apply_program(layout: Layout, model: Model, function: Function) -> Program:
+def apply_program(layout: Placement, model: Model, function: Function) -> Program:
     """``run(variables, batch, borrowed)``: ``function(model, variables, batch)`` on the mesh."""
 
     def local(variables: Variables, batch: Batch, borrowed: Any) -> Any:

@@ -16,7 +16,7 @@ from tcnjax.layers.batch import Batch, Spec
 from tcnjax.layers.conv import on_cpu
 from tcnjax.models.base import Model, Variables
 from tcnjax.runtime.mesh import DATA, MEMBER, as_placed, make_mesh, place
-from tcnjax.runtime.programs import Function, Layout, apply_program, with_traced_dropout
+from tcnjax.runtime.programs import Function, Placement, apply_program, with_traced_dropout
 
 WindowIndex = Int[np.ndarray, " windows"]
 Seeds = UInt32[np.ndarray, " windows"]
@@ -46,7 +46,7 @@ class Runner:
 
     model: Model
     spec: Spec
-    layout: Layout
+    layout: Placement
     copies: int = 1  # of the model, on each device
 
     @classmethod
@@ -55,7 +55,7 @@ class Runner:
         members = stacked or model.member_count
         mesh = make_mesh(members, devices, local=True, heavy=model.draws > 0)
         copies = max(stacked // mesh.shape[MEMBER], 1)
-        return cls(with_traced_dropout(model)[0], spec, Layout(mesh, stacked > 0), copies)
+        return cls(with_traced_dropout(model)[0], spec, Placement(mesh, stacked > 0), copies)
 
     @classmethod
     def of_last_stage(cls, configured: ConfiguredModel, devices: int | None = None) -> "Runner":

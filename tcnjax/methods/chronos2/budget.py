@@ -38,7 +38,7 @@ class Costs(NamedTuple):
         return shape.phases * float(shape.tokens(self.lengths).mean())
 
 
-class Plan(NamedTuple):
+class Allowance(NamedTuple):
     """What there is time for."""
 
     context: int
@@ -48,11 +48,11 @@ class Plan(NamedTuple):
     cuts: Sequence[str] = ()  # what was given up, in words
 
 
-def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
+def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Allowance:
     """Give up fine-tuning, then validation windows, down to a few; then halve the context."""
     context, limit, trains = costs.spec.context, training.time_limit, training.steps != 0
     if limit is None:
-        return Plan(context, trains)
+        return Allowance(context, trains)
     rate = hosts.from_first(_SHARE_OF_RATE * product_rate(mesh, costs.spec.dtype))
     token = costs.sizes.token_flops(True) / rate
     left = limit - _START * token
@@ -69,7 +69,7 @@ def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
     if spare < min(FEWEST_WINDOWS, windows):
         needed = limit + (FEWEST_WINDOWS - spare) * costs.tokens(context) * costs.flops / rate
         late = f"Chronos2 needs about {needed:,.0f} s at the least, and has {limit:.3g} s."
-        return Plan(context, False, None, 0, [late])
+        return Allowance(context, False, None, 0, [late])
     if (scored := int(min(spare, windows))) < windows:
         cuts.append(f"{start} is validated on {scored} windows, not {windows}.")
     # Training validates at step 0 and after its last step, and the time for that comes on top.
@@ -77,7 +77,7 @@ def within(training: Training, costs: Costs, windows: int, mesh: Mesh) -> Plan:
     if trains and seconds < _LEAST_TUNING * token:
         cuts.append(f"{start} is not fine-tuned.")
         trains = False
-    return Plan(context, trains, seconds if trains else None, scored, cuts)
+    return Allowance(context, trains, seconds if trains else None, scored, cuts)
 
 
 @functools.cache

@@ -23,7 +23,7 @@ from tcnjax.models.base import Variables
 from tcnjax.notes import info, warning
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import DATA, make_mesh, place, placed_once
-from tcnjax.runtime.programs import Layout
+from tcnjax.runtime.programs import Placement
 from tcnjax.runtime.runner import Located, one_ahead
 from tcnjax.training.trainer import Job
 from tcnjax.training.windows import Knots, Windows
@@ -88,7 +88,7 @@ class Packed(Trained):
         budget = (_CPU_TOKENS if on_cpu() else _ACCELERATOR_TOKENS) // self._lanes
         lengths, devices = shape.tokens(located.origins), mesh.shape[DATA]
         rows = RowShape.of(shape, summary, lengths.max(initial=0), members, devices, budget)
-        program = packed_program(Layout(mesh), Encoder(shape.sizes, self._lanes))
+        program = packed_program(Placement(mesh), Encoder(shape.sizes, self._lanes))
         weights = (
             placed_once(checkpoint, spec.dtype, mesh),
             place(variables.get("params", {}), mesh),
@@ -150,7 +150,7 @@ class Packed(Trained):
 
 
 @functools.lru_cache(8)
-def packed_program(layout: Layout, encoder: Encoder) -> Program:
+def packed_program(layout: Placement, encoder: Encoder) -> Program:
     """``run(weights, adapters, tokens)``, with the rows split over the mesh."""
     run = layout.spread(functools.partial(encode, encoder), (P(), P(), P(DATA)), P(DATA))
 

@@ -14,7 +14,7 @@ from tcnjax.methods.default.forecasting import Knots, only_inputs, prior_knots
 from tcnjax.methods.default.network import Weights
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.mesh import DATA, make_mesh, place
-from tcnjax.runtime.programs import Layout
+from tcnjax.runtime.programs import Placement
 from tcnjax.runtime.runner import Located, one_ahead
 
 _FEWEST_SERIES = 20_000
@@ -37,13 +37,13 @@ def on_mesh(
     most = max(min(_CELLS // spec.horizon, _STEPS // (spec.context * columns)), 1)
     enough = ((count - 1) // mesh.shape[DATA]).bit_length()  # doublings, to hold all at once
     rows = mesh.shape[DATA] << min(most.bit_length() - 1, enough)
-    program, placed = prior_program(Layout(mesh), head), place(weights, mesh)
+    program, placed = prior_program(Placement(mesh), head), place(weights, mesh)
     begun = (program(placed, windows.filled(spec, first, rows)) for first in range(0, count, rows))
     return np.concatenate([np.asarray(part) for part in one_ahead(begun)])[:count]
 
 
 @functools.lru_cache(8)
-def prior_program(layout: Layout, head: Head) -> Program:
+def prior_program(layout: Placement, head: Head) -> Program:
     """``run(weights, batch)``, with the windows split over the mesh."""
 
     def forecast(weights: Weights, batch: Batch) -> Knots:
