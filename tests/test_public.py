@@ -13,8 +13,8 @@ from tcnjax.config import Reading
 LIST = Path(__file__).with_name("public.txt")
 RETURNED = (tj.Forecast, tj.SparkForecast, tj.Backtest, tj.Simulation, tj.SearchResult)
 NOT_BUILT = (  # by users, so their arguments may change
-    *(tj.InputError, tj.TrainingError, tj.Note, tj.core.Panel, tj.core.Sampler, tj.core.Batch),
-    *(tj.core.Spec, tj.core.Summary, tj.core.Scale, tj.core.StepInfo, tj.core.TrainState),
+    *(tj.InputError, tj.TrainingError, tj.Note),
+    *(tj.core.Panel, tj.core.Sampler, tj.core.Batch, tj.core.TrainState),
 )
 SHARED = (tj.Training, tj.Preparation, Reading)  # their options are flags of several commands
 EXTENDED = {

@@ -72,13 +72,13 @@ class KeptWork:
         return folder
 
     def model(self, fit: Callable[[], FittedModel]) -> FittedModel:
-        """That of the run before, or else what ``fit`` gives."""
+        """That of the run before, or else what ``fit`` gives. The first host keeps it for all."""
         if self.folder is None:
             return fit()
         place = Local(self.folder / "model")
-        if not all(hosts.gather((place / MANIFEST).is_file())):
-            save_model(fit(), place)
-        return load_model(place)[0]
+        if not hosts.on_first((place / MANIFEST).is_file):
+            hosts.on_first(partial(save_model, fit(), place))
+        return hosts.on_first(partial(load_model, place))[0]
 
     def has(self, number: int) -> bool:
         """Whether the run before finished this part."""

@@ -65,7 +65,7 @@ def _check_room(folder: Path, size: int) -> None:
 def write_arrays(folder: Path, tree: Mapping[str, Any]) -> Index:
     """Write nested dictionaries of NumPy arrays, and return the JSON that reads them back.
 
-    One host does so alone.
+    Of several hosts, Orbax lets only the first do so.
     """
     index, numbered = [], {"none": np.zeros(1)}  # Orbax takes no empty tree and no empty array
     for number, (path, array) in enumerate(traverse_util.flatten_dict(tree).items()):

@@ -96,3 +96,29 @@ def test_sigterm_ends_a_distributed_fit_that_has_no_checkpoints():
     process = python("-c", TERMINATED, free_address())
     process.communicate(timeout=100)
     assert process.returncode == -signal.SIGTERM
+
+
+@pytest.mark.slow
+def test_a_command_in_parts_on_two_hosts_writes_what_one_host_does(tmp_path):
+    table = sales(1500, 120).drop(columns="promotion")
+    table.to_parquet(tmp_path / "table", partition_cols=["brand"])
+    words = [
+        "-m",
+        "tcnjax",
+        "forecast",
+        tmp_path / "table",
+        "--horizon=5",
+        "-m",
+        "mlp",
+        "--steps=10",
+    ]
+    words += ["--memory=1.02GB", "-o", tmp_path / "out.parquet"]
+    names = ("JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS")
+    env = {**os.environ, **dict.fromkeys(names, free_address())}
+    env |= {"TCNJAX_DISTRIBUTED": "1", "JAX_NUM_PROCESSES": "2"}
+    for host in [python(*words, env=env | {"JAX_PROCESS_ID": index}) for index in "01"]:
+        output_of(host)
+    output_of(python(*words))
+    parts = pd.concat(map(pd.read_parquet, tmp_path.glob("out.part-*")))
+    parts = parts.sort_values(["unique_id", "ds"], ignore_index=True)
+    pd.testing.assert_frame_equal(parts, pd.read_parquet(tmp_path / "out.parquet"), rtol=1e-3)
