@@ -1,10 +1,10 @@
 """The ``Forecaster``: tables in, forecasts out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import Any, Self, TypeGuard
+from typing import Any, Literal, Self, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,13 @@ from tcnjax.config import (
 from tcnjax.config.reading import Levels
 from tcnjax.core.setup import check_covariates
 from tcnjax.data.calendar.events import with_events_read
+from tcnjax.data.later import paired
 from tcnjax.errors import InputError, check_levels
 from tcnjax.evaluation.backtest import Backtest
 from tcnjax.evaluation.rolling import rolling_forecasts, run_backtest
 from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
 from tcnjax.inventory.simulation import Simulation, simulate
+from tcnjax.inventory.stock import Stock, inherited
 from tcnjax.io.files import Source
 from tcnjax.io.places import place_of
 from tcnjax.models.base import Model
@@ -38,7 +40,7 @@ from tcnjax.pipeline.forecast import Forecasting
 from tcnjax.pipeline.own_loop import with_variables
 from tcnjax.pipeline.save import load_model, save_model
 from tcnjax.pipeline.spark import SparkForecast
-from tcnjax.pipeline.update import RECORD_COLUMNS, update
+from tcnjax.pipeline.update import RECORD_COLUMNS, update, with_record
 from tcnjax.runtime import hosts
 from tcnjax.tables.opening import Opened, open_table, read_whole
 from tcnjax.tables.parted import PartedTable
@@ -186,7 +188,7 @@ class Forecaster:
 
     @property
     def track_record(self) -> pd.DataFrame:
-        """A frame with a row for each ``update`` since the fit: how the forecast before it did.
+        """A frame with a row for each ``update``: how the forecast before it did.
 
         ``drift`` says whether the errors call for a new fit.
 
@@ -259,35 +261,65 @@ class Forecaster:
         """
         return self._of(with_variables(self._config, tables.read(self._config, data), variables))
 
-    def update(self, rows: Source = None, *, ended: Any = None, **reading: Any) -> Self:
+    def history(self) -> Any:
+        """Give the stored table, with its updates.
+
+        Returns:
+            A long frame: ``unique_id``, ``ds``, ``y`` and the columns that have a role. A step
+            that has no row is missing.
+
+        Raises:
+            InputError: This Forecaster is not fitted, or does not hold its table.
+
+        Example:
+            >>> list(model.history())
+            ['unique_id', 'ds', 'y', 'promotion']
+        """
+        history = self._fitted.table
+        return history.source.kind.convert(history.to_frame())
+
+    def update(
+        self,
+        rows: Source = None,
+        *,
+        ended: Any = None,
+        overlap: Literal["add", "replace"] | None = None,
+        **reading: Any,
+    ) -> Self:
         """Add new rows to the stored history. Nothing is trained.
 
         ``notes`` and ``track_record`` then say how the last forecast did, and whether to ``refit``.
 
         Args:
-            rows: Later values, corrections of earlier ones, and new series. A row takes the place
-                of any with the same id and time. Known series need no static columns.
+            rows: Later values, corrections of earlier ones, and new series. A value takes the
+                place of one with the same id and time, and an empty cell does not. Known series
+                need no static columns.
             ended: The ids of series to remove. Default: none.
+            overlap: For a log: whether rows at stored times are further sales, or replace the
+                stored rows. Default: they must repeat those, and count once.
             **reading: How to read ``rows``, where that differs from the training table.
 
         Returns:
             A new Forecaster. This one is not changed.
 
         Raises:
-            InputError: This Forecaster is not fitted, the rows cannot be read, or an id is unknown.
+            InputError: This Forecaster is not fitted, the rows cannot be read or are ambiguous, or
+                an id is unknown.
 
         Example:
             >>> model.update(table[table.ds > "2025-11-13"]).notes[1]
             'Added 42 values and corrected 0; the last is 2025-11-20.'
         """
-        fitted = update(
-            self._fitted, rows, tables.later_request(self._fitted, reading).reading, ended
-        )
+        request = tables.later_request(self._fitted, reading)
+        fitted = update(self._fitted, rows, request.reading, ended, overlap)
         tell(fitted.update_notes)
         return self._of(fitted, self._versions)
 
     def refit(self) -> Self:
         """Train a new model, with the same settings, on the stored history and its updates.
+
+        The settings are those that the Forecaster was given, also after a ``finetune``. The
+        ``track_record`` stays.
 
         Returns:
             A new Forecaster. This one is not changed.
@@ -301,9 +333,8 @@ class Forecaster:
             Forecaster(MLP, horizon=7, fitted)
         """
         training = replace(self._config.training, checkpoint_dir=None, checkpoint_every=None)
-        return self._of(
-            fit_model(replace(self._config, training=training), self._fitted.table), self._versions
-        )
+        fitted = fit_model(replace(self._config, training=training), self._fitted.table)
+        return self._of(with_record(fitted, self._fitted), self._versions)
 
     def finetune(
         self,
@@ -338,7 +369,8 @@ class Forecaster:
         tuned = fit_model(config, history, start=self._fitted, callbacks=_checked(callbacks))
         lost = tables.lost_past(self._fitted, history)
         tell(lost)
-        return self._of(replace(tuned, notes=[*tuned.notes, *lost]), self._versions)
+        tuned = replace(tuned, config=self._config, notes=[*tuned.notes, *lost])
+        return self._of(with_record(tuned, self._fitted), self._versions)
 
     def predict(
         self,
@@ -359,7 +391,7 @@ class Forecaster:
             start: The first time to forecast, for every series. One that ends sooner is carried
                 there. Default: as the plan says, or else each series' own next step.
             seed: Decides the sample paths. Default: the training seed.
-            **reading: How to read ``data``, where that differs from the training table.
+            **reading: How to read ``data``, or else the plan, where that differs from the fit.
 
         Returns:
             A ``Forecast``; for a Spark DataFrame, a ``SparkForecast``.
@@ -372,6 +404,7 @@ class Forecaster:
             >>> model.predict(future=plan)
             Forecast(MLP, 6 series, horizon 7)
         """
+        future = _with_reading(future, data, reading)
         if _is_in_spark(table := self._open(data, reading)):
             return SparkForecast(self._fitted, table, future, start, seed)  # type: ignore[return-value]
         forecast = self._forecasting(table, future, start, seed).joined(self._fitted)
@@ -394,7 +427,7 @@ class Forecaster:
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
             seed: Decides the sample paths. Default: the training seed.
-            **reading: How to read ``data``, where that differs from the training table.
+            **reading: How to read ``data``, or else the plan, where that differs from the fit.
 
         Returns:
             A ``Forecast`` for each part, in the order of the ids. Its ``orders`` passes over the
@@ -407,7 +440,10 @@ class Forecaster:
             >>> list(model.predict_parts(future=plan))
             [Forecast(MLP, 6 series, horizon 7)]
         """
-        table = self._open(data, reading, streamed=True)
+        table, future = (
+            self._open(data, reading, streamed=True),
+            _with_reading(future, data, reading),
+        )
         return self._forecasting(table, future, start, seed).all(self._fitted)
 
     def what_if(
@@ -469,7 +505,7 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
-            **reading: How to read ``data``, where that differs from the training table.
+            **reading: How to read ``data``, or else the plan, where that differs from the fit.
 
         Returns:
             A frame with a row for each series and step: ``level``, ``season``, ``holidays``, a
@@ -482,6 +518,7 @@ class Forecaster:
             >>> list(model.explain(future=plan))
             ['unique_id', 'ds', 'level', 'season', 'holidays', 'promotion', 'mean']
         """
+        future = _with_reading(future, data, reading)
         work, frames = self._forecasting(self._open(data, reading), future, start), []
         for forecast in work.all(self._fitted):
             parts = explain(self._fitted, forecast, work.task.seed)
@@ -505,7 +542,7 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
-            **reading: How to read ``data``, where that differs from the training table.
+            **reading: How to read ``data``, or else the plan, where that differs from the fit.
 
         Returns:
             A Matplotlib figure.
@@ -519,8 +556,9 @@ class Forecaster:
         from tcnjax.charts.explanations import part_bars
         from tcnjax.charts.forecasts import series_to_draw
 
+        future = _with_reading(future, data, reading)
         work = self._forecasting(self._whole(data, **reading), future, start)
-        history = work.planned(0, self._fitted.configured.preprocessor.ids)
+        history = work.first(self._fitted.configured.preprocessor.ids)
         seed = self._config.training.seed
         series = series_to_draw(history, history.find(ids))
         if history.covariates.hierarchy is None:  # so the other series change nothing
@@ -537,6 +575,7 @@ class Forecaster:
         periods: int,
         due: Source = None,
         refit: int | None = None,
+        columns: Mapping[str, str] | None = None,
     ) -> Simulation:
         """Replay the model's orders on the last steps of a table. This Forecaster is not changed.
 
@@ -549,6 +588,7 @@ class Forecaster:
             periods: How many steps to replay.
             due: The stock that was then on its way. Default: none.
             refit: Fit anew at every so many reviews. Default: never.
+            columns: As for ``Forecast.orders``. Default: none.
 
         Returns:
             A ``Simulation``.
@@ -560,9 +600,10 @@ class Forecaster:
             >>> model.simulate(table, items, periods=4).metrics.index.tolist()
             ['MLP', 'MovingAverage']
         """
+        stock = Stock.of(items, due, columns, inherited(self._config.reading))
         history = tables.read(self._config, sales)
         rolling = partial(rolling_forecasts, self._config, history, refit=refit, same_cutoff=True)
-        result = simulate(self._config, history, items, due, periods, rolling)
+        result = simulate(self._config, history, stock, periods, rolling)
         tell(result.notes)
         return result
 
@@ -733,11 +774,13 @@ class Forecaster:
         self._versions[place.address] = hosts.on_first(partial(save_model, fitted, place, expected))
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> Self:
+    def load(cls, path: str | PathLike[str], *, previous: bool = False) -> Self:
         """Open a model that ``save`` wrote. No code in the folder is run.
 
         Args:
             path: The folder.
+            previous: Open the version before the last update. Saving it there undoes the update.
+                Default: no.
 
         Returns:
             The fitted Forecaster.
@@ -750,7 +793,7 @@ class Forecaster:
             >>> tj.Forecaster.load("saved")
             Forecaster(MLP, horizon=7, fitted)
         """
-        fitted, version = load_model(place := place_of(path))
+        fitted, version = load_model(place := place_of(path), previous)
         return cls._of(fitted, {place.address: version})
 
     def export(self, path: str | PathLike[str]) -> None:
@@ -800,6 +843,11 @@ class Forecaster:
         history = history.with_steps_ahead(self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, what))
         return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
+
+
+def _with_reading(plan: Source, data: Source, reading: dict[str, Any]) -> Source:
+    """With no ``data``, the options of a call are the plan's."""
+    return plan if data is not None else paired(plan, reading)
 
 
 def _is_in_spark(table: Opened) -> TypeGuard[PartedTable]:

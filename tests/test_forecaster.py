@@ -122,7 +122,7 @@ def test_a_series_with_no_history_is_forecast_from_the_plan(fitted, table):
     ("future", "cause"),
     [
         (lambda p: None, "'promotion' is missing for 30 of the 30"),
-        (lambda p: p.drop(index=7), "'s1' at 2024-03-13"),
+        (lambda p: p[p.ds != "2024-03-13"], "'s1' at 2024-03-13"),
         (lambda p: p.drop(columns="promotion"), "lack the column 'promotion'"),
         (lambda p: pd.concat([p, p[:1]]), "duplicate"),
     ],

@@ -26,7 +26,13 @@ _OFFSETS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]  # by the unit of 
 
 
 class Chart(Figure):
-    """A figure that a notebook shows by itself."""
+    """A figure that a notebook shows by itself, and in which a user's $ is no mathematics."""
+
+    def draw(self, renderer: Any) -> None:
+        for legend in (*self.legends, *filter(None, (axis.get_legend() for axis in self.axes))):
+            for text in legend.get_texts():
+                text.set_parse_math(False)
+        super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         self.savefig(image := io.BytesIO(), format="png")
@@ -58,11 +64,7 @@ def legend_below(figure: Figure) -> Figure:
     pairs = (zip(*axis.get_legend_handles_labels(), strict=True) for axis in figure.axes)
     entries = {label: handle for each in pairs for handle, label in each}
     style = {"ncols": 5 * min(len(figure.axes), 2), "fontsize": 8, "columnspacing": 1}
-    legend = figure.legend(
-        entries.values(), entries, loc="outside lower center", frameon=False, **style
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    figure.legend(entries.values(), entries, loc="outside lower center", frameon=False, **style)
     return figure
 
 

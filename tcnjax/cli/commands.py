@@ -14,6 +14,7 @@ from tcnjax.cli.flags import (
     Folder,
     Output,
     Plan,
+    PlanFlags,
     Plot,
     Quantiles,
     ReadingFlags,
@@ -28,12 +29,13 @@ from tcnjax.cli.flags import (
     parse_value,
     reading_of,
     split,
+    with_flags,
 )
 from tcnjax.config import Reading
 from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.io.drafts import tidy_on_sigterm
 from tcnjax.io.places import Remote, place_of
-from tcnjax.notes import logger
+from tcnjax.notes import Note, logger
 
 if TYPE_CHECKING:
     from tcnjax.cli.run import Run
@@ -68,6 +70,7 @@ def forecast(
     per: Per = None,
     by: By = (),
     plot: Plot = None,
+    plan_reading: PlanFlags = Reading(),
 ) -> None:
     """Train on a table, and forecast what follows."""
     from tcnjax.cli.output import FIGURES, TABLES, check_outputs
@@ -79,7 +82,7 @@ def forecast(
     from tcnjax.cli.run import Run
 
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    run = Run(model, file, plan, start, output, level=_columns(model, by))
+    run = Run(model, file, with_flags(plan, plan_reading), start, output, level=_columns(model, by))
     _write_forecast(run, levels, span, per, plot)
 
 
@@ -119,6 +122,7 @@ def predict(
     plot: Plot = None,
     seed: int | None = None,
     reading: ReadingFlags = Reading(),
+    plan_reading: PlanFlags = Reading(),
 ) -> None:
     """Forecast with a saved model.
 
@@ -143,7 +147,10 @@ def predict(
     columns, span = _columns(loaded, by), _span(total, per, output, loaded.horizon)
     if file is None:
         logger.info(summary(loaded._fitted.table))
-    run = Run(loaded, file, plan, start, output, [model], None, seed, changes_of(reading), columns)
+    planned = with_flags(plan, Reading() if file else reading, plan_reading)
+    run = Run(
+        loaded, file, planned, start, output, [model], None, seed, changes_of(reading), columns
+    )
     _write_forecast(run, levels, span, per, plot)
 
 
@@ -312,15 +319,16 @@ def _space(items: Sequence[str]) -> dict[str, Any] | None:
 def _write_forecast(
     run: "Run", levels: list[float], span: dict[str, Any], per: str | None, plot: Path | None
 ) -> None:
-    from tcnjax.inventory.items import read_numbers
+    from tcnjax.inventory.stock import read_numbers
     from tcnjax.io.files import read_cells
 
     lengths = span["length"] if isinstance(span.get("length"), Path) else None
     encoding = run.reading.get("encoding", run.model._config.reading.encoding)
     cells = lengths and read_cells(lengths, Reading(encoding=encoding))
 
-    def produce(result: "tj.Forecast") -> Any:
+    def produce(result: "tj.Forecast") -> tuple[Any, list[Note]]:
         own = span if cells is None else {"length": read_numbers(cells, result._history)}
-        return result.total(quantiles=levels, **own) if own else result.to_frame(levels, freq=per)
+        frame = result.total(quantiles=levels, **own) if own else result.to_frame(levels, freq=per)
+        return frame, []
 
     replace(run, inputs=[*run.inputs, lengths], options=(levels, span, per)).write(produce, plot)

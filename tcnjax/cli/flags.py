@@ -88,6 +88,11 @@ class Choice:
 ColumnFlags = Annotated[Columns, Parameter(name="*", group=COLUMNS)]
 ChoiceFlags = Annotated[Choice, Parameter(name="*", group=MODEL)]
 ReadingFlags = Annotated[Reading, Parameter(name="*", group=READING)]
+# The same flags for one of several tables, as in --due.sheet.
+PlanFlags = Annotated[Reading, Parameter(name="plan", show=False)]
+DataFlags = Annotated[Reading, Parameter(name="data", show=False)]
+ItemsFlags = Annotated[Reading, Parameter(name="items", show=False)]
+DueFlags = Annotated[Reading, Parameter(name="due", show=False)]
 TrainingFlags = Annotated[Training, Parameter(name="*", group=TRAINING)]
 Output = Annotated[
     Path | None,
@@ -97,7 +102,12 @@ Output = Annotated[
 ]
 Folder = Annotated[Path, Parameter(alias="-o", help="The folder to write.")]
 Plan = Annotated[
-    Path | None, Parameter(help="A table of the future covariates; Python's predict(future=...).")
+    Path | None,
+    Parameter(
+        help="A table of the future covariates; Python's predict(future=...). "
+        "A reading flag for it alone is written as "
+        "--plan.sheet."
+    ),
 ]
 Start = Annotated[
     str | None,
@@ -171,6 +181,12 @@ def reading_of(reading: Reading) -> Reading:
 def changes_of(reading: Reading) -> dict[str, Any]:
     """The reading flags that were given, for a table that is otherwise read as an earlier one."""
     return {k: v for k, v in vars(reading_of(reading)).items() if v != getattr(Reading(), k)}
+
+
+def with_flags(table: Path | None, *readings: Reading) -> tuple[Path, dict[str, Any]] | None:
+    """A table with its reading flags, of which the later ones go first."""
+    options = {name: x for each in readings for name, x in changes_of(each).items()}
+    return (table, options) if table else None
 
 
 def level_of(text: str) -> list[str]:

@@ -2,17 +2,21 @@
 
 import gzip
 import io
+import re
 import sys
 from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from tcnjax.errors import InputError, listing
+from tcnjax.io.formats.delimited import FORMULA
 from tcnjax.io.places import new_file, place_of
+from tcnjax.io.raw import is_text
 
 TABLES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".xlsx", "")
 FIGURES = (".png", ".svg", ".pdf")
@@ -49,7 +53,7 @@ def as_pandas(frame: Any) -> pd.DataFrame:
 def write_tables(frames: Iterable[pd.DataFrame], path: Path | None) -> None:
     """The same, for the rows of several frames, of which only one is held at a time."""
     if path is None or str(path) == "-":
-        for number, frame in enumerate(map(_shortened, frames)):
+        for number, frame in enumerate(map(_for_text, frames)):
             frame.to_csv(sys.stdout, index=False, header=not number, lineterminator="\n")
         return
     mark = "\t" if ".tsv" in [suffix.lower() for suffix in path.suffixes] else ","
@@ -61,7 +65,7 @@ def write_tables(frames: Iterable[pd.DataFrame], path: Path | None) -> None:
         else:
             opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
             with opener(draft, "wt", encoding="utf-8", newline="") as file:
-                for number, frame in enumerate(map(_shortened, frames)):
+                for number, frame in enumerate(map(_for_text, frames)):
                     frame.to_csv(file, index=False, header=not number, sep=mark)
 
 
@@ -91,14 +95,29 @@ def write_figure(figure: Any, path: Path) -> None:
         figure.savefig(draft, format=path.suffix[1:].lower())
 
 
-def _shortened(frame: pd.DataFrame) -> pd.DataFrame:
-    """Forecasts are float32, so the digits beyond that are noise."""
-    names = (
-        frame.select_dtypes("float64")
-        .filter(regex=r"^(mean$|q0\.|expected_|shortage_before$)")
-        .columns
-    )
-    return frame.astype(dict.fromkeys(names, "float32"))
+def _for_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the digits beyond float32, which are noise, and with no text that is a formula."""
+    numbers = frame.select_dtypes("float64")
+    names = numbers.filter(regex=r"^(mean$|q0\.|expected_|shortage_before$)").columns
+    frame = frame.astype(dict.fromkeys(names, "float32"))
+    for name in [name for name, column in frame.items() if is_text(column)]:
+        codes, cells = pd.factorize(frame[name])
+        frame[name] = np.array([*map(_guarded, cells), None], object)[codes]
+    return frame.rename(columns=_guarded)
+
+
+def _guarded(cell: object) -> object:
+    """A spreadsheet shows text that follows a ' as it is. Our reader takes the ' off again."""
+    runs = isinstance(cell, str) and re.match(FORMULA, cell) and not re.fullmatch(r"-\d*", cell)
+    return f"'{cell}" if runs else cell
+
+
+def check_rows(path: Path | None, rows: int) -> None:
+    """Refuse more rows than the file can hold."""
+    if path and path.suffix.lower() == ".xlsx" and rows > _SHEET_ROWS:
+        raise InputError(
+            f"A worksheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write .csv or .parquet."
+        )
 
 
 def _write_workbook(frames: Iterable[pd.DataFrame], path: Path) -> None:
@@ -107,10 +126,7 @@ def _write_workbook(frames: Iterable[pd.DataFrame], path: Path) -> None:
     for frame in frames:
         rows += len(frame)
         kept += [frame] * (rows <= _SHEET_ROWS)
-    if rows > _SHEET_ROWS:
-        raise InputError(
-            f"A worksheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write .csv or .parquet."
-        )
+    check_rows(path, rows)
     frame = pd.concat(kept)
     long = [name for name in frame.select_dtypes("integer") if frame[name].abs().max() >= 10**15]
     frame = frame.astype(dict.fromkeys([*long, *frame.select_dtypes("datetimetz")], str))

@@ -9,16 +9,22 @@ from cyclopts import Parameter
 import tcnjax as tj
 from tcnjax.cli import startup
 from tcnjax.cli.flags import (
+    DataFlags,
+    DueFlags,
+    ItemsFlags,
     Output,
     Plan,
+    PlanFlags,
     ReadingFlags,
     Refit,
     Report,
     Setup,
     Start,
     changes_of,
+    pairs,
     reading_of,
     split,
+    with_flags,
 )
 from tcnjax.config import Reading
 from tcnjax.errors import InputError
@@ -29,9 +35,16 @@ Data = Annotated[
     Path | None, Parameter(help="The history to forecast from; by default, the stored one.")
 ]
 Due = Annotated[
-    Path | None, Parameter(help="A table of the stock on its way: unique_id, ds and quantity.")
+    Path | None,
+    Parameter(
+        help="A table of the stock on its way: unique_id, ds and quantity. A reading flag for one "
+        "table alone is written as --due.sheet or --items.sheet."
+    ),
 ]
-Encoding = Annotated[str | None, Parameter(help="Of the text files; by default, as in the fit.")]
+Column = Annotated[
+    Sequence[str],
+    Parameter(help="Your name for a column of the items or the due stock, as in on_hand=Stock."),
+]
 Chart = Annotated[Path | None, Parameter(help="Also draw it into this .png, .svg or .pdf file.")]
 
 
@@ -42,6 +55,8 @@ def update(
     *,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     ended: Sequence[str] = (),
+    overlap: Literal["add", "replace"] | None = None,
+    undo: Annotated[bool, Parameter(negative=())] = False,
     refit: Literal["never", "drift", "always"] = "never",
     reading: ReadingFlags = Reading(),
 ) -> None:
@@ -57,22 +72,31 @@ def update(
         The folder to write; by default, the model's own.
     ended
         The ids of series to remove.
+    overlap
+        For a log: whether rows at stored times are further sales, or replace the stored rows.
+    undo
+        Go back to the version before the last update. A second time, it comes back.
     refit
         When to train anew on the updated history: drift does so if the errors call for it.
     """
     output = output or model
+    if undo and (rows or ended or refit != "never"):
+        raise InputError("--undo takes no rows, --ended or --refit. Run it by itself first.")
     startup.start()
+    from tcnjax.pipeline.update import calls_for_refit
     from tcnjax.storage.folder import check_model_folder
 
     check_model_folder(place_of(output))
-    result = tj.Forecaster.load(model)
-    if rows or ended or refit == "never":
-        result = result.update(rows, ended=split(ended) or None, **changes_of(reading))
-    if refit == "always" or (refit == "drift" and result.track_record["drift"].tail(1).any()):
+    result = tj.Forecaster.load(model, previous=undo)
+    if rows or ended or not (undo or refit != "never"):
+        result = result.update(
+            rows, ended=split(ended) or None, overlap=overlap, **changes_of(reading)
+        )
+    if refit == "always" or (refit == "drift" and calls_for_refit(result._fitted)):
         result = result.refit()
         logger.info("Fitted the model anew.")
     result.save(output)
-    logger.info("Saved the model in %s", place_of(output))
+    logger.info("Saved %s in %s", "the version before" if undo else "the model", place_of(output))
 
 
 def order(
@@ -87,10 +111,17 @@ def order(
     data: Data = None,
     paths: int = 1000,
     seed: int | None = None,
-    memory: str | None = None,
-    encoding: Encoding = None,
+    column: Column = (),
+    reading: ReadingFlags = Reading(),
+    items_reading: ItemsFlags = Reading(),
+    due_reading: DueFlags = Reading(),
+    plan_reading: PlanFlags = Reading(),
+    data_reading: DataFlags = Reading(),
 ) -> None:
     """Say how much of each item to order, with a saved model.
+
+    The reading flags are for the items and the due stock. --encoding, --dayfirst and --memory are
+    for the plan and the data too, whose other flags are written as --plan.sheet and --data.sheet.
 
     Parameters
     ----------
@@ -103,22 +134,24 @@ def order(
         The sample paths to decide on.
     seed
         Decides the sample paths.
-    memory
-        The most memory to take, such as 2GB. Larger data is worked on in parts.
     """
     from tcnjax.cli.output import TABLES, check_outputs
 
     check_outputs([items, due, plan, data], (output, TABLES))
     startup.start()
     from tcnjax.cli.run import Run
-    from tcnjax.inventory.items import check_items, open_items
+    from tcnjax.inventory.stock import Stock, inherited
 
     loaded = tj.Forecaster.load(model)
-    reading = changes_of(Reading(memory=memory, encoding=encoding))
-    stock, coming = open_items(items, due, encoding or loaded._config.reading.encoding)
-    Run(loaded, data, plan, start, output, [model, items, due], paths, seed, reading).write(
-        lambda forecast: forecast.orders(stock, due=coming, paths=paths),
-        check=lambda series, every: check_items(stock, coming, series, loaded.horizon, every),
+    tables = with_flags(items, items_reading), with_flags(due, due_reading)
+    shared = inherited(loaded._config.reading) | changes_of(reading)
+    stock = Stock.of(*tables, pairs(column, "--column"), shared)
+    for_all = Reading(memory=reading.memory, encoding=reading.encoding, dayfirst=reading.dayfirst)
+    of_data = changes_of(for_all) | changes_of(data_reading)
+    given = (loaded, data, with_flags(plan, plan_reading), start, output, [model, items, due])
+    Run(*given, (paths, column, tables, shared), seed, of_data).write(
+        lambda forecast: forecast._orders(stock, paths),
+        check=lambda series: stock.check(series, loaded.horizon),
     )
 
 
@@ -132,7 +165,8 @@ def explain(
     data: Data = None,
     plot: Chart = None,
     ids: Sequence[str] = (),
-    encoding: Encoding = None,
+    reading: ReadingFlags = Reading(),
+    plan_reading: PlanFlags = Reading(),
 ) -> None:
     """Split a saved model's forecast into level, season, holidays and each covariate.
 
@@ -150,7 +184,7 @@ def explain(
         raise InputError("--ids chooses the series to draw. Pass --plot too.")
     startup.start()
     loaded = tj.Forecaster.load(model)
-    given: Any = {"future": plan, "start": start, **changes_of(Reading(encoding=encoding))}
+    given: Any = {"future": with_flags(plan, plan_reading), "start": start, **changes_of(reading)}
     figure = plot and loaded.plot_explanation(split(ids) or None, data, **given)
     out.write_table(loaded.explain(data, **given), startup.own_file(output))
     if path := startup.own_file(plot):
@@ -168,6 +202,9 @@ def simulate(
     refit: Refit = None,
     output: Output = None,
     plot: Chart = None,
+    column: Column = (),
+    items_reading: ItemsFlags = Reading(),
+    due_reading: DueFlags = Reading(),
 ) -> None:
     """Replay a model's orders on the last steps of a table, beside a moving average.
 
@@ -185,7 +222,10 @@ def simulate(
     out.check_outputs([file, items, due], (output, out.TABLES), (plot, out.FIGURES))
     startup.start()
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
-    result = model.simulate(file, items, periods=periods, due=due, refit=refit)
+    tables = {"items": with_flags(items, items_reading), "due": with_flags(due, due_reading)}
+    result = model.simulate(
+        file, **tables, periods=periods, refit=refit, columns=pairs(column, "--column")
+    )
     out.print_scores(result.metrics)
     if output:
         out.write_table(result.steps, output)

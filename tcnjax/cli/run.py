@@ -7,11 +7,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 
 from tcnjax.cli import startup
 from tcnjax.cli.kept import KeptWork
-from tcnjax.cli.output import as_pandas, write_figure, write_tables
+from tcnjax.cli.output import as_pandas, check_rows, write_figure, write_tables
 from tcnjax.data.history import History
 from tcnjax.forecast.result import Forecast
 from tcnjax.forecaster import Forecaster
@@ -24,8 +26,13 @@ from tcnjax.runtime import hosts
 from tcnjax.storage.plain import structured, unstructured
 from tcnjax.tables.opening import open_table
 from tcnjax.tables.parted import PartedTable
+from tcnjax.tables.whole import WholeTable
+from tcnjax.uncertainty.levels import SCORES
+from tcnjax.uncertainty.marginals import Marginals
+from tcnjax.uncertainty.paths import Copula
+from tcnjax.uncertainty.residuals import Residuals
 
-Producer = Callable[[Forecast], pd.DataFrame]
+Producer = Callable[[Forecast], tuple[Any, list[Note]]]  # gives a frame, and notes
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Run:
 
     model: Forecaster  # it is fitted on the table, unless it already is
     data: Path | None
-    plan: Path | None
+    plan: tuple[Path, dict[str, Any]] | None  # with its reading flags
     start: str | None
     output: Path | None
     inputs: Sequence[Path | None] = ()  # the other files that the result depends on
@@ -47,32 +54,43 @@ class Run:
         self,
         produce: Producer,
         plot: Path | None = None,
-        check: Callable[[History, bool], None] | None = None,
+        check: Callable[[History], list[Note]] | None = None,
     ) -> None:
-        """For a table in parts, ``check`` is given its series, and whether all of those will be
-        forecast, before the work begins."""
+        """For a table in parts, ``check`` is given its series before the work begins. Without
+        one, ``produce`` is tried on a blank forecast."""
         config, fitted, output = (
             self.model._config,
             self.model._state,
             startup.own_file(self.output),
         )
-        flags = (self.start, self.options, self.seed, self.reading, config.reading.memory)
-        inputs = (self.data, self.plan, *self.inputs)
+        flags = (
+            self.start,
+            self.options,
+            self.seed,
+            self.reading,
+            config.reading.memory,
+            self.plan,
+        )
+        inputs = (self.data, self.plan and self.plan[0], *self.inputs)
         with KeptWork(output, inputs, (unstructured(config.portable()), flags)) as kept:
             if fitted:
                 table = self.model._open(self.data, self.reading, folder=kept.claim, streamed=True)
             else:
                 table = open_table(self.data, first_request(config), kept.claim, streamed=True)
             work = Forecasting(config, table, self.plan, self.start, self.seed, kept.folder)
+            planned = work.plan.cut.roster if work.plan.cut else None
             if check and isinstance(table, PartedTable):
-                check(
-                    table.outline(work.plan.cut.roster if work.plan.cut else None),
-                    not work.has_plan,
-                )
+                tell(check(table.outline(planned)))
+            elif not check and not (fitted and isinstance(table, WholeTable)):
+                with hosts.together():
+                    first = work.first(fitted.configured.preprocessor.ids if fitted else ())
+                    series = len(first)
+                    if isinstance(table, PartedTable):
+                        series = table.names.isin(planned.names).sum() if planned else table.series
+                    if self.level is None:
+                        rows = len(produce(_blank(first, config.horizon))[0])
+                        check_rows(output, series * rows // jax.process_count())
             if not fitted:
-                if work.has_plan:
-                    with hosts.together():
-                        work.planned(table.own_parts[0])
                 fitted = replace(kept.model(partial(fit_table, config, table)), config=config)
             self._write(fitted, work, kept, produce, startup.own_file(plot))
 
@@ -85,6 +103,7 @@ class Run:
         plot: Path | None,
     ) -> None:
         first: list[Forecast] = []  # to plot
+        notes: list[Note] = []
 
         def rows_of(number: int) -> pd.DataFrame:
             work.notes.clear()
@@ -92,15 +111,16 @@ class Run:
             for forecast in work.part(fitted, number):
                 forecast = forecast if self.level is None else forecast.by(self.level)
                 first.extend([forecast] * (plot is not None and not first))
-                frames.append(as_pandas(produce(forecast)))
+                rows, said = produce(forecast)
+                frames.append(as_pandas(rows))
+                work.notes.extend(said)
             frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
             frame.attrs = {"notes": list(map(unstructured, work.notes))}
             return frame
 
         def filled(parts: list[Callable[[], pd.DataFrame]]) -> Iterator[pd.DataFrame]:
-            notes = []
             for frame in (read() for read in parts):
-                notes += structured(frame.attrs.pop("notes", ()), list[Note])
+                notes.extend(structured(frame.attrs.pop("notes", ()), list[Note]))
                 if len(frame):
                     yield frame
             tell(merged(notes))
@@ -109,6 +129,13 @@ class Run:
             logger.info("Going on after %d of %d parts.", done, len(work.table.own_parts))
         numbers = work.each_part(fitted.config.training.progress is not False)
         parts = [kept.part(number, partial(rows_of, number)) for number in numbers]
-        write_tables(at_least_one(filled(parts)), kept.output)
+        write_tables(at_least_one(filled(parts), notes), kept.output)
         if plot:
             write_figure(next(chain(first * (not done), work.all(fitted))).plot(), plot)
+
+
+def _blank(history: History, horizon: int) -> Forecast:
+    """A forecast of zeros for the first series. What is refused for it is so for the real one."""
+    marginals = Marginals(np.zeros((1, horizon, len(SCORES)), np.float32), np.zeros(1))
+    paths = Copula(marginals, Residuals.none(horizon), np.zeros(1, np.uint32))
+    return Forecast("", replace(history.select(np.arange(1)), is_part=True), marginals, paths)

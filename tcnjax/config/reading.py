@@ -45,7 +45,8 @@ class Reading:
     layout
         long, or wide with a column for each series, or for each period.
     absent
-        What a time with no row means.
+        What a time with no row means. By default it is missing, but zero among small counts that
+        are never 0.
     duplicates
         What to do with rows that share an id and a time.
     aggregate
@@ -79,7 +80,7 @@ class Reading:
     target_col: str | None = None
     freq: str | None = None
     layout: Literal["long", "series", "periods"] | None = None
-    absent: Literal["missing", "zero"] = "missing"
+    absent: Literal["missing", "zero"] | None = None
     duplicates: Literal["refuse", "sum"] = "refuse"
     aggregate: Literal["sum", "mean", "last", "count"] | None = None
     dayfirst: bool | None = None
@@ -99,6 +100,13 @@ class Reading:
             object.__setattr__(self, "id_col", tuple(filter(None, names(self.id_col))))
         object.__setattr__(self, "missing_values", names(self.missing_values) or None)
         check_literals(self)
+        if isinstance(self.time_col, list | tuple):
+            object.__setattr__(self, "time_col", ",".join(names(self.time_col)))
+        if isinstance(self.target_col, list | tuple):
+            raise InputError(
+                f"target_col is one column, not {listing(self.target_col)}. Fit a model for each, "
+                "or give each its own ids in one column of values."
+            )
         if self.header_row is not None:
             check_whole("header_row", self.header_row)
         if self.memory is not None:
@@ -108,6 +116,11 @@ class Reading:
     def absent_is_zero(self) -> bool:
         """Whether a time with no row has the value 0."""
         return self.absent == "zero" or self.aggregate in ("sum", "count")
+
+    @property
+    def is_log(self) -> bool:
+        """Whether several rows may make one value."""
+        return bool(self.aggregate) or self.duplicates == "sum"
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> Self:

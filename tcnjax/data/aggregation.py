@@ -40,6 +40,11 @@ def aggregate(raw: RawTable, series: Rows, how: str, freq: object, labels: Colle
     if raw.other_times is not None and len(raw.other_times):
         covered = np.union1d(covered, grid.instants(raw.other_times))
     partial = _part_periods(covered, *_periods(grid, freq, covered)[:2]) if len(covered) else []
+    if raw.whole_periods and partial:
+        ticks = grid.ticks(_periods(grid, freq, np.array(partial))[2])
+        partial = [
+            p for p, tick in zip(partial, ticks, strict=True) if tick not in raw.whole_periods
+        ]
     kept = ~np.isin(period[lasts], partial)
     raw.inform("aggregated", f"Took the {how} of {len(frame):,} rows in each period of {grid}")
     if partial:

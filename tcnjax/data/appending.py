@@ -1,4 +1,4 @@
-"""Adding later rows, corrections and new series to a history."""
+"""Adding later rows, corrections and new series to a history. No stored value is lost by it."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,49 +6,195 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tcnjax.config import Reading
-from tcnjax.data import ragged
+from tcnjax.config import KEYS, CovariateRoles, Reading
+from tcnjax.data import absent, logs, ragged, strays
 from tcnjax.data.history import History
 from tcnjax.data.origins import span_of
 from tcnjax.data.ragged import Sizes
-from tcnjax.data.table import Table, load_table, place_rows
+from tcnjax.data.table import Table, absent_as_zero, check_fits, placed, standardised
 from tcnjax.errors import InputError, listing
 from tcnjax.io.files import Source, read_cells
-from tcnjax.io.raw import as_text
+from tcnjax.io.parsing.columns import Keys
+from tcnjax.io.raw import RawTable, as_text, is_text, plain
 from tcnjax.notes import Note, about, info, warning
 
+_KEY = list(KEYS[:2])
 
-def with_rows(history: History, rows: pd.DataFrame, zero: bool = False) -> History:
-    """``rows`` take the place of any with the same id and time. With ``zero``, absent rows are 0.
 
-    A label that they give replaces their series' earlier one.
+def updated(
+    history: History, source: Source, reading: Reading, ended: Any, overlap: logs.Overlap
+) -> tuple[History, list[Note]]:
+    """The history with the rows of ``source`` and without the ``ended`` series, and notes."""
+    new, notes = history, list[Note]()
+    if source is not None:
+        raw, roles = _read(source, history, reading)
+        log = history.log
+        if reading.is_log:
+            rows, log = _from_log(history, raw, reading, roles, overlap)
+        else:
+            rows = _placed(history, raw, reading, roles).frame
+        new = replace(with_rows(history, rows, reading), log=log)
+        notes = [note for note in dict.fromkeys(raw.notes) if note.severity == "warning"]
+        notes += [absent.LIKELY_ZEROS] * (new.source != history.source) + _on_gap(history, new)
+    if np.size(ended) and (gone := new.find(ended)) is not None:
+        kept, names = np.setdiff1d(np.arange(len(new)), gone), np.unique(np.take(new.names, gone))
+        if not len(kept):
+            raise InputError("No series would be left after those that have ended.")
+        new = new.select(kept)
+        if new.log is not None:
+            new = replace(new, log=new.log[~_text(new.log["unique_id"]).isin(names)])
+        notes += about(names, "removed", "Removed $count series that have ended: $ids.", "info")
+    return new, notes if source is None else [*_changes(history, new), *notes]
+
+
+def _read(source: Source, history: History, reading: Reading) -> tuple[RawTable, CovariateRoles]:
+    """The standardised rows, and their covariates: known series need not repeat their labels."""
+    cells, roles, own = read_cells(source, reading), history.covariates, history.source.keys
+    static = tuple(filter(cells.find, roles.static))
+    labelled = [name for name in roles.categorical if name in static or name not in roles.labels]
+    levels: Any = roles.hierarchy and [[*filter(cells.find, one)] for one in roles.hierarchy]
+    roles = replace(roles, static=static, categorical=(*labelled,), hierarchy=levels)
+    if not own.ids and "unique_id" not in cells.frame and reading.id_col is None:
+        reading = replace(reading, id_col=())
+    raw, keys = standardised(cells, reading, roles, history.grid, own)
+    raw.frame["unique_id"] = history.respelt(raw.frame["unique_id"])
+    names = set(as_text(pd.Index(raw.frame["unique_id"].unique())))
+    is_wide = any((note.kind, note.subject) == ("guess", "layout") for note in raw.notes)
+    if is_wide and names.isdisjoint(history.names):
+        keys = Keys((), keys.time, "")
+    _check_roles(keys, own, reading, cells)
+    fresh = names - set(history.names)
+    if fresh and (lacking := [n for n in history.covariates.labels if n not in raw.frame]):
+        raise InputError(
+            f"The new series {listing(sorted(fresh), 5)} need the column {listing(lacking)}."
+        )
+    ticks = history.grid.ticks_of(raw.frame["ds"])
+    last = (history.first_ticks + history.extents).max() - 1
+    strays.refuse_rows(raw, strays.beyond(history.grid, ticks, history.first_ticks.min(), last))
+    return raw, roles
+
+
+def _check_roles(found: Keys, own: Keys, reading: Reading, cells: RawTable) -> None:
+    """A role is that of the model's own column, of the standard one, or of one that is named."""
+    for option, usual, used, known in (
+        ("target_col", "y", [found.target], [own.target]),
+        ("time_col", "ds", [found.time], [own.time]),
+        ("id_col", "unique_id", found.ids, own.ids),
+    ):
+        is_known = [*map(plain, used)] in ([*map(plain, known)], [plain(usual)])
+        if not is_known and getattr(reading, option) is None:
+            raise InputError(
+                f"The model's {option[:-4]} is {listing(known)}, which the update lacks. It has "
+                f"{listing(cells.frame.columns, 20)}. If one of these holds the same thing, "
+                f"pass {option} (--{option.replace('_', '-')})."
+            )
+
+
+def _placed(history: History, raw: RawTable, reading: Reading, roles: CovariateRoles) -> Table:
+    """Standardised rows on the history's grid."""
+    return placed(raw, history.source.keys, history.source.kind, reading, roles, history.grid)
+
+
+def _from_log(
+    history: History, raw: RawTable, reading: Reading, roles: CovariateRoles, overlap: logs.Overlap
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The periods that the rows of a log change, and the stored log with these rows.
+
+    The log is aggregated as a whole, so a period may come in any number of updates.
     """
-    old, rows, ids = history.to_frame(), rows.reset_index(drop=True), history.labels["unique_id"]
-    for name in history.labels.columns.append(pd.Index(history.covariates.dynamic)).unique():
-        if name in rows:
-            old[name], rows[name] = _alike(old[name], rows[name])
+    used = (*KEYS, *history.source.id_parts, *roles.all)
+    new = raw.frame[[name for name in dict.fromkeys(used) if name in raw.frame]]
+    new = new.assign(**{logs.FILE: (checksum := logs.checksum(new))})
+    old, new = _alike(new[:0] if history.log is None else history.log, new)
+    if logs.FILE in old and (old[logs.FILE] == checksum).any() and overlap != "replace":
+        return new[:0], old
+    sums = reading.aggregate not in ("mean", "last")
+    log = logs.with_log_rows(old, new, overlap, sums)
+    reading = replace(reading, aggregate="sum") if reading.aggregate == "count" else reading
+    stored = range(history.first_ticks.min(), history.end)
+
+    def periods(rows: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
+        cells = RawTable(rows.drop(columns=logs.FILE, errors="ignore"), notes=notes, is_part=True)
+        cells.whole_periods = stored
+        return _placed(history, cells, reading, roles).frame if len(rows) else cells.frame
+
+    before, after = (periods(*each).set_index(_KEY) for each in ((old, []), (log, raw.notes)))
+    if sums and len(emptied := before.index.difference(after.index)):
+        after = pd.concat([after, before.loc[emptied].assign(y=0.0)])
+    before = before.reindex(after.index)
+    after = after[~((after == before) | (after.isna() & before.isna())).all(axis=1)]
+    # What a stored value has beyond the log's rows came without them: from a model that has no log.
+    known = _alike(history.to_frame()[[*KEYS]], after.reset_index())[0].set_index(_KEY)["y"]
+    known, logged = known.reindex(after.index), before["y"].reindex(after.index)
+    rest = (known - logged.fillna(0)).fillna(0)
+    doubted = ~np.isclose(rest, 0) & ~np.isclose(known, after["y"]) & after["y"].notna()
+    if overlap == "add" and sums:
+        after = after.assign(y=after["y"] + rest)
+    elif overlap != "replace" and doubted.any():
+        raise logs.refuse_overlap(after[doubted].reset_index())
+    return after.reset_index(), log
+
+
+def with_rows(history: History, rows: pd.DataFrame, reading: Reading) -> History:
+    """A number in ``rows`` takes the place of the one with the same id and time, and an empty cell
+    does not. A label that they give replaces the earlier one."""
+    roles, ids = history.covariates, history.labels["unique_id"]
+    old, rows = _alike(history.to_frame(), rows)
     frame = pd.concat([old, rows[old.columns.intersection(rows.columns)]], ignore_index=True)
-    frame = frame.drop_duplicates(["unique_id", "ds"], keep="last")
+    repeated = frame.duplicated(_KEY, keep=False)
+    numbers = [n for n in ("y", *roles.dynamic) if not (is_text(old[n]) or n in roles.categorical)]
+    if repeated.any():
+        frame.loc[repeated, numbers] = frame[repeated].groupby(_KEY, observed=True)[numbers].ffill()
+    given = np.arange(len(frame)) >= len(old)
+    frame = frame.assign(**{logs.FILE: given}).drop_duplicates(_KEY, keep="last")
     for name in history.labels.columns[1:]:
         latest = frame.groupby("unique_id", observed=True)[name].transform("last")
         frame[name] = latest if name in rows else latest.astype(old[name].dtype)
     if isinstance(ids.dtype, pd.CategoricalDtype | pd.StringDtype):
         kind: Any = "category" if ids.dtype == "category" else ids.dtype
         frame["unique_id"] = frame["unique_id"].astype(kind)
-    reading = Reading(id_col=history.source.id_parts or None, absent="zero" if zero else "missing")
-    table = load_table(frame, reading, history.covariates, history.grid)
-    return replace(History.of(table, history.covariates), source=history.source)
+    table = _placed(history, RawTable(frame, is_part=True), Reading(), roles)
+    source = history.source
+    if reading.absent is None and not reading.aggregate and absent.leaves_out_zeros(table.tally()):
+        source = replace(source, leaves_out_zeros=True)
+    zero = reading.absent_is_zero or source != history.source
+    check_fits(table, table.last_value if zero else None, reading, roles)
+    table = _with_zeros(table, history.end) if zero else table
+    return replace(History.of(table, roles), source=source)
 
 
-def _alike(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Two columns in one type, so that 7 and "7" are one label."""
-    if isinstance(old.dtype, pd.CategoricalDtype) and old.cat.categories.dtype.kind in "biuf":
-        old = pd.Series(np.asarray(old))
-    if old.dtype.kind in "biuf":
-        numbers = pd.to_numeric(new, errors="coerce")
-        if new.dtype.kind in "biuf" or as_text(numbers) == as_text(new):
-            return old, numbers
-    return _text(old), _text(new)
+def _with_zeros(table: Table, end: int) -> Table:
+    """With the zeros that can be believed. From the tick ``end`` on, an empty row was a plan."""
+    last = table.last_value
+    full = absent_as_zero(table, last, (*table.varying(), logs.FILE))
+    frame, marks = full.frame, full.frame[logs.FILE]
+    added, given = marks.isna().to_numpy(), marks.isin([True]).to_numpy(copy=True)
+    planned = frame["y"].isna().to_numpy() & (full.ticks >= end) & (full.ticks <= last)
+    planned &= ~given
+    given &= ~np.isnan(y := frame["y"].to_numpy())
+    zeros = absent.believed_zeros(y, full.ticks, full.sizes, added | planned, given, full.grid)
+    kept = zeros | ~added
+    firsts = ragged.starts(ragged.sums(kept, full.sizes).astype(int))
+    frame = frame.assign(y=np.where(zeros, 0, y))[kept].reset_index(drop=True)
+    return replace(full, frame=frame, firsts=firsts, ticks=full.ticks[kept])
+
+
+def _alike(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """With each column in one type, so that 7 and "7" are one label."""
+    old, new = old.reset_index(drop=True), new.reset_index(drop=True)
+    if getattr(old["ds"].dtype, "tz", None) and getattr(new["ds"].dtype, "tz", None):
+        new["ds"] = new["ds"].dt.tz_convert(old["ds"].dt.tz)
+    for name in old.columns.intersection(new.columns).drop(["ds", "y"]):
+        column, numbers = old[name], pd.to_numeric(new[name], errors="coerce")
+        if column.dtype == "category" and column.cat.categories.dtype.kind in "biuf":
+            column = pd.Series(np.asarray(column))
+        if column.dtype.kind in "biuf" and (
+            new[name].dtype.kind in "biuf" or as_text(numbers) == as_text(new[name])
+        ):
+            old[name], new[name] = column, numbers
+        else:
+            old[name], new[name] = _text(column), _text(new[name])
+    return old, new
 
 
 def _text(column: pd.Series) -> pd.Series:
@@ -56,62 +202,15 @@ def _text(column: pd.Series) -> pd.Series:
     return pd.Series([*as_text(values), None], dtype=object).take(codes).set_axis(column.index)
 
 
-def updated(
-    history: History, source: Source, reading: Reading, ended: Any
-) -> tuple[History, list[Note]]:
-    """The history with the rows of ``source`` and without the ``ended`` series, and notes."""
-    new, notes = history, list[Note]()
-    if source is not None:
-        rows, notes = _with_gaps(_read(source, history, reading), history, reading)
-        new = with_rows(history, rows, reading.absent_is_zero)
-    if np.size(ended) and (gone := new.find(ended)) is not None:
-        kept, names = np.setdiff1d(np.arange(len(new)), gone), np.unique(np.take(new.names, gone))
-        if not len(kept):
-            raise InputError("No series would be left after those that have ended.")
-        new = new.select(kept)
-        notes += about(names, "removed", "Removed $count series that have ended: $ids.", "info")
-    return new, notes if source is None else [*_changes(history, new), *notes]
-
-
-def _read(source: Source, history: History, reading: Reading) -> Table:
-    """Only the rows that are there. Series that are known need not repeat their labels."""
-    covariates, keys = history.covariates, history.source.keys
-    if covariates.labels:
-        find = read_cells(source, reading).find
-        static = tuple(filter(find, covariates.static))
-        labelled = [n for n in covariates.categorical if n in static or n not in covariates.labels]
-        levels = covariates.hierarchy and [[*filter(find, one)] for one in covariates.hierarchy]
-        covariates = replace(covariates, static=static, categorical=(*labelled,), hierarchy=levels)  # type: ignore[arg-type]
-    table = place_rows(source, reading, covariates, history.grid, keys)
-    table.frame["unique_id"] = history.respelt(table.frame["unique_id"])
-    fresh = set(as_text(table.frame["unique_id"].iloc[table.firsts])) - set(history.names)
-    if fresh and (lacking := [n for n in history.covariates.labels if n not in table.frame]):
-        raise InputError(
-            f"The new series {listing(sorted(fresh), 5)} need the column {listing(lacking)}."
-        )
-    return table
-
-
-def _with_gaps(table: Table, history: History, reading: Reading) -> tuple[pd.DataFrame, list[Note]]:
-    """The table's rows, and a note if there are steps between the history and them.
-
-    A log may have lost those steps as part periods, so there they get empty rows, not zeros.
-    """
-    later = table.ticks[(table.ticks >= history.end) & table.frame["y"].notna().to_numpy()]
-    rows, notes = table.frame, [note for note in table.source.notes if note.severity == "warning"]
-    if not len(later) or not (gap := int(later.min() - history.end)):
-        return rows, notes
-    series, step = ragged.ranges(np.full(len(history), gap))
-    times = history.times(series, history.end - history.first_ticks[series] + step)
-    notes.append(
-        warning(
-            "missing_update", f"No series has a value for {span_of(times)}. Is an update missing?"
-        )
-    )
-    if reading.aggregate:
-        empty = history.keys.take(series).assign(ds=times, y=np.nan)
-        rows = pd.concat([empty, rows], ignore_index=True)
-    return rows, notes
+def _on_gap(old: History, new: History) -> list[Note]:
+    """A note if no series has a value in the first steps after the old history."""
+    series, step = ragged.ranges(new.extents)
+    ticks = (new.first_ticks[series] + step)[~np.isnan(new.y)]
+    if (gap := ticks[ticks >= old.end].min(initial=new.end) - old.end) <= 0:
+        return []
+    times = old.times(np.zeros(2, int), old.end - old.first_ticks[0] + np.array([0, gap - 1]))
+    text = f"No series has a value for {span_of(times)}. Is an update missing?"
+    return [warning("missing_update", text)]
 
 
 def values_of(old: History, new: History) -> np.ndarray:
@@ -169,7 +268,7 @@ def with_validation(history: History, later: History) -> tuple[History, Sizes]:
             "training data ends. Give only the rows that follow."
         )
     past = history.with_steps_ahead(0)
-    both = with_rows(past, later.to_frame())
+    both = with_rows(past, later.to_frame(), Reading(absent="missing"))
     found = history.positions(both.names)
     held = both.lengths - np.where(found < 0, 0, history.lengths[found])
     return both, held

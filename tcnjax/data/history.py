@@ -45,6 +45,7 @@ class History:
     columns: dict[str, Column]
     no_holidays_ahead: bool = False  # to forecast as if no holiday or event were to come
     is_part: bool = False  # of a larger table, so that nothing may be learned about an id
+    log: pd.DataFrame | None = None  # the rows that the values were made of, for later updates
 
     @classmethod
     def of(cls, table: Table, covariates: CovariateRoles) -> "History":
@@ -70,7 +71,7 @@ class History:
         present = np.ones(len(y), bool) if source is None else source >= 0
         return cls(
             table.grid, covariates, table.source, labels, table.anchors, first, last - first + 1,
-            extents, _take(y, source), present, columns,
+            extents, _take(y, source), present, columns, log=table.log,
         )  # fmt: skip
 
     def __len__(self) -> int:
@@ -165,7 +166,7 @@ class History:
 
     def emptied(self) -> Self:
         """With its grid and its columns, and no series."""
-        empty = self.select(np.arange(0))
+        empty = replace(self.select(np.arange(0)), log=None)
         for name in empty.labels.select_dtypes("category"):
             empty.labels[name] = empty.labels[name].cat.remove_unused_categories()
         return empty

@@ -109,6 +109,14 @@ def starting_at(history: History, origins: Sizes) -> tuple[History, list[Note]]:
     return replace(moved.until(lengths), first_ticks=moved.first_ticks + first), notes
 
 
+def today_of(history: History, end: int | None = None) -> int:
+    """The tick after the table's last value (its ``end``), unless every forecast begins later."""
+    valued = history.valued_lengths()
+    if end is None:
+        end = (history.first_ticks + valued)[valued > 0].max(initial=np.iinfo(np.int32).min)
+    return int(max(end, (history.first_ticks + history.lengths).min()))
+
+
 def on_later_series(names: np.ndarray) -> list[Note]:
     """A note on those that have no value before the forecast begins, if there are any."""
     return about(names, "later_series", "Left out $count series that begin later: $ids.")

@@ -7,22 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tcnjax.config import CovariateRoles, Reading
+from tcnjax.config import Reading
 from tcnjax.data import ragged
 from tcnjax.data.history import Column, History, as_column
+from tcnjax.data.later import check_named_ids, id_columns, ids_of, lacks_ids, named, sole_time
 from tcnjax.data.opening_hours import closed_ahead
 from tcnjax.data.origins import differing_ends, on_later_series, starting_at, steps_to
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
 from tcnjax.io.files import Source, read_cells
-from tcnjax.io.parsing import roles
-from tcnjax.io.parsing.columns import checked_numbers, claim, covariate, series_ids
-from tcnjax.io.parsing.extras import mask_missing
+from tcnjax.io.parsing.columns import checked_numbers, claim, covariate
+from tcnjax.io.parsing.extras import drop_totals, mask_missing
+from tcnjax.io.parsing.roles import is_named_id
 from tcnjax.io.parsing.spread import join_times
 from tcnjax.io.parsing.times import to_times
 from tcnjax.io.parsing.zones import in_zone, settled
 from tcnjax.io.raw import RawTable, as_text
 from tcnjax.notes import Note, about
+
+_LEFT_OUT = " Left out $count series: $ids."
 
 
 class TableFacts(NamedTuple):
@@ -33,15 +36,9 @@ class TableFacts(NamedTuple):
     last_part: int  # to which the plan's new series go
 
 
-def plan_reading(reading: Reading) -> Reading:
-    """The options of a table that hold for its plan too."""
-    kept = ("dayfirst", "time_format", "timezone", "decimal", "encoding", "missing_values")
-    return Reading(**{name: getattr(reading, name) for name in kept})
-
-
+@named("plan")
 def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     """The plan with the columns ``unique_id`` and ``ds``. With no id, it holds for every series."""
-    reading = plan_reading(reading)
     raw, covariates, keys = read_cells(source, reading), history.covariates, history.source.keys
     if (was := raw.frame.attrs.get("target_col")) in covariates.future:
         raw.frame = raw.frame.rename(columns={"y": was})  # read_table took it for a target
@@ -49,25 +46,24 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     if missing := [name for name in covariates.future if name not in raw.frame]:
         raise InputError(
             f"The future covariates lack the column {listing(missing)}. "
-            f"Their columns are {listing(raw.frame.columns, 20)}."
+            f"Their columns are {listing(raw.frame.columns, 20)}.{raw.other_header}"
         )
-    raw.grid = history.grid
+    raw.grid, ids = history.grid, id_columns(raw, keys, reading)
+    check_named_ids([raw], reading)
     mask_missing(raw, reading)
-    reading = join_times(raw, replace(reading, layout="long", id_col=keys.ids), covariates.all)
-    free = [name for name in raw.frame.columns if name not in covariates.all]
-    time = reading.time_col or raw.find(keys.time) or roles.find_time(raw, free)
-    ids = [found for name in keys.ids if (found := raw.find(name))]
+    reading = join_times(raw, replace(reading, layout="long", id_col=ids), covariates.all)
+    own = raw.need(reading.time_col, "time") if reading.time_col else raw.find(keys.time)
+    time = own or sole_time(raw, (*ids, *covariates.all))
+    drop_totals(raw, time)
+    columns = {"unique_id": ids_of(raw, ids, history).array} if ids else {}
     local = to_times(raw, time, reading)
-    times = settled(local, reading.timezone)
-    if not ids or len(ids) < len(keys.ids):
-        free.remove(time)
-        shared = times.dropna().is_unique and not any(map(roles.is_named_id, free))
-        ids = [] if shared else roles.find_ids(raw, free, CovariateRoles(), times)
+    others = [name for name in raw.frame.columns if name not in (time, *covariates.all)]
+    repeats = not ids and settled(local, reading.timezone).dropna().duplicated().any()
+    if keys.ids and not ids and (repeats or any(map(is_named_id, others))):
+        raise lacks_ids(raw, keys)
     wanted = [name for name in covariates.future + covariates.labels if name in raw.frame]
-    columns = {name: covariate(raw, name, reading, covariates).array for name in wanted}
+    columns |= {name: covariate(raw, name, reading, covariates).array for name in wanted}
     columns |= {n: raw.frame[n].array for n in history.source.id_parts if n in raw.frame}
-    if ids:
-        columns["unique_id"] = history.respelt(series_ids(raw, ids, covariates.groups)).array
     times = in_zone(raw, local, reading.timezone, pd.Series(columns["unique_id"]) if ids else None)
     raw.frame = pd.DataFrame({**columns, "ds": times.array}, raw.frame.index).dropna(subset="ds")
     return raw
@@ -92,12 +88,10 @@ def with_plan(
     if reading.dayfirst is None:
         reading = replace(reading, dayfirst=history.source.dayfirst)
     plan = None if source is None else read_plan(source, history, reading)
-    if plan is not None and "unique_id" in plan.frame:
-        if whole and not source.is_part:
-            raise InputError("Give the plan's id columns the names that they have in the table.")
-        if known is not None:
-            history = _with_new_series(history, plan.frame, horizon, known)
-    origins, notes, elsewhere = history.lengths, [], whole is not None and whole.planned
+    if plan is not None and "unique_id" in plan.frame and known is not None:
+        history = _with_new_series(history, plan.frame, horizon, known)
+    notes = [note for note in (plan.notes if plan else ()) if note.severity == "warning"]
+    origins, elsewhere = history.lengths, whole is not None and whole.planned
     if plan is not None or history.covariates.future or elsewhere:
         origins, planned = _planned_origins(history, plan, horizon, whole)
         if not (history.covariates.future or planned[history.lengths > 0].any() or elsewhere):
@@ -127,8 +121,10 @@ def with_plan(
     history = history.with_steps_ahead(horizon)
     if plan is not None:
         history = _join(history, plan, horizon)
-    _check_complete(history, horizon)
-    return history, notes
+    history, short = fully_planned(history, horizon)
+    if short and (history.covariates.hierarchy is not None or not (len(history) or whole)):
+        raise InputError(refusal_of(short[0]))
+    return history, notes + short
 
 
 def _planned_origins(
@@ -174,9 +170,10 @@ def _open_rows(history: History) -> np.ndarray:
     return history.present & ~((history.y == 0) & np.isnan(number))
 
 
-def _check_complete(history: History, horizon: int) -> None:
-    """Refuse a plan with a gap. Times at which a series is closed need no row."""
+def fully_planned(history: History, horizon: int) -> tuple[History, list[Note]]:
+    """The series whose plan has no gap, and a note on the others. Closed times need no row."""
     ahead = (history.offsets + history.lengths)[:, None] + np.arange(horizon)
+    short, notes = np.zeros(len(history), bool), []
     for name in history.covariates.future:
         column = history.columns[name]
         empty = ~history.present[ahead]
@@ -184,16 +181,23 @@ def _check_complete(history: History, horizon: int) -> None:
             empty |= np.isnan(column[ahead])
         if empty.any():
             empty &= ~closed_ahead(history, horizon, _open_rows(history))
-        if empty.any():
+        if (empty := empty & ~short[:, None]).any():
             series, step = (index[:3] for index in np.nonzero(empty))
-            times = history.times_ahead(series, step).astype(str)
-            pairs = zip(series, times, strict=True)
+            pairs = zip(series, history.times_ahead(series, step).astype(str), strict=True)
             first = ", ".join(f"{history.names[s]!r} at {time}" for s, time in pairs)
-            raise InputError(
+            text = (
                 f"The future covariate {name!r} is missing for {empty.sum():,} of the "
                 f"{empty.size:,} steps to forecast, first for {first}. Pass them as future "
-                "(--plan), or as rows with an empty target."
+                f"(--plan), or as rows with an empty target.{_LEFT_OUT}"
             )
+            notes += about(history.ids(empty.any(1)), "short_plan", text, subject=name)
+            short |= empty.any(1)
+    return history.select(np.flatnonzero(~short)) if notes else history, notes
+
+
+def refusal_of(short_plan: Note) -> str:
+    """The words of such a note, where the forecast cannot do without its series."""
+    return short_plan.text.removesuffix(_LEFT_OUT)
 
 
 def _with_new_series(

@@ -1,6 +1,5 @@
 """A long table whose rows are sorted, unique and placed on a time grid."""
 
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,6 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from tcnjax.config import KEYS, CovariateRoles, Reading, filled, limits
+from tcnjax.data import absent, strays
 from tcnjax.data.aggregation import aggregate
 from tcnjax.data.ragged import ranges
 from tcnjax.errors import InputError
@@ -17,6 +17,7 @@ from tcnjax.io.budget import Budget, TooLarge, for_steps
 from tcnjax.io.files import Source, read_cells
 from tcnjax.io.frames import FrameKind
 from tcnjax.io.parsing.columns import Keys, standardise
+from tcnjax.io.parsing.times import stamps_end
 from tcnjax.io.raw import RawTable
 from tcnjax.notes import Note, info, tell
 from tcnjax.times.frequency import infer_grid, jitter, stray_weekends
@@ -32,11 +33,16 @@ class SourceInfo:
     dayfirst: bool | None
     notes: tuple[Note, ...]  # what was guessed, masked or ignored
     stamps_end: bool | None = None  # whether a week is stamped on its last day, if the table says
+    leaves_out_zeros: bool = False  # whether its values showed that an absent row is 0
 
     @property
     def id_parts(self) -> tuple[str, ...]:
         """The columns that ``unique_id`` was joined from, if there are several."""
         return self.keys.ids if len(self.keys.ids) > 1 else ()
+
+    def without_zeros(self) -> Self:
+        """Of a table whose values show that it has no rows for them."""
+        return replace(self.noting([absent.LIKELY_ZEROS]), leaves_out_zeros=True)
 
     def noting(self, notes: Iterable[Note]) -> Self:
         """With further notes."""
@@ -53,6 +59,7 @@ class Table:
     anchors: Int[np.ndarray, " series"]
     ticks: Int[np.ndarray, " rows"]
     source: SourceInfo
+    log: pd.DataFrame | None = None  # the rows as they came, where several may make one value
 
     @property
     def sizes(self) -> Int[np.ndarray, " series"]:
@@ -76,6 +83,10 @@ class Table:
         """The steps from each series' first row to its last one, or to the tick ``last``."""
         ends = self.ticks[self.firsts + self.sizes - 1]
         return (ends if last is None else np.maximum(ends, last)) - self.ticks[self.firsts] + 1
+
+    def tally(self) -> absent.Tally:
+        """What shows whether an absent row is 0."""
+        return absent.tally(self.frame["y"].to_numpy(), self.ticks, self.firsts)
 
     def varying(self) -> tuple[str, ...]:
         """The further columns that change within some series."""
@@ -136,12 +147,21 @@ def load_table(
     If it has the columns of an ``earlier`` table's keys, they keep their roles.
     """
     table = place_rows(source, reading, covariates, grid, earlier)
-    last = table.last_value if reading.absent_is_zero else None
+    if reading.absent is None and not reading.aggregate and absent.leaves_out_zeros(table.tally()):
+        table = replace(table, source=table.source.without_zeros())
+    last = table.last_value if reading.absent_is_zero or table.source.leaves_out_zeros else None
+    check_fits(table, last, reading, covariates)
+    return table if last is None else absent_as_zero(table, last, table.varying())
+
+
+def check_fits(
+    table: Table, last: int | None, reading: Reading, covariates: CovariateRoles
+) -> None:
+    """Refuse a table whose steps, up to the tick ``last`` if there is one, are too many."""
     _check_size(table.grid, len(table.frame), steps := table.spans(last).sum(dtype=float))
     budget, need = Budget.of(reading), for_steps(steps, len(covariates.dynamic))
     budget.check(need)
     budget.warn_if_large(need)
-    return table if last is None else absent_as_zero(table, last, table.varying())
 
 
 def place_rows(
@@ -185,8 +205,13 @@ def placed(
     grid: Grid | None,
 ) -> Table:
     """The second half: the rows sorted, aggregated and checked against the grid."""
-    series = _sort(raw)
+    series, log = _sort(raw), None
+    if reading.is_log and not raw.is_part:
+        used = dict.fromkeys((*KEYS, *keys.ids, *covariates.all))
+        log = raw.frame[[name for name in used if name in raw.frame]].reset_index(drop=True)
     if reading.aggregate:
+        periods = Grid.parse(reading.freq).fitted_to(raw.frame["ds"])
+        strays.check_table(raw, periods, periods.ticks_of(raw.frame["ds"]))
         labels = (*keys.ids, *covariates.labels, *covariates.categorical)
         series = _renumbered(aggregate(raw, series, reading.aggregate, reading.freq, labels))
     firsts, given = np.flatnonzero(np.diff(series, prepend=-1)), grid
@@ -197,27 +222,31 @@ def placed(
     if grid is None or (given is None and grid.unit == "half"):  # the table shows which two days
         grid = infer_grid(times, firsts) if grid is None or len(times) > 3 else grid
         raw.guess(f"The time step is {grid}", "freq")
-    elif given and not (reading.aggregate or raw.is_part):
+    elif given and not (reading.is_log or raw.is_part):
         _check_same_step(grid, times, firsts)
-    if grid.unit == "business" and (strays := stray_weekends(times)).any():
+    if grid.unit == "business" and (weekend := stray_weekends(times)).any():
         raw.warn(
             "weekend_rows",
-            f"Left out {strays.sum():,} weekend rows among business days, the first in "
-            f"{raw.where(int(np.argmax(strays)))}. To keep them, pass freq='D' (--freq D).",
+            f"Left out {weekend.sum():,} weekend rows among business days, the first in "
+            f"{raw.where(int(np.argmax(weekend)))}. To keep them, pass freq='D' (--freq D).",
         )
-        raw.frame, times, series = raw.frame[~strays], times[~strays], _renumbered(series[~strays])
+        raw.frame, times, series = (
+            raw.frame[~weekend],
+            times[~weekend],
+            _renumbered(series[~weekend]),
+        )
         firsts = np.flatnonzero(np.diff(series, prepend=-1))
     instants = grid.instants(times)
-    _check_no_stray(raw, grid, instants, firsts)
+    strays.check_series(raw, grid, instants, firsts)
     anchors = grid.anchors(instants, firsts)
     if not (on_grid := grid.holds(instants, anchors[series])).all():
         row = _odd_one(on_grid, series)
         raise InputError(
-            f"{_describe(raw, row)} is not on the series' grid of {grid}. Correct it, or pass "
-            "freq (--freq) with a step that fits every row. For a log of single events, pass freq "
-            "and aggregate (--aggregate sum)."
+            f"{strays.describe_row(raw, row)} is not on the series' grid of {grid}. Correct "
+            "it, or pass freq (--freq) with a step that fits every row. For a log of single "
+            "events, pass freq and aggregate (--aggregate sum)."
         )
-    ticks = grid.ticks(instants)
+    strays.check_table(raw, grid, ticks := grid.ticks(instants))
     spans = np.maximum.reduceat(ticks, firsts) - ticks[firsts] + 1
     _check_size(grid, len(ticks), spans.sum(dtype=float), raw.is_part)
     if grid.unit == "clock" and not (given or reading.freq or raw.freq):
@@ -230,7 +259,7 @@ def placed(
     frame = raw.frame.reset_index(drop=True)
     notes = tuple(dict.fromkeys(raw.notes))
     source = SourceInfo(keys, kind, raw.dayfirst, notes, _stamps_end(keys.time, reading))
-    return Table(frame, grid, firsts, anchors, ticks, source)
+    return Table(frame, grid, firsts, anchors, ticks, source, log)
 
 
 def _renumbered(series: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
@@ -241,9 +270,7 @@ def _renumbered(series: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
 def _stamps_end(time: str, reading: Reading) -> bool | None:
     if reading.aggregate:
         return "W" in str(getattr(reading.freq, "freqstr", reading.freq)).upper()
-    if re.search("start|begin|commenc|w/c", time.casefold()):
-        return False
-    return True if re.search("end|w/e", time.casefold().replace("calend", "")) else None
+    return stamps_end(time)
 
 
 def _without_jitter(raw: RawTable, firsts: np.ndarray, grid: Grid | None) -> pd.Series:
@@ -278,12 +305,6 @@ def _sort(raw: RawTable) -> Int[np.ndarray, " rows"]:
     return series
 
 
-def _describe(raw: RawTable, row: int) -> str:
-    name, time = (raw.frame[column].iloc[row] for column in KEYS[:2])
-    stamp = str(time).removesuffix(" 00:00:00")
-    return f"The time {stamp} of series {str(name)!r} ({raw.where(row)})"
-
-
 def _odd_one(on_grid: np.ndarray, series: np.ndarray) -> int:
     """The row to blame for a series that is off its grid: the first of those in the minority."""
     rows = np.flatnonzero(series == series[np.argmin(on_grid)])
@@ -301,23 +322,6 @@ def _check_same_step(grid: Grid, times: pd.Series, firsts: np.ndarray) -> None:
                 f"The model was fitted on steps of {grid}, but this table has steps of {found}. "
                 "Fit a model on this table; if its rows are only sparse, fit with freq given."
             )
-
-
-def _check_no_stray(raw: RawTable, grid: Grid, instants: np.ndarray, firsts: np.ndarray) -> None:
-    """Refuse a gap that is vast, and longer than the rest of its series: a mistyped time."""
-    gaps = np.diff(instants, prepend=instants[0])
-    gaps[firsts] = 0
-    row = int(np.argmax(gaps))
-    first, end = np.append(firsts, len(instants))[np.searchsorted(firsts, row, "right") - 1 :][:2]
-    vast = 50 * 365 * DAY if grid.unit != "step" else np.inf
-    if grid.unit in ("step", "clock"):
-        vast = min(vast, 1e6 * grid.count)
-    if gaps[row] >= vast and gaps[row] > (instants[end - 1] - instants[first]) / 2:
-        stray = row - 1 if row - first < end - row else row
-        raise InputError(
-            f"{_describe(raw, stray)} is very far from the series' other times. "
-            "Correct it, or remove the row."
-        )
 
 
 def _check_no_log(grid: Grid, gaps: np.ndarray) -> None:
@@ -348,10 +352,10 @@ def _sum_repeats(raw: RawTable, repeats: np.ndarray, reading: Reading, grid: Gri
     if reading.duplicates != "sum":
         row = int(repeats[0])
         raise InputError(
-            f"{_describe(raw, row)} is a duplicate of {raw.where(row - 1)}; "
+            f"{strays.describe_row(raw, row)} is a duplicate of {raw.where(row - 1)}; "
             f"{len(repeats):,} in all. Remove them, pass duplicates='sum' (--duplicates sum), or "
             "name every id column in id_col."
-            + " If the clocks went back then, pass timezone."
+            + " If the clocks went back then, pass timezone (--timezone)."
             * (grid.unit == "clock" and not grid.zone)
         )
     first = np.ones(len(raw.frame), bool)

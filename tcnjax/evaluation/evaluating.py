@@ -70,11 +70,15 @@ def evaluate(
     leads, notes = table.steps - table.origins, [*table.notes]
     # Windows count back from each series' last.
     back = pd.Series(table.origins).groupby(table.series).rank("dense", ascending=False).to_numpy()
-    horizon = int(max(leads.max(), 0)) + 1
+    has_actual = (leads >= 0) & (table.steps < history.lengths[table.series])
+    horizon = int(leads.max(initial=0, where=has_actual)) + 1
     check_forecast_size(len(history) * int(back.max()), horizon)
     windows, values = [], []
-    for number in np.unique(back[leads >= 0])[::-1]:
-        forecast, given = _window(table, (back == number) & (leads >= 0), history, horizon)
+    for number in np.unique(back[has_actual])[::-1]:
+        rows = (back == number) & (leads >= 0) & (leads < horizon)
+        forecast, given = _window(
+            table, rows & (table.origins < history.lengths[table.series]), history, horizon
+        )
         windows.append(forecast)
         values.append(np.where(given, values_after(history, forecast._history, horizon), np.nan))
     if not (scored := sum(np.sum(~np.isnan(y)) for y in values)):

@@ -45,6 +45,15 @@ def read_forecasts(source: Source, history: History, name: str | None) -> Foreca
     keys, reading = history.source.keys, Reading(dayfirst=history.source.dayfirst)
     raw = read_cells(source, reading)
     name = _keep_one_model(raw, name)
+    if is_summed := bool(raw.find("steps") and raw.find("partial")):  # as to_frame(freq=) writes
+        raw.frame = raw.frame[
+            ~pd.Series(as_text(raw.frame["partial"])).isin(["True", "1"]).to_numpy()
+        ]
+        is_summed = (
+            pd.to_numeric(raw.frame["steps"]).max() > 1
+            and history.log is None
+            and history.grid.days < 7
+        )
     ids = list(filter(None, map(raw.find, keys.ids)))
     ids = ids if len(ids) == len(keys.ids) and not raw.find("unique_id") else []
     time, cutoff = raw.find("ds") or raw.find(keys.time), raw.find("cutoff")
@@ -92,6 +101,12 @@ def read_forecasts(source: Source, history: History, name: str | None) -> Foreca
     _refuse(raw, steps < origins, "is not after its cutoff")
     twice = pd.DataFrame({"series": series, "origin": origins, "step": steps}).duplicated()
     _refuse(raw, twice.to_numpy(), "comes twice. Add a column 'cutoff' that tells them apart")
+    apart = pd.Series(steps).sort_values().groupby([pd.Series(series), pd.Series(origins)]).diff()
+    if is_summed or apart.min() > 1:
+        raise InputError(
+            f"The forecasts are for longer periods than the actuals' steps of {history.grid}. Sum "
+            "the actuals alike, with freq and aggregate (--freq W-SUN --aggregate sum)."
+        )
     rows = (series, steps, origins, raw.frame["y"].to_numpy())
     return ForecastTable(name, *rows, list(levels.values()), values[kept], guessed + notes)
 

@@ -1,6 +1,6 @@
 """A forecast for many series: quantiles, joint paths, totals and orders."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Real
@@ -18,8 +18,8 @@ from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.forecast.spans import Spans, calendar_periods, chosen_span, for_each_series
 from tcnjax.hierarchy.levels import Level
 from tcnjax.hierarchy.tree import Levels
-from tcnjax.inventory.items import open_items, read_due, read_items
 from tcnjax.inventory.ordering import orders_for
+from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
 from tcnjax.io.frames import FrameKind
 from tcnjax.notes import Note, tell
@@ -61,6 +61,8 @@ class Forecast:
     _level: Level | None = None  # which of them this is, unless it is the series
     _set_aside: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # rows of the history
     _given_mean: Float[np.ndarray, "series horizon"] | None = None  # of a table from elsewhere
+    # Where some series begin on another day: their forecast from today, or why there is none.
+    _from_today: Callable[[], "Forecast | list[Note]"] | None = None
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
@@ -271,9 +273,13 @@ class Forecast:
         *,
         due: Source = None,
         paths: int = USUAL_PATHS,
-        encoding: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        **reading: Any,
     ) -> Any:
-        """Decide how much of each item to order now.
+        """Decide how much of each item to order today.
+
+        A series whose forecast begins sooner is forecast again from today. An item that cannot be
+        used, or that has no forecast, gets no row and is named in a warning.
 
         Args:
             items: A table with a row for each series: ``unique_id``, ``on_hand``, ``lead_time``,
@@ -282,7 +288,9 @@ class Forecast:
             due: The stock on its way: ``unique_id``, ``quantity``, and the time ``ds`` from
                 which it can be sold. Default: none.
             paths: The sample paths to decide on. Default: 1,000.
-            encoding: Of these two tables, if they are text files. Default: UTF-8.
+            columns: Your names for those columns, as in ``{"on_hand": "Stock"}``. Default: none.
+            **reading: The options of ``read_table``, for both tables. ``time_col`` names the time
+                of arrival. To give one table options of its own, pass ``(table, options)``.
 
         Returns:
             A frame with each item's ``order``, the time ``ds`` from which it can be sold, and what
@@ -290,21 +298,15 @@ class Forecast:
             that is expected to find no stock before that.
 
         Raises:
-            InputError: An item is missing or unknown, one of its numbers is wrong, or its lead
-                time and review period end beyond the horizon.
+            InputError: A table cannot be read, or no item can be ordered.
 
         Example:
             >>> print(*forecast.orders(items))
             unique_id order ds stockout_probability expected_shortage expected_stock shortage_before
         """
-        history, (items, due) = self._history, open_items(items, due, encoding)
-        read, notes = read_items(items, history)
-        read.check_horizon(self.horizon, history.names)
-        arriving, late = read_due(due, history, self.horizon)
-        tell(notes + late)
-        order, *expected = orders_for(self._paths, read, arriving, paths)._asdict().items()
-        times = history.times(..., history.lengths + read.lead_time)
-        return self._kind.convert(history.keys.assign(**dict([order, ("ds", times), *expected])))
+        frame, notes = self._orders(Stock.of(items, due, columns, reading), paths)
+        tell(notes)
+        return self._kind.convert(frame)
 
     def plot(
         self, ids: Sequence[Any] | None = None, *, actuals: Any = None, history: int | None = None
@@ -352,6 +354,22 @@ class Forecast:
         if self._levels and self._level:  # so that the means add up exactly
             return self._level.matrix @ self._levels.mean[:, steps]
         return self._marginals.during(steps).mean().astype(float)
+
+    def _orders(self, stock: Stock, paths: int) -> tuple[pd.DataFrame, list[Note]]:
+        today = self._from_today() if self._from_today else self
+        if isinstance(today, list):
+            return self._orders_of(stock, paths)[0][:0], today
+        frame, notes = today._orders_of(stock, paths)
+        said = [n for n in today.notes if n.kind in ("carried", "short_plan") and today is not self]
+        return frame, said + notes
+
+    def _orders_of(self, stock: Stock, paths: int) -> tuple[pd.DataFrame, list[Note]]:
+        history = self._history
+        items, due, usable, notes = stock.for_series(history, self.horizon, self.horizon)
+        order, *expected = orders_for(self._paths, items, due, paths)._asdict().items()
+        times = history.times_ahead(..., items.lead_time)
+        frame = history.keys.assign(**dict([order, ("ds", times), *expected]))
+        return frame[usable].reset_index(drop=True), notes
 
     def _keys(self) -> pd.DataFrame:
         series, step = ragged.ranges(np.full(len(self._history), self.horizon))

@@ -12,10 +12,10 @@ from tcnjax.config import FitConfig
 from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.errors import InputError, check_whole
-from tcnjax.inventory.items import Amounts, Items, open_items, read_due, read_items
+from tcnjax.inventory.items import Amounts, Items
 from tcnjax.inventory.ordering import orders_for
 from tcnjax.inventory.replaying import ByStep, Ledger, moving_average_order, order_steps, replay
-from tcnjax.io.files import Source
+from tcnjax.inventory.stock import Stock
 from tcnjax.notes import Note, warning
 
 RIVAL = "MovingAverage"
@@ -154,8 +154,7 @@ def _rates(sums: pd.DataFrame) -> pd.DataFrame:
 def simulate(
     config: FitConfig,
     history: History,
-    items: Source,
-    due: Source,
+    stock: Stock,
     periods: int,
     rolling: Callable[[list[int]], Iterator[Any]],
 ) -> Simulation:
@@ -170,25 +169,22 @@ def simulate(
             f"A replay of {periods} steps leaves nothing to train on: the longest series has "
             f"{history.lengths.max()}. Use fewer periods."
         )
-    items, due = open_items(items, due, config.reading.encoding)
-    read, notes = read_items(items, history)
-    read.check_horizon(horizon, history.names)
+    before = replace(history, lengths=start)
+    read, arriving, usable, notes = stock.for_series(before, horizon, periods + horizon)
     if (longest := read.lead_time.max()) >= periods:
         raise InputError(
             f"No order for {history.names[read.lead_time.argmax()]!r} arrives within {periods} "
             f"periods, since its lead_time is {longest}. Replay more."
         )
-    before = replace(history, lengths=start)
-    arriving, late = read_due(due, before, periods + horizon)
     values = history.window(history.y, start, periods)
     demand, known = np.nan_to_num(values).clip(0), np.where(history.scored, history.y, np.nan)
-    backs = periods - np.flatnonzero(order_steps(read, periods).any(0))
+    backs = periods - np.flatnonzero(order_steps(read, periods)[usable].any(0))
     forecasts = rolling(backs.tolist())
 
     def by_forecast(_: int, stock: Amounts, coming: ByStep) -> Amounts:
         forecast, order = next(forecasts)[1], np.zeros(len(stock))
         begun = history.positions(forecast._history.names)
-        now = replace(read, on_hand=stock)[begun]
+        now = replace(read, on_hand=stock).where(usable)[begun]
         order[begun] = orders_for(forecast._paths, now, coming[begun, :horizon]).order
         return order
 
@@ -202,9 +198,12 @@ def simulate(
         return moving_average_order(recent, replace(read, on_hand=stock), coming)
 
     rules = {type(config.model).__name__: by_forecast, RIVAL: by_average}
+    read = replace(read, lead_time=np.where(usable, read.lead_time, periods))  # so never ordered
     ledgers = {name: replay(rule, demand, read, arriving) for name, rule in rules.items()}
-    notes += late + _unknowns(history, known, start, periods, int(periods - backs[-1]) + horizon)
-    return Simulation(tuple(notes), before, read, demand, ledgers)
+    notes += _unknowns(history, known, start, periods, int(periods - backs[-1]) + horizon)
+    ledgers = {name: Ledger(*(x[usable] for x in one)) for name, one in ledgers.items()}
+    before = before.select(np.flatnonzero(usable))
+    return Simulation(tuple(notes), before, read[usable], demand[usable], ledgers)
 
 
 def _unknowns(

@@ -66,8 +66,10 @@ class RawTable:
     dayfirst: bool | None = None
     notes: list[Note] = field(default_factory=list)
     grid: Grid | None = None
+    is_series: bool = True  # whether its times lie on a grid; dates of deliveries do not
     within_days: bool = False  # whether the times differ in their time of day
     other_times: pd.Series | None = None  # of rows that are not here; they show a log's span
+    whole_periods: range = range(0)  # the ticks of a log that are known to be no part periods
     nested: Sequence[str] = ()  # the columns of lists, which the frame does not have
     files: dict[int, str] = field(default_factory=dict)  # of a folder, by the lines above each
     decimals: dict[str, str] | None = None  # of a part: what `shown_decimals` finds in the whole
@@ -99,6 +101,10 @@ class RawTable:
     def warn(self, kind: str, text: str, subject: str = "") -> None:
         """Record that values were left out or changed."""
         self.notes.append(warning(kind, text, subject))
+
+    def known_grid(self, freq: str | None) -> Grid | None:
+        """That of an earlier table or of the times' form, or else that of ``freq``."""
+        return self.grid or (Grid.parse(freq) if freq else None)
 
     def find(self, name: str) -> str | None:
         """The column called ``name``, allowing for case and padding."""

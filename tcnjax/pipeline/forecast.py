@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,8 +13,9 @@ import numpy as np
 from tcnjax import threads
 from tcnjax.config import FitConfig, Reading
 from tcnjax.data.history import History, joined
-from tcnjax.data.origins import NONE_LEFT
-from tcnjax.data.plan import TableFacts, with_plan
+from tcnjax.data.later import named, spelling_of, with_options
+from tcnjax.data.origins import NONE_LEFT, starting_at, today_of
+from tcnjax.data.plan import TableFacts, fully_planned, refusal_of, with_plan
 from tcnjax.errors import InputError, check_whole
 from tcnjax.forecast.result import Forecast
 from tcnjax.io.budget import Budget, TooLarge
@@ -69,6 +71,8 @@ class Task:
         """One for each history that has series to forecast. They add to the ``notes``."""
         for ahead, said in self.planned(histories, plan, part, fitted.configured.preprocessor.ids):
             said = lost_past(fitted, ahead) + said
+            if len(ahead):
+                today = today_of(ahead, self.facts and self.facts.end)
             if self.is_shared and jax.process_count() > 1:
                 shares = np.array_split(np.arange(len(ahead)), jax.process_count())
                 ahead = ahead.select(shares[jax.process_index()])
@@ -78,7 +82,16 @@ class Task:
             with threads.at_most(Budget.of(self.reading).threads):
                 forecast = fitted.forecast(ahead, self.seed, said)
             notes += forecast.notes
+            if self.start is None and (ahead.first_ticks + ahead.lengths != today).any():
+                forecast = replace(forecast, _from_today=partial(self._from, today, fitted, ahead))
             yield forecast
+
+    def _from(self, today: int, fitted: FittedModel, history: History) -> Forecast | list[Note]:
+        """The forecast that begins at one tick for all series; or, if none has a plan from there,
+        the notes that say so."""
+        moved, notes = starting_at(history, today - history.first_ticks)
+        moved, short = fully_planned(moved.with_steps_ahead(self.horizon), self.horizon)
+        return fitted.forecast(moved, self.seed, notes + short) if len(moved) else short
 
 
 class Forecasting:
@@ -93,25 +106,32 @@ class Forecasting:
         seed: int | None,
         folder: Path | None = None,
     ) -> None:
-        """The plan is read as the training table was, in the encoding of this table. Its parts are
-        kept in ``folder``, or else among the temporary files."""
+        """The plan is spelt as the training table was, in the encoding and the order of day and
+        month of this table. Its parts are kept in ``folder``, or else among the temporary files."""
         check_whole("seed", seed := config.training.seed if seed is None else seed, 0)
         if config.covariates.hierarchy is not None:
             hosts.check_alone()
         own = table.request.reading
-        reading = replace(config.reading, encoding=own.encoding, memory=own.memory)
-        self.table, self.plan = table, table.plan_of(plan, reading, folder)
+        shared = {name: vars(own)[name] for name in ("encoding", "dayfirst", "memory")}
+        plan, reading = with_options(plan, spelling_of(config.reading) | shared)
+        with named("plan"):
+            self.table, self.plan = table, table.plan_of(plan, reading, folder)
         self.task = Task(
             reading, self.plan.facts, start, seed, config.horizon, table.is_on_every_host
         )
         self.has_plan = plan is not None or start is not None or bool(config.covariates.future)
         self.notes = list[Note]()
 
-    def planned(self, part: int, ids: Iterable[str] = ()) -> History:
-        """A part's first history with its plan, to find a gap in the plan before training."""
-        return next(
-            self.task.planned(self.table.histories(part), self.plan.of_part(part), part, ids)
-        )[0]
+    def first(self, ids: Iterable[str] = ()) -> History:
+        """The first series to forecast, with their plan. So a plan is refused before training."""
+        said = list[Note]()
+        for part in self.table.own_parts:
+            histories, plan = self.table.histories(part), self.plan.of_part(part)
+            for history, notes in self.task.planned(histories, plan, part, ids):
+                if len(history):
+                    return history
+                said += notes
+        raise none_left(said)
 
     def part(self, fitted: FittedModel, number: int) -> Iterator[Forecast]:
         """Mostly one forecast."""
@@ -129,9 +149,10 @@ class Forecasting:
     def all(self, fitted: FittedModel) -> Iterator[Forecast]:
         """Those of each part in turn."""
         numbers = self.each_part(fitted.config.training.progress)
-        return at_least_one(chain.from_iterable(self.part(fitted, number) for number in numbers))
+        forecasts = chain.from_iterable(self.part(fitted, number) for number in numbers)
+        return at_least_one(forecasts, self.notes)
 
-    def joined(self, fitted: FittedModel) -> Forecast:
+    def joined(self, fitted: FittedModel, from_today: bool = False) -> Forecast:
         """As one forecast. That of several parts keeps only as much history as a plot shows."""
         if isinstance(self.table, WholeTable):
             return next(self.all(fitted))
@@ -142,8 +163,16 @@ class Forecasting:
         shown = max(_SHOWN_HORIZONS * horizon, _SHOWN_STEPS)
         each = 2 * 4 * len(fitted.residuals.scores) * horizon + 30 * shown
         budget.check(budget.part + self.table.series * each, "The forecast of all series", remedy)
-        histories, marginals, seeds = [], [], []
-        for forecast in self.all(fitted):
+        histories, marginals, seeds, again = [], [], [], None
+        for own in self.all(fitted):
+            if own._from_today and not from_today:
+                again = partial(self.joined, fitted, from_today=True)
+            forecast = own._from_today() if own._from_today and from_today else own
+            self.notes += (
+                forecast if isinstance(forecast, list) else forecast.notes * (forecast is not own)
+            )
+            if isinstance(forecast, list):
+                continue
             histories.append(forecast._history.latest(shown, horizon))
             marginals.append(forecast._marginals)
             seeds.append(forecast._paths.seeds)  # type: ignore[union-attr]
@@ -151,14 +180,20 @@ class Forecasting:
         arrays: Any = {n: np.concatenate([vars(one)[n] for one in marginals]) for n in fields}
         whole, history = replace(marginals[0], **arrays), replace(joined(histories), is_part=False)
         paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
-        return Forecast(forecast.name, history, whole, paths, (*merged(self.notes),))
+        return Forecast(own.name, history, whole, paths, (*merged(self.notes),), _from_today=again)
 
 
-def at_least_one(results: Iterable[T]) -> Iterator[T]:
+def none_left(notes: list[Note]) -> InputError:
+    """The refusal where no part has a series to forecast. The ``notes`` may show why."""
+    causes = (refusal_of(note) for note in notes if note.kind == "short_plan")
+    return InputError(next(causes, NONE_LEFT + " Or use fewer hosts." * (jax.process_count() > 1)))
+
+
+def at_least_one(results: Iterable[T], notes: list[Note]) -> Iterator[T]:
     """Those of the parts. It is refused if no part had a series to forecast."""
     found = False
     for result in results:
         found = True
         yield result
     if not found:
-        raise InputError(NONE_LEFT + " Or use fewer hosts." * (jax.process_count() > 1))
+        raise none_left(notes)

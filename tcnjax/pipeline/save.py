@@ -1,7 +1,6 @@
 """A fitted model as JSON, Orbax arrays and Parquet, and back. docs/format.md describes them."""
 
 import json
-import re
 import zlib
 from dataclasses import replace
 from functools import partial
@@ -16,6 +15,7 @@ from tcnjax import __version__
 from tcnjax.data.history import History, joined
 from tcnjax.data.preprocessor import Preprocessor
 from tcnjax.data.table import SourceInfo
+from tcnjax.errors import InputError
 from tcnjax.forks import check_not_forked
 from tcnjax.io.places import Place
 from tcnjax.io.raw import as_text
@@ -26,7 +26,14 @@ from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.renewal import with_todays_prior
 from tcnjax.storage import migrate
 from tcnjax.storage.arrays import read_arrays, write_arrays
-from tcnjax.storage.folder import COPY, MANIFEST, SIGNATURE, read_version, write_version
+from tcnjax.storage.folder import (
+    MANIFEST,
+    PREVIOUS,
+    SIGNATURE,
+    copy_of,
+    read_version,
+    write_version,
+)
 from tcnjax.storage.plain import as_read, structured, unstructured
 
 _UNSAVED = info(
@@ -34,7 +41,7 @@ _UNSAVED = info(
     "The optax optimiser or schedule was not saved, so a refit takes the model's usual ones.",
 )
 _SIZES = ("anchors", "first_ticks", "lengths", "extents")
-_TABLES = ("labels", "series", "steps")
+_TABLES = ("labels", "series", "steps", "log")  # the last only for a log
 
 
 def save_model(fitted: FittedModel, place: Place, expected: str | None = None) -> str:
@@ -68,14 +75,16 @@ def save_model(fitted: FittedModel, place: Place, expected: str | None = None) -
         head = {"kind": SIGNATURE, "format": migrate.FORMAT, "tcnjax": __version__}
         return json.dumps({**head, "crc32": _crc(content), **content})
 
-    return write_version(place, write, expected)
+    return write_version(place, write, expected, keep=bool(len(fitted.history)))
 
 
-def load_model(place: Place) -> tuple[FittedModel, str]:
-    """The model and the folder's version. No code in the folder is run."""
+def load_model(place: Place, previous: bool = False) -> tuple[FittedModel, str]:
+    """The model, or the ``previous`` one, and the folder's version. No code in it is run."""
     check_not_forked()
     place = migrate.model_place(place)
-    (fitted, prior), version = read_version(place, partial(_read, place))
+    (fitted, prior), version = read_version(
+        place, partial(_read_previous if previous else _read, place)
+    )
     return fitted if prior == prior_version() else with_todays_prior(fitted), version
 
 
@@ -89,6 +98,12 @@ def _crc(content: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())
 
 
+def _read_previous(place: Place, manifest: bytes) -> tuple[FittedModel, str | None]:
+    if not (copy := copy_of(manifest)) or not (earlier := (place / copy / PREVIOUS).read()):
+        raise InputError(f"{place} has no version before this one, since it was not updated there.")
+    return _read(place, earlier)
+
+
 def _read(place: Place, manifest: bytes) -> tuple[FittedModel, str | None]:
     """Also returns the version of the prior that it was saved with."""
     content = json.loads(manifest)
@@ -99,8 +114,7 @@ def _read(place: Place, manifest: bytes) -> tuple[FittedModel, str | None]:
     content = migrate.model(content, written)
     fields, source = content["fitted"], structured(content["source"], SourceInfo)
     preprocessor = structured(fields["configured"]["preprocessor"], Preprocessor)
-    name = content["folder"] if re.fullmatch(COPY, content["folder"]) else ""
-    with (place / name).local_copy() as folder:
+    with (place / copy_of(manifest)).local_copy() as folder:
         fields = overlaid(fields, read_arrays(folder / "weights", content["weights"]))
         parts = enumerate(content["history"])
         history = joined([_read_history(folder, *part, preprocessor, source) for part in parts])
@@ -114,8 +128,8 @@ def _read(place: Place, manifest: bytes) -> tuple[FittedModel, str | None]:
     return structured(fields, FittedModel), content["prior"]
 
 
-def _files(folder: Path, part: int) -> list[Path]:
-    return [folder / "history" / f"{name}-{part}.parquet" for name in _TABLES]
+def _files(folder: Path, part: int, count: int) -> list[Path]:
+    return [folder / "history" / f"{name}-{part}.parquet" for name in _TABLES[:count]]
 
 
 def _write_history(history: History, folder: Path) -> list[int]:
@@ -127,22 +141,24 @@ def _write_history(history: History, folder: Path) -> list[int]:
         steps[str(number)] = column
     sizes = pd.DataFrame({name: getattr(history, name) for name in _SIZES})
     (folder / "history").mkdir(parents=True, exist_ok=True)
-    frames = (history.labels, sizes, pd.DataFrame(steps, copy=False))
-    for frame, file in zip(frames, _files(folder, 0), strict=True):
+    frames = [history.labels, sizes, pd.DataFrame(steps, copy=False)]
+    frames += [] if history.log is None else [history.log]
+    for frame, file in zip(frames, files := _files(folder, 0, len(frames)), strict=True):
         frame.to_parquet(file, index=False, compression="zstd")
-    return [zlib.crc32(file.read_bytes()) for file in _files(folder, 0)]
+    return [zlib.crc32(file.read_bytes()) for file in files]
 
 
 def _read_history(
     folder: Path, part: int, crcs: list[int], preprocessor: Preprocessor, source: SourceInfo
 ) -> History:
-    for file, crc in zip(_files(folder, part), crcs, strict=True):
+    for file, crc in zip(files := _files(folder, part, len(crcs)), crcs, strict=True):
         if zlib.crc32(file.read_bytes()) != crc:
             raise ValueError(f"{file.name} fails its checksum")
-    labels, sizes, steps = map(pd.read_parquet, _files(folder, part))
+    labels, sizes, steps, *log = map(pd.read_parquet, files)
     fields: Any = {name: sizes[name].to_numpy() for name in _SIZES} | {"columns": {}}
     for number, name in enumerate(preprocessor.covariates.dynamic):
         numeric = (column := steps[str(number)]).dtype.kind == "f"
         fields["columns"][name] = column.to_numpy() if numeric else pd.Categorical(column)
     fields |= {name: steps[name].to_numpy() for name in ("y", "present")}
+    fields["log"] = next(iter(log), None)
     return History(preprocessor.grid, preprocessor.covariates, source, labels, **fields)

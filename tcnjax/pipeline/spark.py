@@ -1,6 +1,6 @@
 """``SparkForecast``: the forecast of a Spark DataFrame, which the executors compute."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tcnjax.config import Reading
+from tcnjax.data.later import paired
 from tcnjax.data.origins import NONE_LEFT
 from tcnjax.errors import InputError
 from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
-from tcnjax.inventory.items import check_items, open_items
+from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
 from tcnjax.io.frames import is_spark
 from tcnjax.notes import Note, tell
@@ -46,14 +48,16 @@ class SparkForecast:
         self._table = table
         self._plan: InSpark | None = None
         self._context = table.parts.frame.sparkSession.sparkContext
-        ids = table.empty.source.keys.ids
-        if is_spark(plan) and (layout := Layout.of_plan(first_rows(plan), ids)):
+        keys, (plan, options) = table.empty.source.keys, paired(plan, {})
+        if is_spark(plan) and (
+            layout := Layout.of_plan(first_rows(plan), keys, Reading.of(options))
+        ):
             assign = partial(table.parts.roster.beside, table.outline(), layout)
             self._plan, plan = InSpark.listed(plan, layout, assign), None
-        work = Forecasting(fitted.config, table, _on_driver(plan), start, seed)
+        work = Forecasting(fitted.config, table, _on_driver((plan, options)), start, seed)
         planned = cut.roster if (cut := self._plan or work.plan.cut) else None
         self._task = replace(work.task, facts=table.facts(planned))
-        self._series, self._all_forecast = table.outline(planned), not (work.has_plan or planned)
+        self._series = table.outline(planned)
         self._sent = self._context.broadcast(
             list(map(work.plan.of_part, range(table.parts.roster.count)))
         )
@@ -94,13 +98,20 @@ class SparkForecast:
         *,
         due: Source = None,
         paths: int = USUAL_PATHS,
-        encoding: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        **reading: Any,
     ) -> Any:
         """As ``Forecast.orders``. The two tables may be in Spark, and must fit on the driver."""
-        both = open_items(_on_driver(items), _on_driver(due), encoding)
-        check_items(*both, self._series, self._task.horizon, self._all_forecast)
-        sent = self._context.broadcast(both)
-        return self._frame(lambda own: own.orders(sent.value[0], due=sent.value[1], paths=paths))
+        stock = Stock.of(_on_driver(items), _on_driver(due), columns, reading)
+        tell(stock.check(self._series, self._task.horizon))
+        sent = self._context.broadcast(stock)
+
+        def produce(own: Forecast) -> pd.DataFrame:
+            frame, notes = own._orders(sent.value, paths)
+            tell(notes)
+            return frame
+
+        return self._frame(produce)
 
     def _groups(self, example: bool) -> Any:
         def of(parts: InSpark) -> Any:
@@ -139,7 +150,9 @@ class SparkForecast:
 
 
 def _on_driver(table: Source) -> Source:
-    return as_raw(table.toArrow(), zone_of(table)) if is_spark(table) else table
+    source, options = paired(table, {})
+    source = as_raw(source.toArrow(), zone_of(source)) if is_spark(source) else source
+    return None if source is None else (source, options)
 
 
 def _produce(

@@ -10,6 +10,7 @@ from tcnjax.data.ragged import Sizes
 from tcnjax.io.files import Source
 from tcnjax.notes import Note
 from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.storage import migrate
 from tcnjax.tables.opening import read_whole
 from tcnjax.tables.request import Request
 from tcnjax.tables.whole import read_history
@@ -17,9 +18,8 @@ from tcnjax.tables.whole import read_history
 
 def first_request(config: FitConfig) -> Request:
     """For a table to fit on."""
-    return Request(
-        config.reading, config.covariates, config.horizon, None, config.training.progress
-    )
+    reading = migrate.reading_as_begun(config)
+    return Request(reading, config.covariates, config.horizon, None, config.training.progress)
 
 
 def later_request(fitted: FittedModel, changes: dict[str, Any]) -> Request:
@@ -30,7 +30,8 @@ def later_request(fitted: FittedModel, changes: dict[str, Any]) -> Request:
     keys = source.keys
     used = {"id_col": keys.ids, "time_col": keys.time, "target_col": keys.target}
     stale = {k: None for k, v in used.items() if vars(reading)[k] and {*names(v)} <= {*KEYS}}
-    reading = Reading.of({**vars(reading), "dayfirst": dayfirst, **stale, **changes})
+    found = {"dayfirst": dayfirst, "absent": "zero" if source.leaves_out_zeros else reading.absent}
+    reading = Reading.of({**vars(reading), **found, **stale, **changes})
     return replace(first_request(fitted.config), reading=reading, like=fitted.history)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from tcnjax import metrics
 from tcnjax.config import Reading
 from tcnjax.data.appending import updated, values_of
 from tcnjax.data.history import History
+from tcnjax.data.logs import Overlap
 from tcnjax.data.origins import refuse_other_times, span_of, values_after
-from tcnjax.errors import InputError
+from tcnjax.errors import InputError, check_choice
 from tcnjax.forecast.scores import Scores
 from tcnjax.io.files import Source
 from tcnjax.methods.naive import seasonal_naive
@@ -32,20 +34,33 @@ _DEVIATIONS = 3  # the test's bar
 _SIGNS = {"rank": (0.5, 12**-0.5, 0.1), "coverage80": (0.8, 0.4, 0.15)}
 
 
-def update(fitted: FittedModel, rows: Source, reading: Reading, ended: Any) -> FittedModel:
+def update(
+    fitted: FittedModel, rows: Source, reading: Reading, ended: Any, overlap: Overlap
+) -> FittedModel:
     """The model with ``rows`` in its history, and a line more in its record."""
     if rows is None and ended is None:
         raise InputError("Give the new rows, or the series that have ended.")
+    check_choice("overlap", overlap, (None, "add", "replace"))
     old, record = fitted.table, [*fitted.record]
-    history, notes = updated(old, rows, reading, ended)
+    history, notes = updated(old, rows, reading, ended, overlap)
     if history.covariates.hierarchy is not None:
         refuse_other_times(history)
     guesses = tuple(note for note in old.source.notes if note.kind == "guess")
-    history = replace(history, source=replace(old.source, notes=guesses))
+    history = replace(history, source=replace(history.source, notes=guesses))
     if line := _score(fitted, history):
         record.append(line | {"drift": _has_drifted([*record, line])})
         notes += _verdict(record[-1])
     return replace(fitted, history=history, record=record, update_notes=notes)
+
+
+def with_record(new: FittedModel, old: FittedModel) -> FittedModel:
+    """A model that was trained again, with the track record of the one before it."""
+    return replace(new, record=[{**line, "refitted": True} for line in old.record])
+
+
+def calls_for_refit(fitted: FittedModel) -> bool:
+    """Whether the latest update found drift, and the model has not been trained since."""
+    return any(line["drift"] and "refitted" not in line for line in fitted.record[-1:])
 
 
 def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
@@ -79,8 +94,8 @@ def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
 
 
 def _has_drifted(record: Sequence[dict[str, Any]]) -> bool:
-    """Whether some run of the latest updates is off by much, and by more than luck."""
-    latest = pd.DataFrame(record[::-1][:_POOLED])
+    """Whether some run of the updates since the fit is off by much, and by more than luck."""
+    latest = pd.DataFrame([*takewhile(lambda line: "refitted" not in line, record[::-1])][:_POOLED])
     evidence = latest["evidence"].cumsum()
     for name, (honest, deviation, least) in _SIGNS.items():
         off = (((latest[name] - honest) * latest["evidence"]).cumsum() / evidence).abs()

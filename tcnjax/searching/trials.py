@@ -124,10 +124,14 @@ def search(
             "A search runs in one process, needs a validation span, and keeps its progress in "
             "study, not in checkpoint_dir."
         )
-    history, held = read_with(first._config, data, validation)
+    folder = None if study is None else Path(study).expanduser()
     with _quiet_optuna():
+        if folder and folder.exists():
+            stored = Study(folder, 0).optuna.user_attrs
+            config = replace(config, reading=migrate.reading_as_begun(config, stored))
+        history, held = read_with(config, data, validation)
         runner = _Search(config, history, held, began + (seconds or math.inf), seconds)
-        runner.prepare(models, space, None if study is None else Path(study).expanduser())
+        runner.prepare(models, space, folder)
         runner.run(trials or math.inf, search_patience)
         best = Forecaster._of(runner.study.best_model())
         return SearchResult(runner.study.leaderboard(), best)

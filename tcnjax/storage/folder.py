@@ -1,9 +1,11 @@
 """The folder of a saved model: a manifest, and the one ``copy-…`` of the other files that it names.
 
-A save adds a new copy, replaces the manifest, and only then deletes the earlier copy. So a reader
-finds a whole model at any moment. The manifest is also the folder's version.
+A save adds a new copy, replaces the manifest, and only then deletes earlier copies. So a reader
+finds a whole model at any moment. The manifest is also the folder's version. After an update, the
+copy before stays, and the new one holds its manifest.
 """
 
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +17,7 @@ from tcnjax.storage import migrate
 
 T = TypeVar("T")
 MANIFEST = "model.json"
+PREVIOUS = "previous.json"
 SIGNATURE = "tcnjax model"
 DESCRIPTION = "description.json"
 EXPORT_SIGNATURE = "tcnjax export"
@@ -58,12 +61,21 @@ def _check(place: Place, signature: str, first: str, *rest: str) -> list[str]:
     return [name for name in entries if name != first]
 
 
-def write_version(place: Place, write: Callable[[Path], str], expected: str | None) -> str:
+def copy_of(manifest: bytes) -> str:
+    """The name of the copy that a manifest belongs to; empty if its files lie beside it."""
+    name = json.loads(manifest).get("folder", "")
+    return name if re.fullmatch(COPY, name) else ""
+
+
+def write_version(
+    place: Place, write: Callable[[Path], str], expected: str | None, keep: bool
+) -> str:
     """``write`` fills the new copy, and gives the manifest. Returns the new version.
 
-    It is refused if the folder has another version than ``expected``, or gets one meanwhile.
+    It is refused if the folder has another version than ``expected``, or gets one meanwhile. With
+    ``keep``, the expected version stays as the previous one.
     """
-    found = version_of((place / MANIFEST).read())
+    found = version_of(previous := (place / MANIFEST).read())
     replaced = check_model_folder(place)
     overtaken = InputError(
         f"{place} has been saved again since this model was read from it or began to be written, "
@@ -72,9 +84,14 @@ def write_version(place: Place, write: Callable[[Path], str], expected: str | No
     )
     if found and expected not in (None, found):
         raise overtaken
+    if keep := keep and found == expected:
+        kept = [name] if (name := copy_of(previous)) else migrate.EARLIER_ENTRIES
+        replaced = [name for name in replaced if name not in kept]
     try:
         with place.writing(MANIFEST, found) as draft:
-            manifest = write(draft / f"copy-{token()}").encode()
+            manifest = write(copy := draft / f"copy-{token()}").encode()
+            if keep:
+                (copy / PREVIOUS).write_bytes(previous)
             (draft / MANIFEST).write_bytes(manifest)
     except OSError as error:
         if version_of((place / MANIFEST).read()) != found:

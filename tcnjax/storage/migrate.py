@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from tcnjax.cleaning.cleaner import Cleaned, Cleaner
-from tcnjax.config import FitConfig, Training
+from tcnjax.config import FitConfig, Reading, Training, filled
 from tcnjax.config.registry import full_name
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
@@ -157,6 +157,13 @@ def checkpoint(identity: dict[str, Any], training: Training) -> dict[str, Any]:
     if identity.get("starting weights"):
         del identity["starting weights"]
     return _with_later_settings(identity) if written == 1 else identity
+
+
+def reading_as_begun(config: FitConfig, study: dict[str, Any] | None = None) -> Reading:
+    """A fit's checkpoints, or a ``study``, from before format 4 saw every absent row as missing."""
+    stored = study or _first_identity(config.training.checkpoint_dir)
+    is_earlier = bool(stored) and stored.get("format", 1) < FORMAT
+    return filled(config.reading, Reading(absent="missing" if is_earlier else None))
 
 
 def as_begun(

@@ -12,13 +12,14 @@ from jaxtyping import Bool, Int
 from tcnjax.config import KEYS, Reading, filled
 from tcnjax.data.description import on_ignored
 from tcnjax.data.history import History
+from tcnjax.data.later import id_columns, ids_of
 from tcnjax.data.table import standardised
 from tcnjax.errors import InputError, listing
 from tcnjax.io.budget import for_cells
-from tcnjax.io.parsing.columns import Keys, series_ids
+from tcnjax.io.parsing.columns import Keys, may_lack_id, series_ids
 from tcnjax.io.parsing.extras import drop_row_numbers
-from tcnjax.io.parsing.roles import is_named_id
 from tcnjax.io.raw import RawTable, as_text
+from tcnjax.notes import tell
 from tcnjax.tables.request import Request
 
 T = TypeVar("T")
@@ -57,14 +58,10 @@ class Layout:
         return cls(without_rows(blank), ids, first.find(keys.time), first.find(keys.target), steps)
 
     @classmethod
-    def of_plan(cls, first: RawTable, ids: tuple[str, ...]) -> Self | None:
-        """By the table's ``ids``, or else the one column that is named as an id. None if there is
-        none, since the plan then holds for every series."""
-        named = [name for name in first.frame.columns if is_named_id(name)]
-        for choice in ([*map(first.find, ids)], [first.find(KEYS[0])], named * (len(named) == 1)):
-            if choice and all(choice):
-                return cls(without_rows(first), tuple(map(str, choice)))
-        return None
+    def of_plan(cls, first: RawTable, keys: Keys, reading: Reading) -> Self | None:
+        """None if it has no ids, since the plan then holds for every series."""
+        ids = id_columns(first, keys, reading)
+        return cls(without_rows(first), tuple(ids)) if ids else None
 
     def with_rows(self, frame: pd.DataFrame) -> RawTable:
         """Some of the table's rows."""
@@ -94,8 +91,8 @@ def _standardised(first: RawTable, request: Request) -> tuple[RawTable, Keys]:
 
 @dataclass(frozen=True)
 class Roster:
-    """Each spelling of an id that a table has, with its series' name and part. A log's rows that
-    have no id are in part -1."""
+    """Each spelling of an id that a table has, with its series' name and part. Rows that have
+    no id are in part -1."""
 
     labels: pd.DataFrame  # the id columns, indexed by the place of a row that has them
     rows: Int[np.ndarray, " series"]
@@ -111,7 +108,10 @@ class Roster:
         rows: Int[np.ndarray, " series"],
     ) -> Self:
         """Runs of the sorted ids that fit the budget, both as rows and as forecasts."""
-        named = labels.notna().all(axis=1).to_numpy() | (not request.reading.aggregate)
+        named = labels.notna().all(axis=1).to_numpy()
+        named = named | (
+            not may_lack_id(bool(request.reading.aggregate), np.average(~named, weights=rows))
+        )
         ids = series_ids(layout.with_rows(labels[named]), layout.ids)
         codes, distinct = pd.factorize(ids)
         order = np.argsort(np.asarray(distinct), kind="stable")
@@ -136,10 +136,14 @@ class Roster:
         self, like: History, layout: Layout, labels: pd.DataFrame, rows: Int[np.ndarray, " series"]
     ) -> "Roster":
         """That of a plan, whose rows go to their series' part. New series go to the last."""
-        names = pd.Index(as_text(like.respelt(series_ids(layout.with_rows(labels), layout.ids))))
+        own = labels.reset_index(drop=True)
+        ids = ids_of(raw := layout.with_rows(own), list(layout.ids), like)
+        tell(note for note in raw.notes if note.kind == "no_id")
+        names = pd.Index(pd.Series(as_text(ids), raw.frame.index).reindex(own.index, fill_value=""))
         first = ~self.names.duplicated()
         found = self.names[first].get_indexer(names)
-        return Roster(labels, rows, names, np.append(self.parts[first], self.count - 1)[found])
+        parts = np.append(self.parts[first], self.count - 1)[found]
+        return Roster(labels, rows, names, np.where(names == "", -1, parts))
 
 
 class Parts(Protocol):

@@ -11,7 +11,8 @@ import pandas as pd
 
 from tcnjax.config import Reading
 from tcnjax.data.history import History, joined
-from tcnjax.data.plan import TableFacts, plan_reading
+from tcnjax.data.plan import TableFacts
+from tcnjax.data.strays import first_stray
 from tcnjax.data.table import Table, place_rows
 from tcnjax.io.budget import for_steps
 from tcnjax.io.files import Source, on_this_machine, read_cells
@@ -73,6 +74,8 @@ class PartedTable:
             found.append(one)
             report("Checking the parts", len(found) / parts.roster.count)
         survey = Survey.joined(found)
+        if (stray := first_stray(reader.grid, reader.grid.ticks_of(survey.times))) < np.inf:
+            list(parts.each(partial(reader.refuse_from, stray)))
         if unnamed := parts.roster.rows[parts.roster.parts < 0].sum():
             survey.notes.append(warning("no_id", f"Left out {unnamed:,} rows with no id."))
         reader = survey.told_to(reader)
@@ -123,9 +126,11 @@ class PartedTable:
         if source is None:
             return Plan(facts=self.facts(None))
         with on_this_machine(source) as local:
-            read = chunks_of(local, reading := plan_reading(reading), self.request.budget)
+            read = chunks_of(local, reading, self.request.budget)
             first = next(read(()), None)
-            if first is None or not (layout := Layout.of_plan(first, self.empty.source.keys.ids)):
+            if first is None or not (
+                layout := Layout.of_plan(first, self.empty.source.keys, reading)
+            ):
                 return Plan(read_cells(local, reading), facts=self.facts(None))
             assign = partial(self.parts.roster.beside, self.outline(), layout)
             cut = OnDisk.of(read, layout, assign, folder and folder / "plan")

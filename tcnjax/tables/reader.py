@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from tcnjax.data import strays
 from tcnjax.data.history import History
 from tcnjax.data.table import SourceInfo, Table, absent_as_zero, placed, standardised
 from tcnjax.io.raw import RawTable, is_text, plain
@@ -49,6 +50,12 @@ class PartReader:
         """Standardised rows on the grid."""
         source, request = self.source, self.request
         return placed(raw, source.keys, source.kind, request.reading, request.covariates, self.grid)
+
+    def refuse_from(self, stray: float, raw: RawTable) -> None:
+        """Name a part's first value at or after the tick ``stray``, if it has one."""
+        frame = (raw := self.standardised(raw)).frame
+        late = self.grid.ticks_of(frame["ds"]) >= stray
+        strays.refuse_rows(raw, late & frame["y"].notna().to_numpy())
 
     def last_value(self) -> int:
         """The tick of the table's last value. A log's part period at the end has none."""

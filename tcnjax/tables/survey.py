@@ -4,12 +4,13 @@ know of each other, and the series that a sample must hold."""
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from tcnjax.data import absent
 from tcnjax.data.description import on_gaps
 from tcnjax.data.history import History
 from tcnjax.data.table import Table
@@ -38,6 +39,7 @@ class Survey:
     has_plan: bool  # whether any series has rows after its last value
     # For each label, the lowest hash of a series that has it; for each extreme, the hash and value.
     required: pd.DataFrame
+    tally: absent.Tally
     notes: list[Note]
 
     @classmethod
@@ -51,10 +53,12 @@ class Survey:
             ahead = bool((history.extents > history.lengths).any())
             notes = [*raw.notes, *on_gaps(run, history, reader.request.reading.absent_is_zero)]
             end = history.end if history.lengths.any() else np.iinfo(np.int32).min
-            varying = run.varying() if reader.request.reading.absent_is_zero else ()
+            tally, reading = run.tally(), reader.request.reading
+            could_be_zero = reading.absent_is_zero or not (reading.absent or tally[0, 0])
+            varying = run.varying() if could_be_zero else ()
             sizes = (run.ticks[run.firsts], run.spans(), end, ahead)
             required = _required_series(run, reader, hashes(history.names))
-            found.append(cls(times, varying, *sizes, required, notes))
+            found.append(cls(times, varying, *sizes, required, tally, notes))
         return cls.joined(found)
 
     @classmethod
@@ -69,19 +73,24 @@ class Survey:
             max(part.end for part in parts),
             any(part.has_plan for part in parts),
             required.drop_duplicates(["column", "label"]),
+            np.sum([part.tally for part in parts], 0),
             [note for part in parts for note in part.notes],
         )
 
     def told_to(self, reader: PartReader) -> PartReader:
         """A reader that knows the whole table."""
         guesses = [note for note in (*reader.source.notes, *self.notes) if note.kind == "guess"]
-        others = merged(note for note in self.notes if note.kind != "guess")
+        others, request = merged(n for n in self.notes if n.kind != "guess"), reader.request
         source = replace(reader.source, notes=(*dict.fromkeys(guesses), *others))
-        reader = replace(reader, source=source, times=self.times, varying=self.varying)
+        is_open = not (request.reading.absent or request.reading.aggregate)
+        if is_open and absent.leaves_out_zeros(self.tally):
+            notes = tuple(n for n in source.notes if n.kind not in ("absent_rows", "slower_series"))
+            source = replace(source, notes=notes).without_zeros()
+            request = request.reading_with(absent="zero")
+        known: Any = {"request": request, "times": self.times, "varying": self.varying}
+        reader = replace(reader, source=source, **known)
         return (
-            replace(reader, last=reader.last_value())
-            if reader.request.reading.absent_is_zero
-            else reader
+            replace(reader, last=reader.last_value()) if request.reading.absent_is_zero else reader
         )
 
     def steps(self, last: int | None) -> Int[np.ndarray, " series"]:

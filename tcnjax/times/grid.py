@@ -54,7 +54,8 @@ class Grid:
     ``pattern`` holds what is uneven. For ``half`` months, it is their two days of the month. For
     ``retail`` periods of four or five weeks, it is the days since 1970 of those seen; the years
     before and after them repeat the usual weeks. For a ``step`` that is written as year and period,
-    such as 202313, it is the periods in a year.
+    such as 202313, it is the periods in a year. For numbered weeks, it is how many days before
+    Monday they begin.
     """
 
     unit: Unit
@@ -186,6 +187,10 @@ class Grid:
             ticks = np.maximum(near, 0) + beyond * np.rint((days - edge) * 3 / 91).astype(int)
             return ticks - (self._retail_days(ticks) > days)
         return instants // (self.count * (DAY if self.unit == "day" else 1))
+
+    def ticks_of(self, times: pd.Series) -> Rows:
+        """The step that each time falls in."""
+        return self.ticks(self.instants(times))
 
     def holds(self, instants: Rows, anchors: Rows) -> Bool[np.ndarray, " rows"]:
         """Whether each instant lies on the grid at its anchor."""

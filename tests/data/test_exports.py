@@ -160,7 +160,7 @@ def test_a_workbook_reports_error_cells_and_keeps_its_times_exact(tmp_path):
     drifted = times + pd.to_timedelta([0, -1, 1, -2], "ms")
     path = workbook(tmp_path, drifted, [1, "#DIV/0!", 3, 4])
     assert tj.read_table(path)["ds"].tolist() == times.tolist()
-    assert "1 error cells" in said(path) and "'B3'" in said(path)
+    assert "'#DIV/0!' in 'sales' as empty, the first in row 3" in said(path)
     with pytest.raises(tj.InputError, match="before 1900"):
         tj.read_table(workbook(tmp_path, [datetime.date(year, 1, 1) for year in range(1897, 1903)]))
 

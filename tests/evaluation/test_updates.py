@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
+from tcnjax.pipeline.update import calls_for_refit
 from tests.cases import fit, plan, sales, tiny
 
 ZERO_SHOT = tj.Training(steps=0)
@@ -20,7 +21,7 @@ def zero_shot(table, horizon=5, **options):
 @pytest.mark.parametrize("name", ["pretrained", "deepar"])
 def test_update_then_predict_is_predict_on_the_whole_table(name, tmp_path):
     model, whole = fit(tiny(name), FIRST), LONGER[LONGER.unique_id != "s1"].copy()
-    whole.loc[[60, 61], "y"] = [3.0, np.nan]  # corrections
+    whole.loc[[60, 61], "y"] = [3.0, 0.0]  # corrections
     rows = whole[~whole.index.isin(FIRST.index) | whole.index.isin([60, 61])]
     early = rows[(rows.ds < "2024-03-14") & (rows.unique_id != "s6")]
     early.drop(columns="brand").to_parquet(tmp_path / "early.parquet")
@@ -58,20 +59,20 @@ def test_ids_keep_their_type(kind):
     pd.testing.assert_frame_equal(updated.predict().to_frame(), model.predict(table).to_frame())
 
 
-def test_absent_rows_are_zero_only_where_nothing_was_stored():
+def test_a_shop_whose_file_has_not_come_keeps_its_level():
     table = LONGER[PLAIN].round({"y": 0})
-    new = table[(table.ds >= "2024-03-18") & (table.unique_id != "s2") | (table.index == 3)]
-    model = zero_shot(old := table[table.ds < "2024-03-18"], absent="zero")
-    whole = pd.concat([old, new.drop(3)])
-    assert model.update(new).predict().to_frame().equals(model.predict(whole).to_frame())
+    old, new = table[table.ds < "2024-03-14"], table[table.ds >= "2024-03-14"]
+    model = zero_shot(old, 7, absent="zero").update(new[new.unique_id != "s2"])
+    assert [note.ids for note in model.notes if note.kind == "no_new_value"] == [("s2",)]
+    level = model.predict().to_frame().groupby("unique_id")["mean"].mean()
+    assert level["s2"] == pytest.approx(old.y[old.unique_id == "s2"].mean(), rel=0.15)
 
 
-def test_a_week_that_two_logs_share_is_not_taken_for_zero():
-    log = LONGER[PLAIN]
-    model = zero_shot(log[log.ds < "2024-02-22"], freq="W-SUN", aggregate="sum")
-    updated = model.update(log[log.ds >= "2024-02-22"])
-    assert "No series has a value for 2024-02-25" in " ".join(updated.notes)
-    assert np.nanmin(updated._fitted.history.y) > 50
+def test_a_refit_after_fine_tuning_has_the_users_own_settings():
+    model = fit(tiny("mlp"), FIRST).update(LONGER)
+    tuned = model.finetune(training=tj.Training(steps=4, batch_size=16))
+    assert tuned.track_record.equals(model.track_record)
+    assert tuned.refit().training_log.step.tolist() == model.refit().training_log.step.tolist()
 
 
 def test_the_record_scores_the_forecast_that_was_made():
@@ -96,7 +97,9 @@ def test_drift_is_reported_after_a_change_and_not_before(growth):
         model = model.update(table[table.ds.between(first, first + 1)])
     assert model.track_record.drift.tolist() == [False] * 8 + [growth > 1]
     assert ("Fit again" in model.notes[-1]) == (growth > 1)
-    assert model.refit().track_record.empty
+    refitted = model.refit()
+    assert refitted.track_record.equals(model.track_record)
+    assert calls_for_refit(model._fitted) == (growth > 1) and not calls_for_refit(refitted._fitted)
 
 
 def test_a_wrong_update_is_refused(fitted):

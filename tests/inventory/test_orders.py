@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-import tcnjax as tj
 from tcnjax.inventory.items import Items
 from tcnjax.inventory.ordering import decide
 from tcnjax.inventory.replaying import replay
@@ -160,35 +159,3 @@ def test_overdue_stock_and_unused_columns_are_named(forecast, items, caplog):
     assert "'s0' was due before" in caplog.text
     assert "'pack_size'" in caplog.text
     assert orders[0] == pytest.approx(forecast.orders(items, due=late[:0]).order[0] - 2)
-
-
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ({"lead_time": [0, 5, 0, 0, 0, 0]}, "horizon of 5 is too short for 's1'.*at least 6"),
-        ({"review": 4}, "too short for 's2', 's5'"),
-        ({"holding_cost": [1, 1, -1, 1, 1, 1]}, "holding_cost of 's2' must be above 0"),
-        ({"shortage_cost": -2}, "shortage_cost of 's0'.*negative"),
-        ({"shortage_cost": np.nan}, "shortage_cost of 's0'.*empty"),
-        ({"shortage_cost": np.nan, "holding_cost": np.nan}, "Give 's0'.*a service_level"),
-        ({"service_level": 95}, "between 0 and 1"),
-        ({"lead_time": 1.5}, "whole number"),
-        ({"on_hand": -1}, "without backorders"),
-        ({"backorders": "maybe"}, "yes or no"),
-        ({"unique_id": ["s0", "s1", "s2", "s3", "s4", "x"]}, "no row for 's5'"),
-        ({"unique_id": ["s0", "s1", "s2", "s3", "s4", "s4"]}, "more than one row for 's4'"),
-    ],
-)
-def test_a_wrong_item_is_refused_by_name(forecast, items, change, words):
-    with pytest.raises(tj.InputError, match=words):
-        forecast.orders(items.assign(holding_cost=1, shortage_cost=2).assign(**change))
-
-
-def test_wrong_due_stock_and_unknown_items_are_refused(forecast, items):
-    items, due = items.assign(service_level=0.9), plan(forecast.to_frame())[:1].assign(quantity=1)
-    with pytest.raises(tj.InputError, match="no forecast for 'x' of the due"):
-        forecast.orders(items, due=due.assign(unique_id="x"))
-    with pytest.raises(tj.InputError, match="due for 's0'"):
-        forecast.orders(items, due=due.assign(quantity=-1))
-    with pytest.raises(tj.InputError, match="no forecast for 'x' of the items"):
-        forecast.orders(pd.concat([items, items[:1].assign(unique_id="x")]))

@@ -126,7 +126,9 @@ def test_a_model_with_another_prior_gets_todays_and_keeps_the_rest(tmp_path, mon
     monkeypatch.setattr("tcnjax.pipeline.save.prior_version", lambda: "later")
     model = tj.Forecaster.load(tmp_path / "model")
     assert ("new_prior", "warning") in [(note.kind, note.severity) for note in model.notes]
-    assert_same(model.variables, before.variables, 1e-3)  # since it is in fact the same prior
+    assert_same(*({**each.variables, "prior": None} for each in (model, before)))
+    # It is in fact the same prior, whose adaptation ends at other weights on another processor.
+    assert_as_in_the_third_release(model, "model")
     np.testing.assert_array_equal(model._fitted.history.y, before._fitted.history.y)
 
 

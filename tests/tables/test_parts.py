@@ -310,10 +310,19 @@ def test_the_order_command_checks_all_items_first(many, tmp_path, monkeypatch, c
         == 0
     )
     assert_same_table(pd.read_csv("parts.csv"), pd.read_csv("whole.csv"))
-    items[items.unique_id != "s9"].assign(service_level=0.9).to_csv("items.csv", index=False)
+    items.replace("s9", "new").assign(service_level=0.9).to_csv("items.csv", index=False)
+    for flags in ([], ["--memory=1MB"]):
+        capsys.readouterr()
+        assert main([*command, *flags, "-o", "some.csv"]) == 0
+        said = capsys.readouterr().err
+        assert "No order for 's9': the items have no row" in said and "No order for 'new'" in said
+        expected = pd.read_csv("whole.csv").query("unique_id != 's9'")
+        assert_same_table(pd.read_csv("some.csv"), expected)
+    assert expected["ds"].nunique() == 1
+    items.assign(service_level=90).to_csv("items.csv", index=False)
     monkeypatch.setattr(Forecasting, "part", None)
     assert main([*command, "--memory=1MB", "-o", "parts.csv"]) == 2
-    assert "no row for 's9'" in capsys.readouterr().err and not list(tmp_path.glob(".*"))
+    assert "between 0 and 1" in capsys.readouterr().err and not list(tmp_path.glob(".*"))
 
 
 def fail_in_part(number, patch):

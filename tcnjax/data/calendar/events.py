@@ -26,28 +26,29 @@ def with_events_read(preparation: Preparation, reading: Reading) -> Preparation:
     """Check the country, and read the events now, so that a saved model needs no other file."""
     if preparation.country:
         holidays_of(preparation.country, preparation.region, [])
-    days = read_events(preparation.events, reading.encoding)
+    days = read_events(preparation.events, reading)
     events = {name: [str(np.datetime64(d, "D")) for d in each] for name, each in days.items()}
     return replace(preparation, events=events or None)
 
 
-def read_events(source: Any, encoding: str | None = None) -> dict[str, list[int]]:
+def read_events(source: Any, reading: Reading = Reading()) -> dict[str, list[int]]:
     """The days of each event, since 1970."""
     if source is None or (isinstance(source, dict) and not source):
         return {}
     if isinstance(source, dict):
         rows = [(name, day) for name, days in source.items() for day in np.atleast_1d(days)]
         source = pd.DataFrame(rows, columns=["name", "ds"])
-    raw = read_cells(source, Reading(encoding=encoding))
+    reading = Reading(encoding=reading.encoding, dayfirst=reading.dayfirst)
+    raw = replace(read_cells(source, reading), is_series=False)
     end = next(filter(None, map(raw.find, _ENDS)), None) if raw.frame.shape[1] > 1 else None
     windows = [raw.find(name) for name in _WINDOWS]
     free = [name for name in raw.frame.columns if name not in (end, *windows)]
     time = roles.find_time(raw, free)
-    first = _days(raw, time)
+    first = _days(raw, time, reading)
     last = first
     if end:  # an event without an end has one day
         raw.frame[end] = raw.frame[end].astype(object).fillna(raw.frame[time])
-        last = _days(raw, end)
+        last = _days(raw, end, reading)
     first, last = first + _window(raw, windows[0]), last + _window(raw, windows[1])
     if (wrong := (last < first) | (last - first > _LONGEST)).any():
         raise InputError(
@@ -66,8 +67,8 @@ def read_events(source: Any, encoding: str | None = None) -> dict[str, list[int]
     return {str(name): sorted(set(group.tolist())) for name, group in days}
 
 
-def _days(raw: RawTable, name: str) -> Rows:
-    times = to_times(raw, name, Reading())
+def _days(raw: RawTable, name: str, reading: Reading) -> Rows:
+    times = to_times(raw, name, reading)
     if times.dtype.kind != "M" or times.hasnans:
         raise InputError(f"The events' column {name!r} must hold a date in every row.")
     return Grid("day").instants(times) // DAY

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice, pairwise, takewhile
@@ -17,6 +18,7 @@ from tcnjax.errors import InputError
 from tcnjax.io.formats.block import SAMPLE_ROWS, footer_size, header_position, is_comment
 from tcnjax.io.raw import OTHER_HEADER, RawTable, with_header
 
+FORMULA = r"'*[-=+@\t\r]"  # a spreadsheet would run text that begins so, unless a ' precedes it
 _MOST_COMMENTS = 2000  # lines
 _LONGEST_VALUE = 200  # lines
 _BLANKS = ["", " ", "  ", "\t"]
@@ -94,6 +96,9 @@ def _read_body(data: bytes, head: _Head, reading: Reading, is_end: bool) -> RawT
         cells.index = pd.RangeIndex(above + 1, above + 1 + len(cells))
     except pa.ArrowInvalid:
         cells = _read_uneven(bytes(body), delimiter, len(header), above)
+    if b"'" in data and re.search(f"'{FORMULA}".encode(), data):
+        cells = cells.astype(object).replace(f"^'(?={FORMULA})", "", regex=True)
+        header = [re.sub(f"^'(?={FORMULA})", "", name) for name in header]
     raw = RawTable(with_header(cells, header), "line", from_text=True, delimiter=delimiter)
     if delimiter != "," and not reading.delimiter:
         raw.guess(f"Fields are separated by {delimiter!r}", "delimiter")

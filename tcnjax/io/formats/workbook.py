@@ -16,7 +16,7 @@ from tcnjax.io.formats.block import SAMPLE_ROWS, footer_size, header_position
 from tcnjax.io.formats.text import check_unpacked
 from tcnjax.io.raw import RawTable, with_header
 
-_ERROR = rb"""<(?:\w+:)?c (?=[^>]*\bt=["']e["'])[^>]*\br=["'](\w+)"""
+_ERROR = rb"""<(?:\w+:)?c (?=[^>]*\bt=["']e["'])[^>]*\br=["']([A-Z]+)(\d+)(?s:.*?)v>(#[^<]*)<"""
 _SLASHED = r"\s*([0-9]{1,2})([-./])([0-9]{1,2})[-./]([0-9]{4}|[0-9]{2})\b"
 
 
@@ -38,6 +38,11 @@ def read_workbook(path: Path, reading: Reading) -> RawTable:
         raise InputError(f"{path} is not a readable workbook: {error}.") from error
     swapped = _mend_dates(rows, path, chosen.name)
     rows = [list(map(_cell, row)) for row in rows]
+    xml = _xml(path, chosen.name)
+    for letters, row, text in (
+        re.findall(_ERROR, xml) if re.search(rb"""t=["']e["']""", xml) else ()
+    ):
+        rows[int(row) - 1][_number(letters) - 1] = text.decode()  # as a CSV file would have it
     top = list(map(_texts, rows[: SAMPLE_ROWS + (reading.header_row or 0)]))
     position = reading.header_row - 1 if reading.header_row else header_position(top)
     if position >= len(rows):
@@ -48,13 +53,6 @@ def read_workbook(path: Path, reading: Reading) -> RawTable:
     raw = RawTable(frame.infer_objects(), from_text=True)
     if any(any(_texts(row)) for row in rows[end:]):
         raw.inform("footer", f"Left out the notes below the table, after row {end}")
-    xml = _xml(path, chosen.name)
-    if re.search(rb"""t=["']e["']""", xml) and (errors := re.findall(_ERROR, xml)):
-        places = listing((cell.decode() for cell in errors), 3)
-        raw.warn(
-            "error_cells",
-            f"Read {len(errors):,} error cells, such as #N/A or #DIV/0!, as empty: {places}.",
-        )
     if swapped:
         raw.warn(
             "swapped_dates",
@@ -133,6 +131,10 @@ def _letters(column: int) -> bytes:
     return (_letters(column // 26 - 1) if column >= 26 else b"") + bytes([65 + column % 26])
 
 
+def _number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**n for n, letter in enumerate(letters[::-1]))
+
+
 def _xml(path: Path, sheet: str) -> bytes:
     """A worksheet as it is stored, for what calamine does not tell; empty unless it is xlsx."""
     try:
@@ -159,7 +161,7 @@ def _check_size(path: Path) -> None:
             if "worksheets/" in name and name.endswith(".xml"):
                 cells = re.findall(rb"""\br=["']([A-Z]+)(\d+)["'][^>]*[^/>]>""", archive.read(name))
                 letters = max({found[0] for found in cells}, key=lambda x: (len(x), x), default=b"")
-                width = sum((c - 64) * 26**n for n, c in enumerate(letters[::-1]))
+                width = _number(letters)
                 height = max(map(int, {found[1] for found in cells}), default=0)
                 if width * height > limits.SHEET_CELLS:
                     raise InputError(

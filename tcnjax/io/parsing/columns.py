@@ -41,6 +41,11 @@ class Keys:
         """All of them."""
         return [*self.ids, self.time, self.target]
 
+    def ids_in(self, raw: RawTable) -> list[str]:
+        """The id columns of ``raw``, if it has them all."""
+        found = [name for name in map(raw.find, self.ids) if name]
+        return found * (len(found) == len(self.ids))
+
     def are_in(self, raw: RawTable) -> bool:
         """Whether ``raw`` has these columns. A time that was joined may come in its parts."""
         time = raw.find(self.time) or all(map(raw.find, self.time.split(" + ")))
@@ -97,6 +102,10 @@ def standardise(
         taken = (time, target, *ids, *covariates.all)
         return [column for column in raw.frame.columns if column not in taken]
 
+    if earlier:
+        time = time or raw.find(earlier.time)
+        ids = ids or (earlier.ids_in(raw) if reading.id_col is None else [])
+        target = target or raw.find(earlier.target)
     time = time or roles.find_time(raw, free())
     if raw.from_text and looks_like_dates(pd.Series([time], dtype="string"))[0]:
         raise InputError(
@@ -111,8 +120,9 @@ def standardise(
         ids = roles.find_log_ids(raw, free(), covariates.labels)
     elif not ids and reading.id_col is None:
         ids = roles.find_ids(raw, free(), covariates, settled(local, reading.timezone))
-    needed = [name for name in ids if reading.aggregate and name not in covariates.groups]
-    unnamed = _lend_ids(raw, needed)
+    unnamed = lend_ids(
+        raw, [name for name in ids if name not in covariates.groups], bool(reading.aggregate)
+    )
     if len({time, target, *ids}) < len(ids) + 2 or {time, target} & set(covariates.all):
         raise InputError("The id, time, target and covariates must be different columns.")
     if reading.aggregate == "count":  # so the target may be any column, such as an order number
@@ -135,11 +145,18 @@ def standardise(
     return Keys(tuple(ids), time, target)
 
 
-def _lend_ids(raw: RawTable, ids: Sequence[str]) -> np.ndarray:
-    """Which rows of a log have no id, such as tips. They borrow one until they are left out."""
+def may_lack_id(is_log: bool, share: float) -> bool:
+    """Whether this share of rows without an id is left out. More come from merged cells."""
+    return share < (1 if is_log else 0.25)
+
+
+def lend_ids(raw: RawTable, ids: Sequence[str], is_log: bool) -> np.ndarray:
+    """Which rows have no id, such as tips. They borrow one until they are left out."""
     unnamed = np.zeros(len(raw.frame), bool)
     for name in ids:
-        if (empty := _label(raw, name).isna().to_numpy()).any() and not empty.all():
+        if (empty := _label(raw, name).isna().to_numpy()).any() and may_lack_id(
+            is_log, empty.mean()
+        ):
             unnamed |= empty
             lent = raw.frame[name].array.take(
                 np.where(empty, empty.argmin(), np.arange(len(empty)))

@@ -87,15 +87,17 @@ def mask_missing(raw: RawTable, reading: Reading) -> None:
 
 
 def drop_totals(raw: RawTable, key: str) -> None:
-    """Leave out the totals below the last row. ``key`` is the time column."""
-    while len(raw.frame) > 1:
-        last = raw.frame.iloc[-1]
-        stamp = "" if pd.isna(last[key]) else str(last[key]).strip()
-        named = raw.from_text and plain(next(iter(last.dropna()), "sum")) in _TOTALS
-        if re.search(r"\d", stamp) or not (named or (not stamp and is_sum_of_rest(raw))):
+    """Leave out the totals below the last row, also one for each unit. ``key`` is the time."""
+    while len(raw.frame) > 1 and not re.search(r"\d", str(raw.frame[key].iloc[-1])):
+        undated = int(raw.frame[key].iloc[::-1].notna().argmax())
+        named = raw.from_text and plain(next(iter(raw.frame.iloc[-1].dropna()), "sum")) in _TOTALS
+        if not (
+            count := int(named)
+            or next((n for n in (undated, 1) if undated and is_sum_of_rest(raw, n)), 0)
+        ):
             return
-        raw.inform("total_row", f"Left out {raw.where(-1)}, a total below the table")
-        raw.frame = raw.frame.iloc[:-1]
+        raw.inform("total_row", f"Left out the totals below the table, from {raw.where(-count)}")
+        raw.frame = raw.frame.iloc[:-count]
 
 
 def drop_total_series(raw: RawTable, label: str) -> None:
@@ -106,8 +108,8 @@ def drop_total_series(raw: RawTable, label: str) -> None:
         raw.frame = raw.frame.iloc[:-1]
 
 
-def is_sum_of_rest(raw: RawTable) -> bool:
-    """Whether the numbers in the last row are the sums of their columns, within rounding."""
+def is_sum_of_rest(raw: RawTable, count: int = 1) -> bool:
+    """Whether the last ``count`` rows add up to the sums of the others, within rounding."""
     filled = list(raw.frame.columns[raw.frame.iloc[-1].notna()])
     filled = [column for column in filled if numeric_share(raw.frame[column]) > 0.5]
     sums = []
@@ -116,6 +118,6 @@ def is_sum_of_rest(raw: RawTable) -> bool:
             values = to_numbers(replace(raw, notes=[]), column, None).to_numpy(float)
         except InputError:
             return False
-        above = np.nan_to_num(values[:-1])
-        sums.append(abs(above.sum() - values[-1]) <= 1e-3 * np.abs(above).sum())
+        above = np.nan_to_num(values[:-count])
+        sums.append(abs(above.sum() - values[-count:].sum()) <= 1e-3 * np.abs(above).sum())
     return bool(sums) and np.mean(sums) >= 0.5  # a price may have a mean there

@@ -73,6 +73,16 @@ def numeric_share(column: pd.Series) -> float:
     return max(fits.mean() for fits in _fits(text).values())
 
 
+def are_no_numbers(column: pd.Series) -> np.ndarray:
+    """The cells that are neither a number nor left empty on purpose."""
+    codes, cells = distinct(column)
+    text, is_empty = _tidy(cells), cells.str.lower().isin(MISSING) & ~cells.str.startswith("#")
+    fits = np.any([*_fits(text).values()], 0) & ~text.str.fullmatch(_INFINITY).fillna(
+        True
+    ).to_numpy(bool)
+    return np.append(~(fits | is_empty.to_numpy(bool)), False)[codes]
+
+
 def has_only_marks(column: pd.Series) -> bool:
     """Whether the cells are marks such as * or <5 with no number among them, and so labels."""
     text = distinct(column)[1].str.lower()
@@ -96,7 +106,9 @@ def to_numbers(raw: RawTable, name: str, decimal: str | None) -> pd.Series:
         return column.astype("float64")
     codes, cells = distinct(column)
     text = _tidy(cells)
-    marks = (text.isna() & ~cells.str.lower().isin(MISSING)).to_numpy(bool)
+    marks = (text.isna() & (~cells.str.lower().isin(MISSING) | cells.str.startswith("#"))).to_numpy(
+        bool
+    )
     limits = (text.notna() & cells.str.startswith("<")).to_numpy(bool)
     for kind, chosen, meaning in (
         ("marks", marks, "empty"),

@@ -71,13 +71,14 @@ def period_codes(text: pd.Series, raw: RawTable, name: str, reading: Reading) ->
         raw.grid = Grid("step", pattern=(count,))
         raw.guess(f"The codes in {name!r} are a year and one of its {count} periods", "time_format")
         return pd.Series(100 * year + number)
-    dates = _weeks(year, number) if unit == "week" else _months(year, (number - 1) * _MONTHS[unit])
+    dates = (
+        _weeks(year, number, raw) if unit == "week" else _months(year, (number - 1) * _MONTHS[unit])
+    )
     wrong = dates.isna() | (number < 1) | (number * _MONTHS.get(unit, 0) > 12)
     if wrong.any():
-        kind = "an ISO week" if unit == "week" else f"a {unit}"
         raise InputError(
             f"The time column {name!r} has {text[wrong].iloc[0]!r}, but that year has no such "
-            f"{unit}, and the others read as a year and {kind}. Correct it, or give dates instead."
+            f"{unit}, and the others read as a year and a {unit}. Correct it, or give dates."
         )
     if not letter and (bare or unit != "month"):
         raw.guess(f"The numbers in {name!r} are year and {unit}", "time_format")
@@ -97,7 +98,7 @@ def _fiscal_years(text: pd.Series) -> np.ndarray | None:
 
 
 def _unit_of(raw: RawTable, reading: Reading) -> str | None:
-    grid = raw.grid or (Grid.parse(reading.freq) if reading.freq else None)
+    grid = raw.known_grid(reading.freq)
     if grid is None or (grid.unit == "step" and not grid.pattern):
         return None
     return {("day", 7): "week", ("month", 1): "month", ("step", 1): "period"}.get(
@@ -124,8 +125,18 @@ def _months(years: np.ndarray, months: np.ndarray | int) -> pd.Series:
     )
 
 
-def _weeks(years: np.ndarray, weeks: np.ndarray) -> pd.Series:
-    """The Monday of each ISO week; empty where the year has no such week."""
-    fourth = _months(years, 0) + pd.Timedelta(days=3)
-    mondays = fourth + pd.to_timedelta(7 * (weeks - 1) - fourth.dt.day_of_week, "D")
-    return mondays.where((mondays + pd.Timedelta(days=3)).dt.year == years).dt.as_unit("us")
+def _weeks(years: np.ndarray, weeks: np.ndarray, raw: RawTable) -> pd.Series:
+    """The first day of each week; empty where the year has no such week.
+
+    Week 1 holds 4 January. Weeks begin on Monday, as in ISO 8601, unless only another day gives the
+    years their 53rd weeks. ``raw.grid`` then keeps that day for later tables.
+    """
+    fourth, found = _months(years, 0) + pd.Timedelta(days=3), []
+    for early in (raw.grid and raw.grid.pattern) or range(7 if np.ptp(years) else 2):
+        days = 7 * (weeks - 1) - (fourth.dt.day_of_week + early) % 7
+        firsts = (fourth + pd.to_timedelta(days, "D")).dt.as_unit("us")
+        found.append(firsts.where((firsts + pd.Timedelta(days=3)).dt.year == years))
+        if not found[-1].hasnans and not (early and raw.grid):
+            raw.grid = Grid("day", 7, pattern=(early,)) if early else raw.grid
+            return found[-1]
+    return found[0]

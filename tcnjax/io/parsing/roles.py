@@ -135,7 +135,7 @@ def find_ids(
                 found = [c for c in dict.fromkeys([*covariates.groups, *found]) if c in found]
         if not found and len(rivals := named or labels) == 1:
             found = rivals  # the rows that repeat are then named, or summed
-        if not found and (everything or free):
+        if not found and (everything or (free and times.duplicated().mean() > 0.05)):
             _refuse(raw, "id", "id_col", "unique_id", everything)
     what = f"Series are told apart by {listing(found)}" if found else "There is one series, no id"
     raw.guess(what, "id_col")

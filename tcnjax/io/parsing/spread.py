@@ -16,13 +16,13 @@ from tcnjax.io.parsing.numbers import numeric_share
 from tcnjax.io.parsing.times import (
     YEAR_NAMES,
     date_share,
-    hours_from_midnight,
+    since_midnight,
     spells_times,
     starts_of,
     to_times,
 )
+from tcnjax.io.parsing.zones import settled
 from tcnjax.io.raw import TIME_NAMES, RawTable, distinct, is_text, plain
-from tcnjax.times.grid import Grid
 
 _NAMES = {
     "year": YEAR_NAMES,
@@ -37,6 +37,7 @@ _NAMES = {
     "hour": ("hour", "hr", "he", "hourending", "hourofday", "stunde", "heure", "hora", "ora", "hh"),
     "minute": ("minute", "min", "minuto"),
 }  # fmt: skip
+_PERIODS = (24, 48, 96, 144, 288)  # in a day
 _YEAR = r"[12]\d{3}(\.0)?"
 _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"
 _TIME_OF_DAY = r"\s*(0 days )?\d\d?:\d\d"
@@ -80,7 +81,7 @@ def join_times(raw: RawTable, reading: Reading, claimed: Collection[str]) -> Rea
 def _needs_parts(raw: RawTable, parts: dict[str, str], reading: Reading) -> bool:
     """Not if the first part is time enough, as in a daily table that has the hour of each peak."""
     role, first = next(iter(parts.items()))
-    grid = raw.grid or (Grid.parse(reading.freq) if reading.freq else None)
+    grid = raw.known_grid(reading.freq)
     if grid is not None:
         return grid.unit == "clock" if role == "date" else grid.days < 365
     others = [column for column in raw.frame.columns[:30] if column not in parts.values()]
@@ -116,9 +117,13 @@ def _by_content(frame: pd.DataFrame, free: Sequence[str], asked: bool) -> dict[s
         return dict(zip(("hour", "minute"), free[1:], strict=False)) if asked else {}
     year = years[0]
     later = free[-2::-1] if asked and year == free[-1] else free[free.index(year) + 1 :]
-    found, rolls = {"year": year}, {4: "quarter", 12: "month", 13: "period", 52: "week", 53: "week"}
+    found, rolls = (
+        {"year": year},
+        {2: "half", 4: "quarter", 12: "month", 13: "period", 52: "week", 53: "week"},
+    )
     for column, role in zip(later, ("month", "day", "hour", "minute"), strict=False):
-        numbers = pd.to_numeric(distinct(frame[column])[1], errors="coerce").dropna()
+        cells = distinct(frame[column])[1].str.extract(r"^(\D{0,8})([\d.]+)$").dropna()
+        numbers = pd.to_numeric(cells[1], errors="coerce").dropna()
         top = numbers.max() if len(numbers) else 0
         whole = len(numbers) >= top > 0 and numbers.is_unique and (numbers % 1 == 0).all()
         # Beside a header such as Year, an unknown one more likely names shops than months.
@@ -130,7 +135,7 @@ def _by_content(frame: pd.DataFrame, free: Sequence[str], asked: bool) -> dict[s
         elif role != "month" and not asked:
             tops = {"day": (30, 31), "hour": (23, 24)}.get(role, ())
             role *= bool(open_ and whole and top in tops)
-        if not (role := _role(column) or role):
+        if not (role := _role(column) or _role("".join(cells[0][:1])) or role):
             break
         found[role] = column
     return found if len(found) > 1 else {}
@@ -165,7 +170,9 @@ def _parts(raw: RawTable, free: Sequence[str], given: str | None, asked: bool) -
         if order and _mostly(frame[named["day"]], r"\d\d?(\.0)?"):
             parts |= {role: named[role] for role in order}
         else:  # the finest of these
-            role = next((r for r in ("week", "month", "period", "quarter") if r in named), None)
+            role = next(
+                (r for r in ("week", "month", "period", "quarter", "half") if r in named), None
+            )
             fits = role and _mostly(frame[named[role]], rf"[a-z]{{0,7}} ?\d\d?(\.0)?|{MONTH}")
             return parts | {role: named[role]} if role and fits else {}
     else:
@@ -226,25 +233,33 @@ def _joined(raw: RawTable, parts: dict[str, str], name: str, reading: Reading) -
     else:
         role = list(parts)[1]
         codes, text = distinct(numbers("year") * 10_000 + numbers(role))
-        spelt = text.str[:-4] + "-" + role[0] + text.str[-4:].str.lstrip("0")
+        spelt = text.str[:-4] + "-" + role[0] + text.str[-4:].str.removeprefix("00")
         return _read_as_column(raw, spelt.take(codes), name, reading)
     if "clock" in parts:
         codes, text = distinct(_clock_text(raw.frame[parts["clock"]]))
         checked("clock", np.where(codes < 0, np.nan, 0))
         days = _read_as_column(
-            raw, ("1970-01-01 " + starts_of(text)).take(codes), parts["clock"], Reading()
+            raw,
+            ("1970-01-01 " + starts_of(text)).take(codes),
+            parts["clock"],
+            Reading(aggregate=reading.aggregate),
         )
         return times + (days.reset_index(drop=True) - np.datetime64(0, "us"))
-    if "hour" in parts:
-        hours, minutes = numbers("hour"), numbers("minute") if "minute" in parts else 0
-        if "minute" not in parts and hours.max() >= 100:  # such as 1330
-            hours, minutes = divmod(hours, 100)
-        else:
-            hours = hours_from_midnight(hours, raw, parts["hour"])
-        checked("hour", np.where((hours > 24) | (minutes > 60), np.nan, 0))
-        minutes = 60 * hours + minutes
-        return times + pd.to_timedelta(minutes, "min")
-    return times
+    if "hour" not in parts:
+        return times
+    hours, minutes = numbers("hour"), numbers("minute") if "minute" in parts else 0
+    if "minute" not in parts and (hours.max() < 100 or (hours % 100 > 60).any()):
+        count = next((n for n in _PERIODS if hours.max() <= n + n // 24), _PERIODS[-1])
+        if (grid := raw.known_grid(reading.freq)) and not (
+            _role(parts["hour"]) == "hour" or reading.aggregate
+        ):
+            count = max(round(1 / grid.days), count) if grid.unit == "clock" else count
+        if count > 24 or hours.max() > 24:  # they count on through a change of the clock
+            times = settled(times, reading.timezone)
+        return times + since_midnight(hours, count, raw, parts["hour"])
+    hours, minutes = (hours, minutes) if "minute" in parts else divmod(hours, 100)  # as in 1330
+    checked("hour", np.where((hours > 24) | (minutes > 60), np.nan, 0))
+    return times + pd.to_timedelta(60 * hours + minutes, "min")
 
 
 def _read_as_column(raw: RawTable, text: pd.Series, name: str, reading: Reading) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ from tcnjax.config import Reading
 from tcnjax.errors import InputError
 from tcnjax.io.parsing.months import in_english
 from tcnjax.io.parsing.periods import period_codes
+from tcnjax.io.parsing.zones import settled
 from tcnjax.io.raw import RawTable, distinct, is_text, plain
 from tcnjax.times.frequency import is_regular
-from tcnjax.times.grid import Grid
+from tcnjax.times.grid import DAY
 
 _STAMP = (
-    r"^(?P<date>.*?)(?:(?:t|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?P<offset>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?$"
+    r"^(?P<date>.*?)(?:(?:t|,? +)(?P<hour>\d{1,2})(?=:| ?[ap]\.?m)(?::(?P<minute>\d\d))?"
+    r"(?::(?P<second>\d\d(?:\.\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)? ?"
+    r"(?:(?P<offset>z|utc|gmt|[+-]\d\d(?::?\d\d)?)|(?P<zone>[a-z]{2,3}t))?)?$"
 )
 # Two times with a dash or "to" between them, or ISO 8601's slash; the first is kept.
 _INTERVAL = (
@@ -93,9 +96,18 @@ def starts_of(text: pd.Series) -> pd.Series:
     return text
 
 
+def stamps_end(name: str) -> bool | None:
+    """Whether a header says that its periods are stamped at their end, or at their start."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).casefold()
+    ends = re.search(
+        r"\b(week|wk|period|hour)?(end(s|ed|ing|date)?\b|start|begin|commenc)|w/[ce]", words
+    )
+    return ends and (ends[2] or ends[0][-1]).startswith("e")
+
+
 def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
     """Column ``name`` as datetimes, or as int64 step numbers. ``zones`` applies ``timezone``."""
-    column = raw.frame[name]
+    column, is_end = raw.frame[name], " + " not in name and stamps_end(name)
     if column.isna().any():
         where = raw.where(int(np.argmax(column.isna())))
         raise InputError(f"The time column {name!r} is empty in {where}. Fill or remove that row.")
@@ -122,6 +134,10 @@ def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
                 f"(--time-format).{raw.other_header * (row == 0)}"
             ) from None
         column = values.take(codes).set_axis(column.index)
+        midnights = (text.str.contains(f"[ T]{hour}:00").any() for hour in ("24", "0?0"))
+        is_end = is_end or [*midnights] == [True, False]
+    if reading.aggregate and is_end and column.dtype.kind == "M" and column.dt.hour.nunique() > 1:
+        return column.dt.as_unit("us") - pd.Timedelta(1, "us")  # so midnight ends the day before
     return column
 
 
@@ -137,7 +153,12 @@ def _whole_column(values: pd.Series) -> pd.Series:
 
 def _parse(text: pd.Series, raw: RawTable, name: str, reading: Reading) -> pd.Series:
     if reading.time_format not in (None, "step"):
-        return _whole_column(_formatted(text, reading))
+        formatted = _formatted(text, reading)
+        if formatted.notna().any() or not text.str.match(r"\d{4}-\d\d-\d\d").all():
+            return _whole_column(formatted)
+        reading = replace(reading, time_format=None)  # another table's; ISO dates need none
+    if (numbers := _labelled_steps(text, reading)) is not None:
+        return numbers
     whole = text.str.fullmatch(_WHOLE).to_numpy(bool)
     if whole.mean() > 0.5 or reading.time_format == "step":
         digits = _whole_column(text.where(whole)).str.replace(r"^\+|\.0*$", "", regex=True)
@@ -159,7 +180,32 @@ def _parse(text: pd.Series, raw: RawTable, name: str, reading: Reading) -> pd.Se
     if best in _DAY_FIRST + _MONTH_FIRST:
         raw.within_days |= clock.nunique() > 1
         dates = _day_or_month_first(readings, best[-1], text, raw, reading)
-    return _with_offsets((dates + clock).dt.as_unit("us"), parts["offset"], raw, reading)
+    local = (dates + clock).dt.as_unit("us")
+    if reading.timezone and parts["zone"].notna().any():
+        own = settled(local, reading.timezone).dt.strftime("%Z").str.lower()
+        _whole_column(local.where(own.isna() | (own == parts["zone"]).fillna(False)))
+    return _with_offsets(local, parts["offset"], raw, reading)
+
+
+def _labelled_steps(text: pd.Series, reading: Reading) -> pd.Series | None:
+    """Labels that differ only in their number, such as Week 4 or d_17, unless they are dates."""
+    if not (label := re.fullmatch(r"(\D*)\d{1,9}(\D*)", text.iloc[0])) or not re.search(
+        r"[^\W\d]", label[0]
+    ):
+        return None
+    digits = text.str.extract(rf"(?i)^{re.escape(label[1])}(\d{{1,9}}){re.escape(label[2])}$")[0]
+    if digits.hasnans:
+        return None
+    numbers = digits.astype("int64")
+    rolls_over = (
+        numbers.iloc[0] > numbers.iloc[-1]
+        and (numbers.diff() < 0).sum() == 1
+        and len(text) > 3
+        and numbers.min() == 1
+    )
+    return (
+        numbers if reading.time_format or not (rolls_over or looks_like_dates(text).any()) else None
+    )
 
 
 def _formatted(text: pd.Series, reading: Reading) -> pd.Series:
@@ -213,7 +259,7 @@ def _clock(parts: pd.DataFrame) -> pd.Series:
     )
     half = parts["half"].fillna("").to_numpy(object)
     valid = (hour <= np.where(half == "", 24, 12)) & (minute < 60) & (second < 60)
-    hour = hour.where(half == "", hour % 12 + 12 * (half == "pm"))
+    hour = hour.where(half == "", hour % 12 + 12 * (half == "p"))
     micros = ((hour * 3600 + minute * 60 + second) * 1e6).round().where(valid).astype(float)
     return pd.to_timedelta(micros, unit="us").dt.as_unit("us")
 
@@ -232,8 +278,8 @@ def _day_or_month_first(
     if len(fitting) == 2 and reading.dayfirst is not None:
         fitting = {reading.dayfirst: fitting[reading.dayfirst]}
     elif len(fitting) == 2:
-        fitting = {first: dates for first, dates in fitting.items() if is_regular(dates)}
-    grid = raw.grid or (Grid.parse(reading.freq) if reading.freq else None)
+        fitting = {f: dates for f, dates in fitting.items() if raw.is_series and is_regular(dates)}
+    grid = raw.known_grid(reading.freq)
     if len(fitting) == 2 and (raw.within_days or grid):  # days in a row, or months in a row
         by_days = raw.within_days or (grid is not None and grid.days < 2)
         spans = {first: dates.max() - dates.min() for first, dates in fitting.items()}
@@ -278,10 +324,8 @@ def _numbered(numbers: pd.Series, raw: RawTable, name: str, reading: Reading) ->
     """Whole numbers are step numbers, unless they all spell dates."""
     low, high = numbers.min(), numbers.max()
     text, named = numbers.astype(str), plain(name) in _DATE_NAMES
-    yearly = plain(name) in YEAR_NAMES or (
-        reading.freq and Grid.parse(reading.freq).unit == "month"
-    )
-    yearly = yearly or (raw.grid is not None and raw.grid.unit == "month")
+    grid = raw.known_grid(reading.freq)
+    yearly = plain(name) in YEAR_NAMES or (grid and grid.unit == "month")
     forms = []
     if yearly and low >= 1000 and high <= 2999:
         forms = [("years", text, "%Y")]
@@ -320,17 +364,14 @@ def _with_clock(numbers: pd.Series, raw: RawTable, name: str) -> pd.Series | Non
         return None
     raw.guess(f"The numbers in {name!r} are a date and a time of day", "time_format")
     hours = clock // 10_000
-    hours = hours_from_midnight(hours, raw, name) if digits == 10 else hours
+    if digits == 10:
+        return _whole_column(dates) + since_midnight(hours, 24, raw, name)
     seconds = 3600 * hours + 60 * (clock // 100 % 100) + clock % 100
     return _whole_column(dates) + pd.to_timedelta(seconds, "s").dt.as_unit("us")
 
 
-def hours_from_midnight(hours: pd.Series, raw: RawTable, name: str) -> pd.Series:
-    """Hours that are counted from 1 to 24 end at their number."""
-    if hours.min() == 0 or hours.max() != 24:
-        return hours
-    raw.inform(
-        "hours",
-        f"{name!r} counts from 1 to 24, so 1 is the hour from midnight (override: time_col)",
-    )
-    return hours - 1
+def since_midnight(numbers: pd.Series, count: int, raw: RawTable, name: str) -> pd.Series:
+    """When each of a day's ``count`` periods begins. Only hours short of 24 are a time of day."""
+    if from_one := numbers.min() > 0 and (count != 24 or numbers.max() >= 24):
+        raw.inform("hours", f"{name!r} counts the day's {count} periods, and 1 begins at midnight")
+    return pd.to_timedelta((numbers - from_one) * (DAY // count), "us").dt.as_unit("us")
