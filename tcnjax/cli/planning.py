@@ -83,11 +83,11 @@ def update(
     if undo and (rows or ended or refit != "never"):
         raise InputError("--undo takes no rows, --ended or --refit. Run it by itself first.")
     startup.start()
-    from tcnjax.pipeline.update import calls_for_refit
+    from tcnjax.pipeline.update import calls_for_refit, is_unchanged
     from tcnjax.storage.folder import check_model_folder
 
     check_model_folder(place_of(output))
-    result = tj.Forecaster.load(model, previous=undo)
+    result = loaded = tj.Forecaster.load(model, previous=undo)
     if rows or ended or not (undo or refit != "never"):
         result = result.update(
             rows, ended=split(ended) or None, overlap=overlap, **changes_of(reading)
@@ -95,6 +95,8 @@ def update(
     if refit == "always" or (refit == "drift" and calls_for_refit(result._fitted)):
         result = result.refit()
         logger.info("Fitted the model anew.")
+    if output == model and not undo and is_unchanged(loaded._fitted, result._fitted):
+        return logger.info("Nothing has changed, so %s stays as it is.", place_of(output))
     result.save(output)
     logger.info("Saved %s in %s", "the version before" if undo else "the model", place_of(output))
 

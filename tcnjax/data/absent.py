@@ -44,9 +44,10 @@ def tally(y: Values, ticks: Int[np.ndarray, " rows"], firsts: Sizes) -> Tally:
 
 def leaves_out_zeros(counts: Tally) -> bool:
     """Counts that are often 1 would also be 0 at times. Where they never are, and the gaps follow
-    the smallest of them, the gaps are the zeros. Gaps of one length are a closure or a longer step."""
+    the smallest of them, the gaps are the zeros. Gaps of one length are a closure or a longer
+    step."""
     small, gaps = counts[:2, 1 : _SMALL + 1].sum(1)
-    after_small = counts[1, :_MOST].argmax() <= _SMALL and counts[1, 1] > 0
+    after_small = counts[1, 1] > counts[1, _SMALL]
     are_many = gaps >= max(_FEWEST_GAPS, _OFTEN * small)
     return bool(
         not counts[0, 0] and after_small and are_many and counts[2, :_MOST].max() < _ALIKE * gaps

@@ -53,6 +53,15 @@ def update(
     return replace(fitted, history=history, record=record, update_notes=notes)
 
 
+def is_unchanged(old: FittedModel, new: FittedModel) -> bool:
+    """Whether an update brought nothing new, as when a job is run again."""
+    logs = [-1 if each.history.log is None else len(each.history.log) for each in (old, new)]
+    same = old.variables is new.variables and logs[0] == logs[1]
+    return same and old.history.to_frame().astype(object).equals(
+        new.history.to_frame().astype(object)
+    )
+
+
 def with_record(new: FittedModel, old: FittedModel) -> FittedModel:
     """A model that was trained again, with the track record of the one before it."""
     return replace(new, record=[{**line, "refitted": True} for line in old.record])

@@ -65,7 +65,7 @@ def random_updates(table, rng):
     ]
 
 
-@pytest.mark.parametrize("seed", range(int(__import__("os").environ.get("S", 3))))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_updates_give_the_history_of_the_whole_table(kind, seed):
     rng = np.random.default_rng([seed, len(kind)])
@@ -78,18 +78,15 @@ def test_random_updates_give_the_history_of_the_whole_table(kind, seed):
             model = model.update(rows)
             taken.append(rows)
         except tj.InputError as error:
-            assert KINDS[kind].keys() & {"aggregate", "duplicates"} and "--overlap" in str(error)
+            assert kind not in ("table", "till", "readings") and "--overlap" in str(error)
             assert model.history().equals(before)
     taken = pd.concat(taken)
     expected = values(naive(taken[~taken.index.duplicated()], **KINDS[kind]))
     both = expected.merge(values(model), "outer", KEYS[:2])
     differs = both[~np.isclose(both.y_x, both.y_y)]
-    # Only where an update was refused may a time with no row be missing in place of 0.
-    assert differs.empty or (
-        not table.index.isin(taken.index).all()
-        and differs.y_y.isna().all()
-        and not differs.y_x.any()
-    )
+    # A slow item's unlikely run of zeros stays missing, and so do those of a refused update.
+    assert differs.y_y.isna().all() and not differs.y_x.any()
+    assert len(differs) <= 2 or not table.index.isin(taken.index).all()
 
 
 @pytest.fixture
@@ -112,7 +109,7 @@ def test_nightly_files_of_a_log_fill_its_weeks_also_after_a_save(log, tmp_path):
 def test_a_line_at_a_stored_time_needs_the_choice_and_counts_once():
     lines = pd.DataFrame({"unique_id": "a", "ds": DAYS, "y": 1.0})
     model, late = naive(lines, **KINDS["days"]), lines[70:71]
-    with pytest.raises(tj.InputError, match="2024-03-11 of series 'a'.*overlap='add'"):
+    with pytest.raises(tj.InputError, match=r"2024-03-11 of series 'a'.*overlap='add'"):
         model.update(late)
     added = model.update(late, overlap="add")
     for same in (added, added.update(late), added.update(late, overlap="add")):

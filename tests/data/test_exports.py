@@ -216,3 +216,17 @@ def test_any_table_is_read_or_refused(text, options, tmp_path_factory):
     except tj.InputError:
         return
     assert not found.duplicated(["unique_id", "ds"]).any() and found["ds"].notna().all()
+
+
+def test_a_total_for_each_unit_is_left_out(tmp_path):
+    totals = LONG.groupby("shop", as_index=False)["sales"].sum().drop(columns="shop")
+    pd.concat([LONG, totals]).to_csv(tmp_path / "t.csv", index=False)
+    assert_is_the_table(tmp_path / "t.csv")
+
+
+def test_a_few_rows_without_an_id_are_left_out_and_merged_cells_are_refused():
+    assert_is_the_table(pd.concat([LONG[:1].assign(shop=None), LONG], ignore_index=True))
+    with pytest.raises(tj.InputError, match="'shop' is empty"):
+        tj.read_table(LONG.assign(shop=LONG.shop.mask(LONG.shop.duplicated())), id_col="shop")
+    with pytest.raises(tj.InputError, match="target_col is one column"):
+        tj.read_table(LONG, target_col=["sales", "shop"])

@@ -10,6 +10,7 @@ import tcnjax as tj
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data.calendar.features import Calendar
 from tcnjax.data.plan import with_plan
+from tcnjax.io.parsing.times import stamps_end
 from tcnjax.tables.request import Request
 from tcnjax.tables.whole import read_history
 from tests.data.test_grids import continued
@@ -285,3 +286,91 @@ def test_a_stray_weekend_row_leaves_business_days_as_they_are(caplog):
         ds=pd.bdate_range("2024-01-01", periods=201, freq="C", weekmask="1111110")
     )
     assert len(tj.read_table(saturdays)) == 201
+
+
+@pytest.mark.parametrize("columns", [["Hour Ending"], ["date", "time"], ["Interval End"]])
+def test_hours_that_are_stamped_at_their_end_are_summed_to_their_own_day(columns):
+    days, hours = pd.date_range("2024-01-13", periods=9).repeat(24), np.tile(np.arange(1, 25), 9)
+    parts = [days.strftime("%m/%d/%Y"), pd.Index(hours).map("{:02}:00".format)]
+    times = parts if columns[1:] else [parts[0] + " " + parts[1]]
+    times = [days + pd.to_timedelta(hours, "h")] if columns == ["Interval End"] else times
+    table = pd.DataFrame({**dict(zip(columns, times, strict=True)), "load": days.day})
+    found = tj.read_table(table, time_col=",".join(columns), freq="D", aggregate="sum")
+    assert found["ds"].tolist() == days.unique().tolist()
+    assert found["y"].tolist() == [24 * day for day in range(13, 22)]
+
+
+@pytest.mark.parametrize("long_year", [2014, 2015, 2017])
+def test_the_53rd_week_of_any_calendar_is_read_and_its_weeks_are_kept_for_updates(long_year):
+    rows = [
+        (y, w) for y in range(long_year - 1, long_year + 3) for w in range(1, 53 + (y == long_year))
+    ]
+    table = pd.DataFrame(rows, columns=["YEAR", "WEEK"]).assign(visits=np.arange(209.0))
+    whole = tj.read_table(table)
+    assert (whole["ds"].diff()[1:] == pd.Timedelta("7D")).all()
+    assert long_year != 2014 or whole["ds"][52] == pd.Timestamp("2013-12-29")  # as the CDC has it
+    model = tj.Forecaster("seasonalnaive", horizon=2).fit(table[:-3])
+    assert model.update(table[-3:]).history().equals(whole)
+    with pytest.raises(tj.InputError, match=f"{long_year}-w00"):
+        tj.read_table(table.assign(WEEK=table.WEEK.mask(table.index == 52, 0)))
+
+
+@pytest.mark.parametrize(
+    ("step", "begin"),
+    [
+        ("h", "2024-10-25"),
+        ("30min", "2024-03-29"),
+        ("30min", "2024-10-25"),
+        ("15min", "2024-01-01"),
+        ("5min", "2024-10-25"),
+    ],
+)
+def test_a_number_after_a_date_counts_the_days_periods(step, begin):
+    end = pd.Timestamp(begin) + pd.Timedelta(days=5)
+    times = pd.date_range(begin, end, freq=step, tz="Europe/London", inclusive="left")
+    table = pd.DataFrame({"Day": times.strftime("%Y-%m-%d"), "demand": 1.5})
+    table["SP"] = table.groupby("Day").cumcount() + 1
+    found = tj.read_table(table, time_col=["Day", "SP"], timezone="Europe/London")
+    assert found["ds"].tolist() == times.tolist()
+
+
+def test_hours_with_the_name_of_their_zone():
+    times = pd.date_range("2024-11-01", periods=96, freq="h", tz="America/Los_Angeles")
+    text = [f"{t:%m/%d/%Y} {t.hour % 12 or 12} {'ap'[t.hour > 11]}.m. {t:%Z}" for t in times]
+    table = pd.DataFrame({"Timestamp": text, "Demand": 1.5})
+    assert tj.read_table(table, timezone=str(times.tz))["ds"].tolist() == times.tolist()
+    with pytest.raises(tj.InputError, match=r"12 a\.m\. PDT"):
+        tj.read_table(table, timezone="Europe/Rome")
+    with pytest.raises(tj.InputError, match="--timezone"):
+        tj.read_table(table.assign(Planned=np.arange(96) / 7), target_col="Demand")
+
+
+@pytest.mark.parametrize("label", ["Week {}", "t{}", "{}. KW"])
+def test_labels_that_form_a_sequence_are_steps_unless_they_roll_over(label):
+    def read(numbers):
+        return tj.read_table(pd.DataFrame({"week": [*map(label.format, numbers)], "y": 1.5}))
+
+    assert (
+        read(range(4, 24))["ds"].tolist()
+        == read(range(23, 3, -1))["ds"].tolist()
+        == [*range(4, 24)]
+    )
+    with pytest.raises(tj.InputError, match="time_format"):
+        read([*range(40, 53), *range(1, 9)])
+
+
+@pytest.mark.parametrize(("letter", "step"), [("Q", "QS"), ("K", "QS"), ("H", "6MS")])
+def test_lettered_parts_of_a_year_under_unknown_headers(letter, step):
+    times = pd.date_range("2015-01-01", periods=16, freq=step)
+    table = pd.DataFrame({"Rok": times.year, "Wartość": 1.5})
+    table["Część"] = letter + (table.groupby("Rok").cumcount() + 1).astype(str)
+    assert tj.read_table(table, time_col="Rok,Część")["ds"].tolist() == times.tolist()
+
+
+def test_only_a_whole_word_says_at_which_end_a_period_is_stamped():
+    ends = ["Week ending", "week_end_date", "WeekEnd", "EndDate", "W/E", "weekending"]
+    starts, neither = (
+        ["Week Starting", "weekstart", "w/c"],
+        ["attendance_date", "calendar", "spend"],
+    )
+    assert [*map(stamps_end, ends + starts + neither)] == [True] * 6 + [False] * 3 + [None] * 3

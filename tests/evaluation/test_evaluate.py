@@ -123,3 +123,25 @@ def test_series_that_are_left_out_or_end_early_are_named():
 def test_rounding_error_is_no_scale_for_mase():
     y = np.array([[0.4, 0.4], [4, 6]])
     assert tj.metrics.mase(y, y - 1, np.array([0.1 + 0.2 - 0.3, 2])) == 0.5
+
+
+def test_totals_of_weeks_are_scored_against_weeks_alone(tmp_path):
+    table = sales(days=80)[["unique_id", "ds", "y"]]
+    forecast = (
+        tj.Forecaster("seasonalnaive", horizon=21).fit(table[table.ds < "2024-02-29"]).predict()
+    )
+    weeks = forecast.to_frame(freq="W-SUN")
+    for rows in (weeks, weeks.drop(columns=["steps", "partial"]), weeks[weeks.ds == "2024-03-10"]):
+        with pytest.raises(tj.InputError, match="longer periods"):
+            tj.evaluate(rows, table)
+    result = tj.evaluate(weeks, table, freq="W-SUN", aggregate="sum", name="Plan_$_vs_$")
+    assert result.metrics.wql.iloc[0] < 0.1
+    result.report(tmp_path / "report.html")
+    assert "Plan_$_vs_$" in (tmp_path / "report.html").read_text()
+
+
+def test_a_forecast_with_a_mistyped_year_does_not_set_the_horizon():
+    table = sales()[["unique_id", "ds", "y"]]
+    rows = table[table.ds > "2024-03-05"].rename(columns={"y": "mean"})
+    result = tj.evaluate(pd.concat([rows, rows[-1:].assign(ds=pd.Timestamp("2042-03-10"))]), table)
+    assert result.windows[0].horizon == 5 and "Did not score 1 " in " ".join(result.notes)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
+from tcnjax.storage import migrate
 from tcnjax.storage.arrays import read_arrays
 from tests.cases import ROLES, TRAINING, assert_same, fit, plan, quantiles, tiny
 from tests.make_saved import CHECKPOINTED, SAVED, frozen_table
@@ -165,3 +166,21 @@ def test_the_checkpoints_of_two_hosts_go_on_with_each_id_in_its_place(tmp_path, 
     assert "only the ids can be checked" in caplog.text
     expected = pd.read_csv(old / "expected.csv").sort_values(["unique_id", "ds"])["q0.5"]
     np.testing.assert_allclose(quantiles(model)[:, 4], expected, rtol=0.03)
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_the_update_of_an_earlier_format_can_be_undone(number, tmp_path):
+    folder = shutil.copytree(SAVED / f"format-{number}" / "mlp", tmp_path / "model")
+    model = tj.Forecaster.load(folder)
+    model.update(model.history()[-1:].assign(y=1.0)).save(folder)
+    tj.Forecaster.load(folder, previous=True).save(folder)
+    assert tj.Forecaster.load(folder).history().equals(model.history())
+    assert not (folder / "history").exists()
+
+
+def test_an_earlier_releases_work_still_sees_absent_rows_as_missing():
+    config = tj.Forecaster(
+        horizon=2, training=tj.Training(checkpoint_dir=THIRD / "checkpoint")
+    )._config
+    assert migrate.reading_as_begun(config).absent == "missing"
+    assert migrate.reading_as_begun(config, {"format": migrate.FORMAT}).absent is None

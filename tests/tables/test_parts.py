@@ -392,3 +392,68 @@ def test_a_form_that_one_series_shows_holds_in_every_part(seed, tmp_path):
     large = tj.Forecaster("seasonalnaive", horizon=1, season=1, **SMALL).fit(path)
     for found in (parts, large.predict_parts()):
         assert_same_table(pd.concat(part.to_frame() for part in found), whole)
+
+
+def random_spelling(table, rng, folder):
+    """As a folder of files, each with a part of the days, in one random way to write them."""
+    names = [rng.choice(each) for each in (["sku", "Item ID"], ["date", "Day"], ["units", "Sales"])]
+    table = table.set_axis(names, axis=1)
+    if rng.random() < 0.5:
+        table[names[0]] = table[names[0]].str[1:].str.zfill(4)
+    decimal, dates = (
+        rng.choice([".", ","]),
+        rng.choice(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%Y%m%d"]),
+    )
+    sep = rng.choice([";", "\t"] + [","] * (decimal == "."))
+    table = (
+        table.sort_values(names[1]) if rng.random() < 0.5 else table.sample(frac=1, random_state=0)
+    )
+    (path := folder / "t").mkdir()
+    for number, rows in enumerate(np.array_split(np.arange(len(table)), rng.integers(1, 4))):
+        own = table.iloc[rows].rename(columns=[str, str.upper][rng.integers(2)])
+        text = own.to_csv(
+            index=False,
+            sep=sep,
+            decimal=decimal,
+            date_format=str(dates),
+            float_format="%g",
+            lineterminator=rng.choice(["\n", "\r\n"]),
+        )
+        (path / f"{number}.csv").write_text(
+            rng.choice(["", "\ufeff", "Export\n\n"]) + text, "utf-8", newline=""
+        )
+    return path
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_spellings_give_the_same_whole_and_in_parts(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    table = sales(40)[["unique_id", "ds", "y"]]
+    table["y"] = table.y.round().mask(rng.random(len(table)) < 0.002, 1.25)
+    if seed % 3 == 0:  # a till's, in which only the last series are slow
+        table["y"] = rng.poisson(np.where(table.unique_id < "s7", 30, 0.5))
+        table = table[table.y > 0]
+    table = pd.concat([table, table[: seed % 2].assign(unique_id=None)])
+    path, model = random_spelling(table, rng, tmp_path), tj.Forecaster("seasonalnaive", horizon=7)
+    whole = model.fit(path).predict().to_frame()
+    parts = list(model.fit(table.dropna()[:140].assign(y=2.5)).predict_parts(path, **SMALL))
+    assert len(parts) > 2
+    assert_same_table(pd.concat(part.to_frame() for part in parts), model.predict(path).to_frame())
+    clean = model.fit(table.dropna()).predict().to_frame()
+    np.testing.assert_allclose(np.sort(whole["mean"]), np.sort(clean["mean"]), rtol=1e-5)
+
+
+def test_a_mistyped_year_in_any_part_is_refused_before_its_zeros_are_made(many):
+    table = many.copy()
+    table.loc[77, "ds"] = pd.Timestamp("2042-02-01")
+    with pytest.raises(tj.InputError, match=r"2042-02-01.*row 77\) is very far"):
+        tj.Forecaster("seasonalnaive", horizon=2, absent="zero", **SMALL).fit(table)
+
+
+def test_a_short_plan_for_a_whole_part_leaves_out_the_same_series(fitted, many):
+    ahead = plan(many)
+    ahead = ahead[(ahead.unique_id >= "s22") | (ahead.ds != "2024-03-12")]
+    parts = [part.to_frame() for part in fitted.predict_parts(many, future=ahead, **SMALL)]
+    assert_same_table(pd.concat(parts), fitted.predict(many, future=ahead).to_frame())
+    with pytest.raises(tj.InputError, match="'promotion' is missing"):
+        list(fitted.predict_parts(many, future=ahead[ahead.ds != "2024-03-12"], **SMALL))
