@@ -24,6 +24,7 @@ from tcnjax.pipeline.forecast import Forecasting, at_least_one
 from tcnjax.pipeline.tables import first_request
 from tcnjax.runtime import hosts
 from tcnjax.storage.plain import structured, unstructured
+from tcnjax.tables.layout import Roster
 from tcnjax.tables.opening import open_table
 from tcnjax.tables.parted import PartedTable
 from tcnjax.tables.whole import WholeTable
@@ -68,8 +69,8 @@ class Run:
             self.options,
             self.seed,
             self.reading,
-            config.reading.memory,
             self.plan,
+            config.reading.memory,
         )
         inputs = (self.data, self.plan and self.plan[0], *self.inputs)
         with KeptWork(output, inputs, (unstructured(config.portable()), flags)) as kept:
@@ -83,16 +84,22 @@ class Run:
                 tell(check(table.outline(planned)))
             elif not check and not (fitted and isinstance(table, WholeTable)):
                 with hosts.together():
-                    first = work.first(fitted.configured.preprocessor.ids if fitted else ())
-                    series = len(first)
-                    if isinstance(table, PartedTable):
-                        series = table.names.isin(planned.names).sum() if planned else table.series
-                    if self.level is None:
-                        rows = len(produce(_blank(first, config.horizon))[0])
-                        check_rows(output, series * rows // jax.process_count())
+                    self._try(produce, work, planned, output)
             if not fitted:
                 fitted = replace(kept.model(partial(fit_table, config, table)), config=config)
             self._write(fitted, work, kept, produce, startup.own_file(plot))
+
+    def _try(
+        self, produce: Producer, work: Forecasting, planned: Roster | None, output: Path | None
+    ) -> None:
+        """Refuse a plan, a span or a number of rows that the real forecast would be refused for."""
+        fitted, table = self.model._state, work.table
+        series = len(first := work.first(fitted.configured.preprocessor.ids if fitted else ()))
+        if isinstance(table, PartedTable):
+            series = table.names.isin(planned.names).sum() if planned else table.series
+        if self.level is None:
+            rows = len(produce(_blank(first, self.model.horizon))[0])
+            check_rows(output, series * rows // jax.process_count())
 
     def _write(
         self,
@@ -135,7 +142,7 @@ class Run:
 
 
 def _blank(history: History, horizon: int) -> Forecast:
-    """A forecast of zeros for the first series. What is refused for it is so for the real one."""
+    """A forecast of zeros for the first series."""
     marginals = Marginals(np.zeros((1, horizon, len(SCORES)), np.float32), np.zeros(1))
     paths = Copula(marginals, Residuals.none(horizon), np.zeros(1, np.uint32))
     return Forecast("", replace(history.select(np.arange(1)), is_part=True), marginals, paths)

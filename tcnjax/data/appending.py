@@ -8,6 +8,7 @@ import pandas as pd
 
 from tcnjax.config import KEYS, CovariateRoles, Reading
 from tcnjax.data import absent, logs, ragged, strays
+from tcnjax.data.aggregation import period_stamps
 from tcnjax.data.history import History
 from tcnjax.data.origins import span_of
 from tcnjax.data.ragged import Sizes
@@ -34,7 +35,11 @@ def updated(
         else:
             rows = _placed(history, raw, reading, roles).frame
         new = replace(with_rows(history, rows, reading), log=log)
-        notes = [note for note in dict.fromkeys(raw.notes) if note.severity == "warning"]
+        notes = [n for n in dict.fromkeys(raw.notes) if n.severity == "warning"]
+        if reading.aggregate and log is not None:
+            stamps = period_stamps(log["ds"][log["y"].notna()].nlargest(1), reading.freq)[1]
+            if (history.grid.ticks_of(stamps.to_series()) >= new.end).any():
+                notes.append(info("open_period", "The last rows count once their period is whole."))
         notes += [absent.LIKELY_ZEROS] * (new.source != history.source) + _on_gap(history, new)
     if np.size(ended) and (gone := new.find(ended)) is not None:
         kept, names = np.setdiff1d(np.arange(len(new)), gone), np.unique(np.take(new.names, gone))
@@ -113,12 +118,12 @@ def _from_log(
     reading = replace(reading, aggregate="sum") if reading.aggregate == "count" else reading
     stored = range(history.first_ticks.min(), history.end)
 
-    def periods(rows: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
-        cells = RawTable(rows.drop(columns=logs.FILE, errors="ignore"), notes=notes, is_part=True)
+    def periods(rows: pd.DataFrame) -> pd.DataFrame:
+        cells = RawTable(rows.drop(columns=logs.FILE, errors="ignore"), is_part=True)
         cells.whole_periods = stored
         return _placed(history, cells, reading, roles).frame if len(rows) else cells.frame
 
-    before, after = (periods(*each).set_index(_KEY) for each in ((old, []), (log, raw.notes)))
+    before, after = (periods(rows).set_index(_KEY) for rows in (old, log))
     if sums and len(emptied := before.index.difference(after.index)):
         after = pd.concat([after, before.loc[emptied].assign(y=0.0)])
     before = before.reindex(after.index)

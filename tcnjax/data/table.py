@@ -17,10 +17,9 @@ from tcnjax.io.budget import Budget, TooLarge, for_steps
 from tcnjax.io.files import Source, read_cells
 from tcnjax.io.frames import FrameKind
 from tcnjax.io.parsing.columns import Keys, standardise
-from tcnjax.io.parsing.times import stamps_end
 from tcnjax.io.raw import RawTable
 from tcnjax.notes import Note, info, tell
-from tcnjax.times.frequency import infer_grid, jitter, stray_weekends
+from tcnjax.times.frequency import infer_grid, jitter, stamps_end, stray_weekends
 from tcnjax.times.grid import DAY, Grid
 
 
@@ -193,7 +192,15 @@ def standardised(
             id_col=earlier.ids or None, time_col=earlier.time, target_col=earlier.target
         )
         reading = filled(reading, found)
-    return raw, standardise(raw, reading, covariates, earlier)
+    keys = standardise(raw, reading, covariates, earlier)
+    times, is_end = (
+        raw.frame["ds"],
+        raw.ends_at_24 or (" + " not in keys.time and stamps_end(keys.time)),
+    )
+    if reading.aggregate and is_end and times.dtype.kind == "M" and times.dt.hour.nunique() > 1:
+        # An hour that is stamped at its end belongs to the period before that moment.
+        raw.frame["ds"] = times.dt.as_unit("us") - pd.Timedelta(1, "us")
+    return raw, keys
 
 
 def placed(

@@ -27,6 +27,7 @@ from tcnjax.uncertainty.marginals import Marginals
 from tcnjax.uncertainty.paths import USUAL_PATHS, Drawn, Paths, PathSource
 
 USUAL_QUANTILES = (0.1, 0.5, 0.9)
+FromToday = tuple["Forecast | None", list[Note]]  # None if no series has a plan from today
 Lengths = int | Mapping[Any, int] | pd.Series
 
 
@@ -61,8 +62,7 @@ class Forecast:
     _level: Level | None = None  # which of them this is, unless it is the series
     _set_aside: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # rows of the history
     _given_mean: Float[np.ndarray, "series horizon"] | None = None  # of a table from elsewhere
-    # Where some series begin on another day: their forecast from today, or why there is none.
-    _from_today: Callable[[], "Forecast | list[Note]"] | None = None
+    _from_today: Callable[[], FromToday] | None = None  # where some series begin on another day
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
@@ -356,14 +356,10 @@ class Forecast:
         return self._marginals.during(steps).mean().astype(float)
 
     def _orders(self, stock: Stock, paths: int) -> tuple[pd.DataFrame, list[Note]]:
-        today = self._from_today() if self._from_today else self
-        if isinstance(today, list):
-            return self._orders_of(stock, paths)[0][:0], today
-        frame, notes = today._orders_of(stock, paths)
-        said = [n for n in today.notes if n.kind in ("carried", "short_plan") and today is not self]
-        return frame, said + notes
-
-    def _orders_of(self, stock: Stock, paths: int) -> tuple[pd.DataFrame, list[Note]]:
+        if self._from_today:
+            today, notes = self._from_today()
+            frame, more = (today or replace(self, _from_today=None))._orders(stock, paths)
+            return (frame, notes + more) if today else (frame[:0], notes)
         history = self._history
         items, due, usable, notes = stock.for_series(history, self.horizon, self.horizon)
         order, *expected = orders_for(self._paths, items, due, paths)._asdict().items()

@@ -27,13 +27,13 @@ from tcnjax.inventory.items import Items
 from tcnjax.io.files import Source, read_cells
 from tcnjax.io.parsing.columns import checked_numbers, claim
 from tcnjax.io.parsing.extras import mask_missing
-from tcnjax.io.parsing.numbers import are_no_numbers
+from tcnjax.io.parsing.numbers import NO, YES, are_no_numbers
 from tcnjax.io.parsing.roles import is_named_id
 from tcnjax.io.raw import RawTable, as_text, distinct, is_text
 from tcnjax.notes import Note, about, warning
 
 _COLUMNS = tuple(field.name for field in fields(Items))
-_YES_OR_NO = {"": 0, "0": 0, "false": 0, "no": 0, "n": 0, "1": 1, "true": 1, "yes": 1, "y": 1}
+_YES_OR_NO = dict.fromkeys(("", "0", *NO), 0) | dict.fromkeys(("1", *YES), 1)
 _NO_ORDER = "No order for $ids: "
 Rows = Bool[np.ndarray, " rows"]
 

@@ -1,6 +1,7 @@
 """A table as it came from its source, before the meaning of its columns is known."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -67,6 +68,7 @@ class RawTable:
     notes: list[Note] = field(default_factory=list)
     grid: Grid | None = None
     is_series: bool = True  # whether its times lie on a grid; dates of deliveries do not
+    ends_at_24: bool = False  # whether its clock goes up to 24:00, and has no 00:00
     within_days: bool = False  # whether the times differ in their time of day
     other_times: pd.Series | None = None  # of rows that are not here; they show a log's span
     whole_periods: range = range(0)  # the ticks of a log that are known to be no part periods
@@ -194,10 +196,11 @@ def as_text(values: pd.Series | pd.Index) -> list[str]:
 
 
 def usual_spelling(label: str) -> str:
-    """What a label has in common with its other spellings: 1.0 and TRUE are 1, and 2.50 is 2.5."""
+    """What a label has in common with its other spellings: 1.0 and TRUE are 1, 2.50 is 2.5, and an
+    accent is one character with its letter."""
     if number := re.fullmatch(r"(-?\d+)(?:\.|,(?!\d{3}$))(\d*?)0*", label):
         return f"{number[1]}.{number[2]}".rstrip(".")
-    return {"true": "1", "false": "0"}.get(label.lower(), label)
+    return {"true": "1", "false": "0"}.get(label.lower(), unicodedata.normalize("NFC", label))
 
 
 def positions(known: Sequence[str], labels: Sequence[str]) -> np.ndarray:

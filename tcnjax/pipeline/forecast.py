@@ -17,7 +17,7 @@ from tcnjax.data.later import named, spelling_of, with_options
 from tcnjax.data.origins import NONE_LEFT, starting_at, today_of
 from tcnjax.data.plan import TableFacts, fully_planned, refusal_of, with_plan
 from tcnjax.errors import InputError, check_whole
-from tcnjax.forecast.result import Forecast
+from tcnjax.forecast.result import Forecast, FromToday
 from tcnjax.io.budget import Budget, TooLarge
 from tcnjax.io.files import Source
 from tcnjax.notes import Note, merged
@@ -71,7 +71,7 @@ class Task:
         """One for each history that has series to forecast. They add to the ``notes``."""
         for ahead, said in self.planned(histories, plan, part, fitted.configured.preprocessor.ids):
             said = lost_past(fitted, ahead) + said
-            if len(ahead):
+            if len(ahead):  # before the hosts share it
                 today = today_of(ahead, self.facts and self.facts.end)
             if self.is_shared and jax.process_count() > 1:
                 shares = np.array_split(np.arange(len(ahead)), jax.process_count())
@@ -86,12 +86,11 @@ class Task:
                 forecast = replace(forecast, _from_today=partial(self._from, today, fitted, ahead))
             yield forecast
 
-    def _from(self, today: int, fitted: FittedModel, history: History) -> Forecast | list[Note]:
-        """The forecast that begins at one tick for all series; or, if none has a plan from there,
-        the notes that say so."""
+    def _from(self, today: int, fitted: FittedModel, history: History) -> FromToday:
+        """The forecast that begins at one tick for all series that have a plan from there."""
         moved, notes = starting_at(history, today - history.first_ticks)
         moved, short = fully_planned(moved.with_steps_ahead(self.horizon), self.horizon)
-        return fitted.forecast(moved, self.seed, notes + short) if len(moved) else short
+        return fitted.forecast(moved, self.seed) if len(moved) else None, notes + short
 
 
 class Forecasting:
@@ -165,14 +164,15 @@ class Forecasting:
         budget.check(budget.part + self.table.series * each, "The forecast of all series", remedy)
         histories, marginals, seeds, again = [], [], [], None
         for own in self.all(fitted):
+            forecast = own
             if own._from_today and not from_today:
-                again = partial(self.joined, fitted, from_today=True)
-            forecast = own._from_today() if own._from_today and from_today else own
-            self.notes += (
-                forecast if isinstance(forecast, list) else forecast.notes * (forecast is not own)
-            )
-            if isinstance(forecast, list):
-                continue
+                again = partial(self._from_today, fitted)
+            elif own._from_today:
+                moved, notes = own._from_today()
+                self.notes += notes
+                if moved is None:
+                    continue
+                forecast = moved
             histories.append(forecast._history.latest(shown, horizon))
             marginals.append(forecast._marginals)
             seeds.append(forecast._paths.seeds)  # type: ignore[union-attr]
@@ -181,6 +181,11 @@ class Forecasting:
         whole, history = replace(marginals[0], **arrays), replace(joined(histories), is_part=False)
         paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
         return Forecast(own.name, history, whole, paths, (*merged(self.notes),), _from_today=again)
+
+    def _from_today(self, fitted: FittedModel) -> FromToday:
+        self.notes.clear()
+        forecast = self.joined(fitted, from_today=True)
+        return forecast, list(forecast.notes)
 
 
 def none_left(notes: list[Note]) -> InputError:

@@ -55,11 +55,14 @@ def update(
 
 def is_unchanged(old: FittedModel, new: FittedModel) -> bool:
     """Whether an update brought nothing new, as when a job is run again."""
-    logs = [-1 if each.history.log is None else len(each.history.log) for each in (old, new)]
-    same = old.variables is new.variables and logs[0] == logs[1]
-    return same and old.history.to_frame().astype(object).equals(
-        new.history.to_frame().astype(object)
-    )
+    if old.variables is not new.variables or len(old.history.y) != len(new.history.y):
+        return False
+    logged = {0 if each.history.log is None else len(each.history.log) for each in (old, new)}
+    steps = [
+        pd.DataFrame({"y": h.y, "row": h.present, **h.columns}) for h in (old.history, new.history)
+    ]
+    same_series = old.history.labels.astype(str).equals(new.history.labels.astype(str))
+    return len(logged) == 1 and same_series and steps[0].equals(steps[1])
 
 
 def with_record(new: FittedModel, old: FittedModel) -> FittedModel:

@@ -1,5 +1,7 @@
 """Finding the time step that a column of times shows."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
@@ -132,3 +134,11 @@ def _step(gaps: pd.Series) -> int:
     if share.get(divisor, 0) >= 0.1 or (strays > 0.2 and divisor in share.index):
         return divisor
     return usual
+
+
+def stamps_end(header: str) -> bool | None:
+    """Whether a header says that its periods are stamped at their end, or at their start."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header).casefold()
+    if re.search(r"\b(week|wk|period|hour)?(start|begin|commenc)|w/c", words):
+        return False
+    return True if re.search(r"\b(week|wk|period|hour)?end(s|ed|ing|date)?\b|w/e", words) else None

@@ -98,6 +98,8 @@ def test_nightly_files_of_a_log_fill_its_weeks_also_after_a_save(log, tmp_path):
     model = naive(log[log.ds < DAYS[66]], **KINDS["weeks"])
     for _, day in log[log.ds >= DAYS[66]].groupby(log.ds.dt.date):
         model = model.update(day)
+        kinds = {note.kind for note in model._fitted.update_notes}
+        assert ("open_period" in kinds) == (day.ds.iloc[0].day_of_week < 6)
         if day.ds.iloc[0].day == 12:
             model.save(tmp_path / "model")
             model = tj.Forecaster.load(tmp_path / "model")

@@ -10,9 +10,9 @@ import tcnjax as tj
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data.calendar.features import Calendar
 from tcnjax.data.plan import with_plan
-from tcnjax.io.parsing.times import stamps_end
 from tcnjax.tables.request import Request
 from tcnjax.tables.whole import read_history
+from tcnjax.times.frequency import stamps_end
 from tests.data.test_grids import continued
 
 

@@ -151,3 +151,13 @@ def test_a_replay_leaves_out_a_wrong_item_too():
     every = model.simulate(SALES, ITEMS, periods=14).by_series
     some = model.simulate(SALES, ITEMS.assign(pack=[np.nan, -1, np.nan, np.nan]), periods=14)
     assert some.by_series.equals(without(every, "s1")) and some.notes[0].ids == ("s1",)
+
+
+def test_an_accent_is_the_same_however_it_is_encoded(right):
+    composed, decomposed = ({"s1": name} for name in ("caf\u00e9", "cafe\u0301"))
+    orders = (
+        naive(SALES.replace(composed))
+        .predict()
+        .orders(ITEMS.replace(decomposed), due=DUE.replace(decomposed))
+    )
+    assert orders.order[0] == pytest.approx(right.order[1], rel=0.02) and len(orders) == 4

@@ -457,3 +457,12 @@ def test_a_short_plan_for_a_whole_part_leaves_out_the_same_series(fitted, many):
     assert_same_table(pd.concat(parts), fitted.predict(many, future=ahead).to_frame())
     with pytest.raises(tj.InputError, match="'promotion' is missing"):
         list(fitted.predict_parts(many, future=ahead[ahead.ds != "2024-03-12"], **SMALL))
+
+
+def test_a_joined_forecast_orders_for_one_today(many, monkeypatch):
+    monkeypatch.setattr("tcnjax.io.budget._LEAST_ROOM", 200_000)
+    table = many[["unique_id", "ds", "y"]]
+    model = tj.Forecaster(horizon=5, training=tj.Training(steps=0)).fit(table)
+    items = table[["unique_id"]].drop_duplicates().assign(on_hand=5, lead_time=1, service_level=0.9)
+    expected = model.predict(start="2024-03-11").orders(items)
+    assert_same_table(model.predict(table, **SMALL).orders(items), expected)

@@ -82,21 +82,16 @@ def read_json(text: str, path: Path, reading: Reading) -> RawTable:
 
 
 def _json_records(text: str) -> dict[int, dict[str, Any]]:
-    decoder, records, position, line = json.JSONDecoder(), dict[int, Any](), 0, 1
-    while True:
-        while position < len(text) and text[position] in " \t\r\n,[]":
-            line += text[position] == "\n"
-            position += 1
-        if position == len(text):
-            return records
+    """By their line, or by their place in an array."""
+    records, is_array = dict[int, Any](), text.lstrip().startswith("[")
+    for line, part in enumerate([text] if is_array else text.split("\n"), 1):
         try:
-            record, end = decoder.raw_decode(text, position)
+            records |= enumerate(json.loads(part if is_array else f"[{part}]"), line)
         except (ValueError, RecursionError) as error:
             raise InputError(f"Line {line} is not valid JSON: {error}.") from error
-        if not isinstance(record, dict):
-            raise InputError(f"Line {line} must hold a JSON object, with names and values.")
-        records[max(line, next(reversed(records), 0) + 1)] = record
-        line, position = line + text.count("\n", position, end), end
+    if wrong := [line for line, record in records.items() if not isinstance(record, dict)]:
+        raise InputError(f"Line {wrong[0]} must hold a JSON object, with names and values.")
+    return records
 
 
 def _entry(row: dict[str, Any], line: int, position: int) -> Series:

@@ -63,21 +63,11 @@ def united(tables: Sequence[pa.Table]) -> pa.Table:
     tables = list(tables)
     for name in (name for name, own in kinds.items() if len(own) > 1):
         holders = [n for n, table in enumerate(tables) if name in table.column_names]
-        for n, column in zip(
-            holders, _alike(name, [tables[n][name] for n in holders]), strict=True
-        ):
-            position = tables[n].column_names.index(name)
-            tables[n] = (
-                tables[n]
-                .set_column(position, name, column)
-                .replace_schema_metadata(_index_only(tables[n]))
-            )
+        columns = _alike(name, [tables[n][name] for n in holders])
+        for n, column in zip(holders, columns, strict=True):
+            changed = tables[n].set_column(tables[n].column_names.index(name), name, column)
+            tables[n] = changed.replace_schema_metadata()  # pandas' record of types no longer holds
     return pa.concat_tables(tables, promote_options="permissive")
-
-
-def _index_only(table: pa.Table) -> dict[bytes, bytes] | None:
-    """pandas' record of the types no longer holds. Without it, a stored index is a column."""
-    return {k: v for k, v in (table.schema.metadata or {}).items() if k != b"pandas"} or None
 
 
 def _alike(name: str, columns: Sequence[pa.ChunkedArray]) -> list[pa.ChunkedArray]:

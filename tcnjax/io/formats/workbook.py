@@ -16,7 +16,9 @@ from tcnjax.io.formats.block import SAMPLE_ROWS, footer_size, header_position
 from tcnjax.io.formats.text import check_unpacked
 from tcnjax.io.raw import RawTable, with_header
 
-_ERROR = rb"""<(?:\w+:)?c (?=[^>]*\bt=["']e["'])[^>]*\br=["']([A-Z]+)(\d+)(?s:.*?)v>(#[^<]*)<"""
+_ERROR = (
+    rb"""<(?:\w+:)?c (?=[^>]*\bt=["']e["'])[^>]*\br=["']([A-Z]+)(\d+)(?s:(?!</c>).)*?v>(#[^<]*)<"""
+)
 _SLASHED = r"\s*([0-9]{1,2})([-./])([0-9]{1,2})[-./]([0-9]{4}|[0-9]{2})\b"
 
 
@@ -39,9 +41,8 @@ def read_workbook(path: Path, reading: Reading) -> RawTable:
     swapped = _mend_dates(rows, path, chosen.name)
     rows = [list(map(_cell, row)) for row in rows]
     xml = _xml(path, chosen.name)
-    for letters, row, text in (
-        re.findall(_ERROR, xml) if re.search(rb"""t=["']e["']""", xml) else ()
-    ):
+    errors = re.findall(_ERROR, xml) if re.search(rb"""t=["']e["']""", xml) else ()
+    for letters, row, text in errors:
         rows[int(row) - 1][_number(letters) - 1] = text.decode()  # as a CSV file would have it
     top = list(map(_texts, rows[: SAMPLE_ROWS + (reading.header_row or 0)]))
     position = reading.header_row - 1 if reading.header_row else header_position(top)

@@ -120,9 +120,8 @@ def standardise(
         ids = roles.find_log_ids(raw, free(), covariates.labels)
     elif not ids and reading.id_col is None:
         ids = roles.find_ids(raw, free(), covariates, settled(local, reading.timezone))
-    unnamed = lend_ids(
-        raw, [name for name in ids if name not in covariates.groups], bool(reading.aggregate)
-    )
+    needed = [name for name in ids if name not in covariates.groups]
+    unnamed = lend_ids(raw, needed, bool(reading.aggregate))
     if len({time, target, *ids}) < len(ids) + 2 or {time, target} & set(covariates.all):
         raise InputError("The id, time, target and covariates must be different columns.")
     if reading.aggregate == "count":  # so the target may be any column, such as an order number
@@ -154,9 +153,8 @@ def lend_ids(raw: RawTable, ids: Sequence[str], is_log: bool) -> np.ndarray:
     """Which rows have no id, such as tips. They borrow one until they are left out."""
     unnamed = np.zeros(len(raw.frame), bool)
     for name in ids:
-        if (empty := _label(raw, name).isna().to_numpy()).any() and may_lack_id(
-            is_log, empty.mean()
-        ):
+        empty = _label(raw, name).isna().to_numpy()
+        if empty.any() and may_lack_id(is_log, empty.mean()):
             unnamed |= empty
             lent = raw.frame[name].array.take(
                 np.where(empty, empty.argmin(), np.arange(len(empty)))

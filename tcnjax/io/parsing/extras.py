@@ -91,10 +91,8 @@ def drop_totals(raw: RawTable, key: str) -> None:
     while len(raw.frame) > 1 and not re.search(r"\d", str(raw.frame[key].iloc[-1])):
         undated = int(raw.frame[key].iloc[::-1].notna().argmax())
         named = raw.from_text and plain(next(iter(raw.frame.iloc[-1].dropna()), "sum")) in _TOTALS
-        if not (
-            count := int(named)
-            or next((n for n in (undated, 1) if undated and is_sum_of_rest(raw, n)), 0)
-        ):
+        count = 1 if named else undated
+        if not (named or (undated and is_sum_of_rest(raw, count))):
             return
         raw.inform("total_row", f"Left out the totals below the table, from {raw.where(-count)}")
         raw.frame = raw.frame.iloc[:-count]

@@ -14,11 +14,11 @@ from tcnjax.io.raw import MISSING, RawTable, distinct, is_text, plain
 _ERRORS = ("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!", "#nv")
 # What publishers write for a value that they withhold: ***, (D), [x], or : with a flag.
 _MARK = r"[-*#:./?~_–—…†‡·]+( [a-z]{1,2})?|[(\[][a-z]{1,2}[)\]]"
-_YES = (
+YES = (
     "yes", "y", "true", "t", "on", "open", "valid", "available", "in stock",
     "ja", "oui", "si", "sí", "sì", "wahr", "vrai",
 )  # fmt: skip
-_NO = (
+NO = (
     "no", "n", "false", "f", "off", "closed", "invalid", "unavailable", "out of stock",
     "nein", "non", "nee", "falsch", "faux",
 )  # fmt: skip
@@ -76,11 +76,14 @@ def numeric_share(column: pd.Series) -> float:
 def are_no_numbers(column: pd.Series) -> np.ndarray:
     """The cells that are neither a number nor left empty on purpose."""
     codes, cells = distinct(column)
-    text, is_empty = _tidy(cells), cells.str.lower().isin(MISSING) & ~cells.str.startswith("#")
-    fits = np.any([*_fits(text).values()], 0) & ~text.str.fullmatch(_INFINITY).fillna(
-        True
-    ).to_numpy(bool)
-    return np.append(~(fits | is_empty.to_numpy(bool)), False)[codes]
+    finite = (text := _tidy(cells)).notna() & ~text.str.contains("inf", na=False)
+    fits = np.any([*_fits(text).values()], 0) & finite.to_numpy(bool)
+    return np.append(~(fits | _are_empty(cells)), False)[codes]
+
+
+def _are_empty(cells: pd.Series) -> np.ndarray:
+    """#N/A is a lookup that failed."""
+    return (cells.str.lower().isin(MISSING) & ~cells.str.startswith("#")).to_numpy(bool)
 
 
 def has_only_marks(column: pd.Series) -> bool:
@@ -106,9 +109,7 @@ def to_numbers(raw: RawTable, name: str, decimal: str | None) -> pd.Series:
         return column.astype("float64")
     codes, cells = distinct(column)
     text = _tidy(cells)
-    marks = (text.isna() & (~cells.str.lower().isin(MISSING) | cells.str.startswith("#"))).to_numpy(
-        bool
-    )
+    marks = text.isna().to_numpy() & ~_are_empty(cells)
     limits = (text.notna() & cells.str.startswith("<")).to_numpy(bool)
     for kind, chosen, meaning in (
         ("marks", marks, "empty"),
@@ -148,7 +149,7 @@ def to_availability(raw: RawTable, name: str, decimal: str | None) -> pd.Series:
     if is_text(column):
         codes, cells = distinct(column)
         words = cells.str.lower().str.replace("[-_]", " ", regex=True)
-        cells = cells.mask(words.isin(_YES), "1").mask(words.isin(_NO), "0")
+        cells = cells.mask(words.isin(YES), "1").mask(words.isin(NO), "0")
         column = pd.Series([*cells, None], dtype=object).take(codes).set_axis(column.index)
     wrong = "holds 1 and 0, or words for yes and no"
     try:

@@ -242,7 +242,7 @@ def _joined(raw: RawTable, parts: dict[str, str], name: str, reading: Reading) -
             raw,
             ("1970-01-01 " + starts_of(text)).take(codes),
             parts["clock"],
-            Reading(aggregate=reading.aggregate),
+            Reading(),
         )
         return times + (days.reset_index(drop=True) - np.datetime64(0, "us"))
     if "hour" not in parts:
@@ -266,7 +266,7 @@ def _read_as_column(raw: RawTable, text: pd.Series, name: str, reading: Reading)
     """Read ``text``, which has a value for each row, as if it were a column called ``name``."""
     alone = replace(raw, frame=pd.DataFrame({name: text.array}, raw.frame.index))
     times = to_times(alone, name, replace(reading, time_format=None))
-    raw.grid = alone.grid
+    raw.grid, raw.ends_at_24 = alone.grid, alone.ends_at_24
     return times
 
 

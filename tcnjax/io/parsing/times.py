@@ -51,7 +51,7 @@ YEAR_NAMES = (
 )  # fmt: skip
 _DATE_NAMES = ("date", "datum", "timestamp", "datetime", "time")
 _WHOLE = r"[+-]?[0-9]{1,18}(\.0*)?"
-_DIGITS = r"(19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?"
+_DIGITS = r"(18|19|20|21)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?"
 _COMPACT = r"^(\d{8})[t _-](\d\d)(\d\d)(\d\d)?(z|[+-]\d+)?$"  # as in 20240101T1330
 
 
@@ -96,18 +96,9 @@ def starts_of(text: pd.Series) -> pd.Series:
     return text
 
 
-def stamps_end(name: str) -> bool | None:
-    """Whether a header says that its periods are stamped at their end, or at their start."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).casefold()
-    ends = re.search(
-        r"\b(week|wk|period|hour)?(end(s|ed|ing|date)?\b|start|begin|commenc)|w/[ce]", words
-    )
-    return ends and (ends[2] or ends[0][-1]).startswith("e")
-
-
 def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
     """Column ``name`` as datetimes, or as int64 step numbers. ``zones`` applies ``timezone``."""
-    column, is_end = raw.frame[name], " + " not in name and stamps_end(name)
+    column = raw.frame[name]
     if column.isna().any():
         where = raw.where(int(np.argmax(column.isna())))
         raise InputError(f"The time column {name!r} is empty in {where}. Fill or remove that row.")
@@ -134,10 +125,6 @@ def to_times(raw: RawTable, name: str, reading: Reading) -> pd.Series:
                 f"(--time-format).{raw.other_header * (row == 0)}"
             ) from None
         column = values.take(codes).set_axis(column.index)
-        midnights = (text.str.contains(f"[ T]{hour}:00").any() for hour in ("24", "0?0"))
-        is_end = is_end or [*midnights] == [True, False]
-    if reading.aggregate and is_end and column.dtype.kind == "M" and column.dt.hour.nunique() > 1:
-        return column.dt.as_unit("us") - pd.Timedelta(1, "us")  # so midnight ends the day before
     return column
 
 
@@ -157,8 +144,11 @@ def _parse(text: pd.Series, raw: RawTable, name: str, reading: Reading) -> pd.Se
         if formatted.notna().any() or not text.str.match(r"\d{4}-\d\d-\d\d").all():
             return _whole_column(formatted)
         reading = replace(reading, time_format=None)  # another table's; ISO dates need none
-    if (numbers := _labelled_steps(text, reading)) is not None:
-        return numbers
+    if (
+        re.fullmatch(r"\D*\d+\D*", text[0])
+        and (steps := _labelled_steps(text, reading)) is not None
+    ):
+        return steps
     whole = text.str.fullmatch(_WHOLE).to_numpy(bool)
     if whole.mean() > 0.5 or reading.time_format == "step":
         digits = _whole_column(text.where(whole)).str.replace(r"^\+|\.0*$", "", regex=True)
@@ -174,6 +164,7 @@ def _parse(text: pd.Series, raw: RawTable, name: str, reading: Reading) -> pd.Se
         text = starts
     parts = _split(text)
     clock = _whole_column(_clock(parts))
+    raw.ends_at_24 |= clock.min() > pd.Timedelta(0) and clock.max() == pd.Timedelta(days=1)
     readings = _readings(parts["date"])
     best = max(readings, key=lambda form: readings[form].notna().sum())
     dates = _whole_column(readings[best])
@@ -189,23 +180,20 @@ def _parse(text: pd.Series, raw: RawTable, name: str, reading: Reading) -> pd.Se
 
 def _labelled_steps(text: pd.Series, reading: Reading) -> pd.Series | None:
     """Labels that differ only in their number, such as Week 4 or d_17, unless they are dates."""
-    if not (label := re.fullmatch(r"(\D*)\d{1,9}(\D*)", text.iloc[0])) or not re.search(
-        r"[^\W\d]", label[0]
-    ):
+    parts = text.str.lower().str.extract(r"^(\D*)(\d{1,9})(\D*)$")
+    words = parts[0] + parts[2]
+    if words.hasnans or words.nunique() > 1 or not re.search(r"[^\W\d]", words[0]):
         return None
-    digits = text.str.extract(rf"(?i)^{re.escape(label[1])}(\d{{1,9}}){re.escape(label[2])}$")[0]
-    if digits.hasnans:
-        return None
-    numbers = digits.astype("int64")
+    numbers = parts[1].astype("int64")
     rolls_over = (
-        numbers.iloc[0] > numbers.iloc[-1]
+        len(text) > 3
         and (numbers.diff() < 0).sum() == 1
-        and len(text) > 3
+        and numbers.argmin() > 0
         and numbers.min() == 1
+        and numbers.iloc[-1] < numbers[0]
     )
-    return (
-        numbers if reading.time_format or not (rolls_over or looks_like_dates(text).any()) else None
-    )
+    is_doubtful = rolls_over or looks_like_dates(text).any()
+    return numbers if reading.time_format or not is_doubtful else None
 
 
 def _formatted(text: pd.Series, reading: Reading) -> pd.Series:
@@ -302,17 +290,18 @@ def _with_offsets(
 ) -> pd.Series:
     if offsets.isna().all():
         return local
-    spelt = _whole_column(offsets).str.replace(r"\D", "", regex=True).str.ljust(4, "0")
-    digits = pd.Series([int(each) for each in spelt])
-    minutes: pd.Series = (digits // 100 * 60 + digits % 100) * np.where(
-        [o[0] == "-" for o in offsets], -1, 1
+    midnight = pd.to_datetime(
+        "1970-01-01 00:00" + offsets.str.replace(r"^\D+$", "Z", regex=True),
+        format="ISO8601",
+        errors="coerce",
+        utc=True,
     )
-    _whole_column(minutes.where(minutes.abs() < 24 * 60))
-    utc = (local - pd.to_timedelta(minutes, unit="min")).dt.as_unit("us").dt.tz_localize("UTC")
+    behind = _whole_column(midnight).dt.tz_localize(None) - np.datetime64(0, "us")
+    utc = (local + behind).dt.as_unit("us").dt.tz_localize("UTC")
     if reading.timezone:
         return utc
-    if minutes.nunique() == 1:
-        return utc.dt.tz_convert(datetime.timezone(datetime.timedelta(minutes=int(minutes[0]))))
+    if behind.nunique() == 1:
+        return utc.dt.tz_convert(datetime.timezone(-behind.iloc[0].to_pytimedelta()))
     if local.dt.time.nunique() == 1:
         raw.guess("Offsets from UTC vary; the dates are taken as local", "timezone")
         return local
@@ -326,20 +315,22 @@ def _numbered(numbers: pd.Series, raw: RawTable, name: str, reading: Reading) ->
     text, named = numbers.astype(str), plain(name) in _DATE_NAMES
     grid = raw.known_grid(reading.freq)
     yearly = plain(name) in YEAR_NAMES or (grid and grid.unit == "month")
-    forms = []
     if yearly and low >= 1000 and high <= 2999:
-        forms = [("years", text, "%Y")]
-    elif low >= 18000101 and high <= 21991231:
-        forms = [("year, month and day", text, "%Y%m%d")]
-    for meaning, spelt, form in forms:
-        dates = pd.to_datetime(spelt, format=form, errors="coerce")
-        if dates.notna().all():
-            raw.guess(f"The numbers in {name!r} are {meaning}", "time_format")
-            return dates.dt.as_unit("us")
-        if form == "%Y%m%d" and (named or dates.notna().mean() > 0.9):
-            _whole_column(dates)
-    if (times := _with_clock(numbers, raw, name)) is not None:
-        return times
+        raw.guess(f"The numbers in {name!r} are years", "time_format")
+        return pd.to_datetime(text, format="%Y").dt.as_unit("us")
+    # Digits such as 20240101 or 202401011330 are times if they roll over as times do.
+    dates = pd.to_datetime(text.str[:8], format="%Y%m%d", errors="coerce").dt.as_unit("us")
+    dates, size = dates.where(text.str.fullmatch(_DIGITS)), len(str(high))
+    is_date = named and low >= 18000101 and high <= 21991231
+    if is_date or (dates.notna().mean() > 0.9 and not (grid and grid.unit == "step" and size > 8)):
+        meaning = "year, month and day" if size == 8 else "a date and a time of day"
+        raw.guess(f"The numbers in {name!r} are {meaning}", "time_format")
+        hours, rest = divmod(numbers * 10 ** (14 - size) % 1_000_000, 10_000)
+        if size == 10:
+            return _whole_column(dates) + since_midnight(hours, 24, raw, name)
+        return _whole_column(dates) + (3600 * hours + 60 * (rest // 100) + rest % 100).astype(
+            "m8[s]"
+        )
     for meaning, unit, origin, least, most in (
         ("spreadsheet dates", "D", "1899-12-30", 20_000, 80_000),
         ("Unix seconds", "s", "unix", 3e8, 5e9),
@@ -350,24 +341,6 @@ def _numbered(numbers: pd.Series, raw: RawTable, name: str, reading: Reading) ->
             counted: Any = {"unit": unit, "origin": origin}
             return pd.to_datetime(numbers, **counted).dt.as_unit("us")
     return numbers
-
-
-def _with_clock(numbers: pd.Series, raw: RawTable, name: str) -> pd.Series | None:
-    """Digits such as 2024010113 or 202401011330 as times, if they roll over as times do."""
-    digits = len(str(numbers.max()))
-    if digits not in (10, 12, 14) or (raw.grid and raw.grid.unit == "step"):
-        return None
-    days, clock = divmod(numbers * 10 ** (14 - digits), 1_000_000)
-    dates = pd.to_datetime(days.astype(str), format="%Y%m%d", errors="coerce").dt.as_unit("us")
-    dates = dates.where(numbers.astype(str).str.fullmatch(_DIGITS) & (days >= 10**7))
-    if dates.notna().mean() <= 0.9:
-        return None
-    raw.guess(f"The numbers in {name!r} are a date and a time of day", "time_format")
-    hours = clock // 10_000
-    if digits == 10:
-        return _whole_column(dates) + since_midnight(hours, 24, raw, name)
-    seconds = 3600 * hours + 60 * (clock // 100 % 100) + clock % 100
-    return _whole_column(dates) + pd.to_timedelta(seconds, "s").dt.as_unit("us")
 
 
 def since_midnight(numbers: pd.Series, count: int, raw: RawTable, name: str) -> pd.Series:
