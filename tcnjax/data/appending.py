@@ -127,10 +127,11 @@ def _from_log(
     if sums and len(emptied := before.index.difference(after.index)):
         after = pd.concat([after, before.loc[emptied].assign(y=0.0)])
     before = before.reindex(after.index)
-    after = after[~((after == before) | (after.isna() & before.isna())).all(axis=1)]
-    # What a stored value has beyond the log's rows came without them: from a model that has no log.
     known = _alike(history.to_frame()[[*KEYS]], after.reset_index())[0].set_index(_KEY)["y"]
-    known, logged = known.reindex(after.index), before["y"].reindex(after.index)
+    known = known.reindex(after.index)
+    same = ((after == before) | (after.isna() & before.isna())).all(axis=1) & known.notna()
+    after, known, logged = after[~same], known[~same], before["y"][~same]
+    # What a stored value has beyond the log's rows came without them: from a model that has no log.
     rest = (known - logged.fillna(0)).fillna(0)
     doubted = ~np.isclose(rest, 0) & ~np.isclose(known, after["y"]) & after["y"].notna()
     if overlap == "add" and sums:
@@ -146,12 +147,13 @@ def with_rows(history: History, rows: pd.DataFrame, reading: Reading) -> History
     roles, ids = history.covariates, history.labels["unique_id"]
     old, rows = _alike(history.to_frame(), rows)
     frame = pd.concat([old, rows[old.columns.intersection(rows.columns)]], ignore_index=True)
-    repeated = frame.duplicated(_KEY, keep=False)
+    frame[logs.FILE] = np.arange(len(frame)) >= len(old)
+    recent = frame[frame["ds"] >= rows["ds"].min()] if len(rows) else frame[:0]
+    twice = recent[recent.duplicated(_KEY, keep=False)]
     numbers = [n for n in ("y", *roles.dynamic) if not (is_text(old[n]) or n in roles.categorical)]
-    if repeated.any():
-        frame.loc[repeated, numbers] = frame[repeated].groupby(_KEY, observed=True)[numbers].ffill()
-    given = np.arange(len(frame)) >= len(old)
-    frame = frame.assign(**{logs.FILE: given}).drop_duplicates(_KEY, keep="last")
+    if len(twice):
+        frame.loc[twice.index, numbers] = twice.groupby(_KEY, observed=True)[numbers].ffill()
+        frame = frame.drop(twice.index[twice.duplicated(_KEY, keep="last")])
     for name in history.labels.columns[1:]:
         latest = frame.groupby("unique_id", observed=True)[name].transform("last")
         frame[name] = latest if name in rows else latest.astype(old[name].dtype)
@@ -209,9 +211,8 @@ def _text(column: pd.Series) -> pd.Series:
 
 def _on_gap(old: History, new: History) -> list[Note]:
     """A note if no series has a value in the first steps after the old history."""
-    series, step = ragged.ranges(new.extents)
-    ticks = (new.first_ticks[series] + step)[~np.isnan(new.y)]
-    if (gap := ticks[ticks >= old.end].min(initial=new.end) - old.end) <= 0:
+    later = new.window(new.y, old.end - new.first_ticks, max(new.end - old.end, 1))
+    if not (gap := int(np.isfinite(later).any(0).argmax())):
         return []
     times = old.times(np.zeros(2, int), old.end - old.first_ticks[0] + np.array([0, gap - 1]))
     text = f"No series has a value for {span_of(times)}. Is an update missing?"

@@ -43,7 +43,9 @@ def named(what: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        own = f" For this table alone, begin a flag with --{what}., or pass (table, options)."
+        own = (
+            f" For this table alone, begin a reading flag with --{what}., or pass (table, options)."
+        )
         raise InputError(f"In the {what} table: {error}{own * ('(--' in str(error))}") from error
 
 

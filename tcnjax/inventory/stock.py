@@ -292,9 +292,14 @@ def _numbers(raw: RawTable, name: str, reading: Reading) -> tuple[Float[np.ndarr
     """A column's numbers, and the cells that hold something else, such as a spreadsheet's error."""
     if name not in raw.frame:
         return np.full(len(raw.frame), np.nan), np.zeros(len(raw.frame), bool)
-    wrong = are_no_numbers(raw.frame[name])
-    readable = replace(raw, frame=raw.frame.assign(**{name: raw.frame[name].mask(wrong)}))
-    return checked_numbers(readable, name, reading.decimal).to_numpy(float, na_value=np.nan), wrong
+    cells, unit = raw.frame[name], np.ones(len(raw.frame))
+    if name == "service_level" and is_text(cells):
+        cells = cells.astype("string").str.strip()
+        unit[cells.str.endswith("%", na=False)], cells = 100, cells.str.removesuffix("%")
+    wrong = are_no_numbers(cells)
+    readable = replace(raw, frame=raw.frame.assign(**{name: cells.mask(wrong)}))
+    numbers = checked_numbers(readable, name, reading.decimal).to_numpy(float, na_value=np.nan)
+    return numbers / unit, wrong
 
 
 def read_numbers(raw: RawTable, history: History) -> pd.Series:

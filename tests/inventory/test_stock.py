@@ -95,7 +95,9 @@ def test_two_sheets_in_the_users_own_words_give_the_same_orders(forecast, right,
     names = {"on_hand": "Bestand", "lead_time": "Lieferzeit", "quantity": "Offen"}
     theirs = {"sku": "Material", "ds": "Termin", **names}
     with pd.ExcelWriter(path := tmp_path / "erp.xlsx") as book:
-        ITEMS.rename(columns=theirs).to_excel(book, sheet_name="Stock", index=False, startrow=2)
+        ITEMS.assign(service_level=["80%", "80,0 %", "0,8", "80%"]).rename(columns=theirs).to_excel(
+            book, sheet_name="Stock", index=False, startrow=2
+        )
         open_orders = DUE.assign(Datum="2024-03-01", **{"Unique ID": ["PO1", "PO2"]})
         open_orders.rename(columns=theirs).to_excel(book, sheet_name="Open", index=False)
     given = {"due": (path, {"sheet": "Open"}), "sheet": "Stock"}
