@@ -86,10 +86,11 @@ def date_columns(raw: RawTable, taken: Collection[str]) -> list[str]:
     ]
 
 
-def sole_time(raw: RawTable, taken: Collection[str]) -> str:
-    """``ds``, or else the only column that holds times."""
+def sole_time(raw: RawTable, taken: Collection[str], keys: Keys) -> str:
+    """``ds``, or else the only column that holds dates, or else the model's own."""
     free = [name for name in raw.frame.columns if name not in taken]
-    found = ["ds"] if "ds" in free else date_columns(raw, taken) or time_candidates(raw, free)
+    found = ["ds"] if "ds" in free else date_columns(raw, taken)
+    found = found or [*filter(None, [raw.find(keys.time)])] or time_candidates(raw, free)
     if len(found) != 1:
         raise InputError(
             f"Cannot tell which of {listing(found or raw.frame.columns, 20)} is the time. Pass "

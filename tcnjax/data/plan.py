@@ -53,7 +53,7 @@ def read_plan(source: Source, history: History, reading: Reading) -> RawTable:
     mask_missing(raw, reading)
     reading = join_times(raw, replace(reading, layout="long", id_col=ids), covariates.all)
     own = raw.need(reading.time_col, "time") if reading.time_col else raw.find(keys.time)
-    time = own or sole_time(raw, (*ids, *covariates.all))
+    time = own or sole_time(raw, (*ids, *covariates.all), keys)
     drop_totals(raw, time)
     columns = {"unique_id": ids_of(raw, ids, history).array} if ids else {}
     local = to_times(raw, time, reading)

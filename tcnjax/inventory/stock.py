@@ -242,7 +242,8 @@ def _read_due(
     series, due = history.positions(ids), np.zeros((len(history), steps))
     mask_missing(raw, reading)
     taken = [*filter(None, map(raw.find, used)), "quantity"]
-    time = raw.need(reading.time_col, "time") if reading.time_col else sole_time(raw, taken)
+    time = reading.time_col and raw.need(reading.time_col, "time")
+    time = time or sole_time(raw, taken, history.source.keys)
     quantity, undated = _numbers(raw, "quantity", reading)[0], _undated(raw.frame[time])
     faults.leave_out_rows(
         raw, series, ~(quantity >= 0), "quantity", "must be a number of at least 0"
@@ -261,10 +262,12 @@ def _read_due(
     raw.frame, series, quantity = raw.frame[~undated], series[~undated], quantity[~undated]
     dayfirst = history.source.dayfirst if reading.dayfirst is None else reading.dayfirst
     times = times_in(raw, time, history, replace(reading, dayfirst=dayfirst, aggregate=None))
-    is_sure = reading.time_col or (time == "ds" and not date_columns(raw, (*taken, time)))
-    if not is_sure and history.lengths.any() and history.grid.ticks_of(times).max() < history.end:
+    # The day of ordering is past. Beside other dates, a single past one is reason for doubt.
+    past, has_rivals = history.grid.ticks_of(times) < history.end, date_columns(raw, (*taken, time))
+    is_doubtful = past.any() if has_rivals else time != "ds" and past.mean() > 0.5
+    if is_doubtful and not reading.time_col and history.lengths.any():
         raise InputError(
-            f"All times in {time!r} are past, so they may be those of ordering. The columns are "
+            f"Times in {time!r} are past, so they may be those of ordering. The columns are "
             f"{listing(raw.frame.columns, 20)}. Name that of the arrival in time_col (--time-col)."
         )
     kept = np.append(faults.usable, False)[series]

@@ -112,7 +112,7 @@ def test_two_sheets_in_the_users_own_words_give_the_same_orders(forecast, right,
     ("due", "words"),
     [
         (DUE.rename(columns={"ds": "eta"}).assign(date="2024-03-01"), "'eta', 'date'"),
-        (DUE.assign(eta=DUE.ds, ds="2024-03-01"), "those of ordering"),
+        (DUE.assign(eta=DUE.ds, ds=["2024-03-01", "2024-03-11"]), "those of ordering"),
         (DUE.drop(columns="ds").assign(ordered="2024-03-01"), "those of ordering"),
         (DUE.assign(ds=["06/04/2024", "06/05/2024"]), "day-first or month-first"),
     ],
@@ -163,3 +163,10 @@ def test_an_accent_is_the_same_however_it_is_encoded(right):
         .orders(ITEMS.replace(decomposed), due=DUE.replace(decomposed))
     )
     assert orders.order[0] == pytest.approx(right.order[1], rel=0.02) and len(orders) == 4
+
+
+def test_due_stock_may_have_the_models_own_step_numbers(right):
+    steps = SALES.assign(n=SALES.groupby("sku").cumcount()).drop(columns="date")
+    forecast = naive(steps, time_col="n", season=7).predict()
+    orders = forecast.orders(ITEMS, due=DUE.drop(columns="ds").assign(n=[73, 110]))
+    np.testing.assert_allclose(orders.order, right.order, rtol=1e-3)
