@@ -61,10 +61,6 @@ def main():
             )
             model.save(folder / name)
         frames.append(model.predict(future=plan(frozen_table())).to_frame().assign(model=name))
-    log = frozen_table()[["unique_id", "ds", "y"]]
-    model = tj.Forecaster("seasonalnaive", horizon=2, freq="W-SUN", aggregate="sum")
-    model.fit(log[log.ds < "2024-01-31"]).save(folder / "log")
-    model.update(log[log.ds.between("2024-01-31", "2024-02-02")]).save(folder / "log")
     for lock in folder.rglob(".lock"):
         lock.unlink()
     pd.concat(frames).to_csv(folder / "expected.csv", index=False, float_format="%.6g")

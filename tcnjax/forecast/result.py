@@ -18,7 +18,7 @@ from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.forecast.spans import Spans, calendar_periods, chosen_span, for_each_series
 from tcnjax.hierarchy.levels import Level
 from tcnjax.hierarchy.tree import Levels
-from tcnjax.inventory.ordering import orders_for
+from tcnjax.inventory.ordering import order_table
 from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
 from tcnjax.io.frames import FrameKind
@@ -360,12 +360,7 @@ class Forecast:
             today, notes = self._from_today()
             frame, more = (today or replace(self, _from_today=None))._orders(stock, paths)
             return (frame, notes + more) if today else (frame[:0], notes)
-        history = self._history
-        items, due, usable, notes = stock.for_series(history, self.horizon, self.horizon)
-        order, *expected = orders_for(self._paths, items, due, paths)._asdict().items()
-        times = history.times_ahead(..., items.lead_time)
-        frame = history.keys.assign(**dict([order, ("ds", times), *expected]))
-        return frame[usable].reset_index(drop=True), notes
+        return order_table(self._history, self._paths, stock, self.horizon, paths)
 
     def _keys(self) -> pd.DataFrame:
         series, step = ragged.ranges(np.full(len(self._history), self.horizon))

@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
+from tcnjax.data.history import History
 from tcnjax.inventory.items import Amounts, Items
+from tcnjax.inventory.stock import Stock
+from tcnjax.notes import Note
 from tcnjax.uncertainty.paths import USUAL_PATHS, Paths, PathSource
 
 ByPath = Float[np.ndarray, "series steps paths"]
@@ -21,6 +25,17 @@ class Orders(NamedTuple):
     expected_shortage: Amounts
     expected_stock: Amounts  # at the end
     shortage_before: Amounts  # within the lead time, which the order cannot change
+
+
+def order_table(
+    history: History, source: PathSource, stock: Stock, horizon: int, count: int
+) -> tuple[pd.DataFrame, list[Note]]:
+    """A row for each usable item, and notes on the others."""
+    items, due, usable, notes = stock.for_series(history, horizon, horizon)
+    order, *expected = orders_for(source, items, due, count)._asdict().items()
+    times = history.times_ahead(..., items.lead_time)
+    frame = history.keys.assign(**dict([order, ("ds", times), *expected]))
+    return frame[usable].reset_index(drop=True), notes
 
 
 def orders_for(

@@ -1,5 +1,6 @@
 """Reading the items and the stock that is due. An item that cannot be used is left out."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
@@ -29,12 +30,13 @@ from tcnjax.io.parsing.columns import checked_numbers, claim
 from tcnjax.io.parsing.extras import mask_missing
 from tcnjax.io.parsing.numbers import NO, YES, are_no_numbers
 from tcnjax.io.parsing.roles import is_named_id
-from tcnjax.io.raw import RawTable, as_text, distinct, is_text
+from tcnjax.io.raw import RawTable, as_text, distinct, is_text, plain
 from tcnjax.notes import Note, about, warning
 
 _COLUMNS = tuple(field.name for field in fields(Items))
 _YES_OR_NO = dict.fromkeys(("", "0", *NO), 0) | dict.fromkeys(("1", *YES), 1)
 _NO_ORDER = "No order for $ids: "
+_UNKNOWN = ("unknown items", "unknown due")  # the subjects of notes on ids that are no series
 Rows = Bool[np.ndarray, " rows"]
 
 
@@ -61,11 +63,8 @@ class _Table(NamedTuple):
         raw, keys = self.cells.copy(), history.source.keys
         if columns := id_columns(raw, keys, self.reading):
             return raw, pd.Index(as_text(ids_of(raw, columns, history))), [*columns, *keys.ids]
-        if (
-            len(history) > 1
-            or history.is_part
-            or (keys.ids and any(map(is_named_id, raw.frame.columns)))
-        ):
+        has_other_ids = keys.ids and any(map(is_named_id, raw.frame.columns))
+        if len(history) > 1 or history.is_part or has_other_ids:
             raise lacks_ids(raw, keys)
         return raw, pd.Index(history.names * len(raw.frame)), []
 
@@ -85,19 +84,11 @@ class Stock:
         for name in (columns := dict(columns or {})):
             check_choice("A name in columns", name, (*_COLUMNS, "quantity"))
         quantity = {"quantity": columns.pop("quantity", "quantity")}
-        tables = [
-            _open(
-                "items", items, {"on_hand": "on_hand", "lead_time": "lead_time"} | columns, reading
-            )
-        ]
+        columns = {"on_hand": "on_hand", "lead_time": "lead_time"} | columns
+        tables = [_open("items", items, columns, reading)]
         tables += [] if due is None else [_open("due", due, quantity, reading)]
         for table in tables:
-            is_shared = table.reading.id_col == Reading.of(reading).id_col
-            check_named_ids(
-                [t.cells for t in (tables if is_shared else [table]) if t.cells.frame.size]
-                or [tables[0].cells],
-                table.reading,
-            )
+            check_named_ids([each.cells for each in tables], table.reading)
         return cls(tables[0], next((table for table in tables[1:] if len(table.cells.frame)), None))
 
     def for_series(self, history: History, horizon: int, steps: int) -> Inventory:
@@ -108,12 +99,10 @@ class Stock:
         faults = _Faults(history)
         with named("items"):
             items = _read_items(self.items, history, horizon, faults)
-        with named("due"):
-            due = (
-                _read_due(self.due, history, steps, faults)
-                if self.due
-                else np.zeros((len(history), steps))
-            )
+        due = np.zeros((len(history), steps))
+        if self.due:
+            with named("due"):
+                due = _read_due(self.due, history, steps, faults)
         if not (faults.usable.any() or history.is_part):
             causes = " ".join(note for note in faults.notes if note.kind == "no_order")
             raise InputError(f"No item can be ordered. {causes}")
@@ -123,11 +112,7 @@ class Stock:
         """Before the ``series`` of a table in parts are forecast: refuse what is wrong in the two
         tables, and give the notes that no part can give."""
         notes = self.for_series(series, horizon, 1).notes
-        return [
-            note
-            for note in notes
-            if note.kind == "no_order" and note.subject in ("no forecast", "due")
-        ]
+        return [note for note in notes if note.subject in _UNKNOWN]
 
 
 def _open(what: str, table: Source, columns: dict[str, str], shared: dict[str, Any]) -> _Table:
@@ -150,6 +135,7 @@ class _Faults:
 
     def __init__(self, history: History) -> None:
         self.history, self.usable, self.notes = history, np.ones(len(history), bool), list[Note]()
+        self.listed = pd.Index([])  # the ids of all items, also those of other parts
 
     def leave_out(self, wrong: Bool[np.ndarray, " series"], subject: str, why: str) -> None:
         """Each series is named for its first fault."""
@@ -178,7 +164,7 @@ class _Faults:
 
 def _read_items(table: _Table, history: History, horizon: int, faults: _Faults) -> Items:
     raw, ids, used = table.rows(history)
-    series = history.positions(ids)
+    series, faults.listed = history.positions(ids), ids
     mask_missing(raw, table.reading)
 
     def refuse(wrong: Rows, name: str, rule: str) -> None:
@@ -194,10 +180,8 @@ def _read_items(table: _Table, history: History, horizon: int, faults: _Faults) 
     words = pd.Series(as_text(raw.frame.get("backorders", pd.Series("", raw.frame.index))))
     answers = words.str.strip().str.lower().map(_YES_OR_NO)
     refuse(answers.isna().to_numpy(), "backorders", "must be yes or no")
-    column["backorders"], column["review"] = (
-        (answers == 1).to_numpy(),
-        np.nan_to_num(column["review"], nan=1),
-    )
+    column["backorders"] = (answers == 1).to_numpy()
+    column["review"] = np.nan_to_num(column["review"], nan=1)
     refuse(np.isnan(column["on_hand"]), "on_hand", "must be a number")
     refuse(
         (column["on_hand"] < 0) & ~column["backorders"],
@@ -223,7 +207,7 @@ def _read_items(table: _Table, history: History, horizon: int, faults: _Faults) 
     why = f"lead_time and review go beyond the horizon of {horizon}. Fit with one of at "
     why += f"least {reach.max(initial=0):g}."
     faults.leave_out(reach > horizon, "horizon", why)
-    faults.of_table(raw, ids[series < 0], "no forecast", _NO_ORDER + "they have no forecast.")
+    faults.of_table(raw, ids[series < 0], _UNKNOWN[0], _NO_ORDER + "they have no forecast.")
     if spare := [n for n in raw.frame.columns if n not in (*map(raw.find, used), *_COLUMNS)]:
         text = (
             f"Ignored the items' columns {listing(spare)}. Those with a meaning are "
@@ -251,12 +235,11 @@ def _read_due(
     faults.leave_out_rows(
         raw, series, undated & (quantity != 0), time, "must be the time of arrival"
     )
-    faults.of_table(
-        raw,
-        ids[series < 0],
-        "due",
-        "Passed over the stock that is due for $ids, which have no forecast.",
-    )
+    text = "Passed over the stock that is due for $ids, which have no forecast."
+    faults.of_table(raw, ids[series < 0], _UNKNOWN[1], text)
+    if unknown := {*map(_roughly, ids[(series < 0) & ~ids.isin(faults.listed)])}:
+        alike = np.array([_roughly(name) in unknown for name in history.names])
+        faults.leave_out(alike, "spelling", "stock may be due under another spelling of the id.")
     if undated.all():
         return due
     raw.frame, series, quantity = raw.frame[~undated], series[~undated], quantity[~undated]
@@ -281,6 +264,11 @@ def _read_due(
         "If it is already in on_hand, remove it from due.",
     )
     return due
+
+
+def _roughly(name: str) -> str:
+    """What a typist or a spreadsheet leaves of an id."""
+    return plain(unicodedata.normalize("NFKC", name)).lstrip("0")
 
 
 def _undated(column: pd.Series) -> Rows:

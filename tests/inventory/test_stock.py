@@ -85,10 +85,12 @@ def test_lists_that_do_not_match_the_sales_order_what_they_can(forecast, right, 
     assert forecast.orders(pd.concat([ITEMS, ITEMS[3:]]), due=DUE).equals(without(right, "s3"))
 
 
-@pytest.mark.parametrize("change", [{"quantity": [40, -1]}, {"ds": ["2024-03-14", "tbc"]}])
+@pytest.mark.parametrize(
+    "change", [{"quantity": [40, -1]}, {"ds": ["2024-03-14", "tbc"]}, {"sku": ["s1", "S2."]}]
+)
 def test_an_item_whose_delivery_is_unclear_gets_no_order(forecast, right, change, caplog):
     assert forecast.orders(ITEMS, due=DUE.assign(**change)).equals(without(right, "s2"))
-    assert warned(caplog) == {"s2"}
+    assert warned(caplog) - {"S2."} == {"s2"}
 
 
 def test_two_sheets_in_the_users_own_words_give_the_same_orders(forecast, right, tmp_path):

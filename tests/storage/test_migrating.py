@@ -190,5 +190,5 @@ def test_a_stored_log_goes_on_within_its_open_week():
     log = frozen_table()[["unique_id", "ds", "y"]]
     whole = tj.read_table(log, freq="W-SUN", aggregate="sum")
     for previous, first in ((False, "2024-02-03"), (True, "2024-01-31")):
-        model = tj.Forecaster.load(SAVED / "format-4" / "log", previous=previous)
+        model = tj.Forecaster.load(SAVED / "fourth-log", previous=previous)
         np.testing.assert_allclose(model.update(log[log.ds >= first]).history().y, whole.y)
