@@ -134,6 +134,7 @@ def faulty(table):
     ],
     ids=lambda line: line.split()[0],
 )
+@pytest.mark.slow
 def test_a_refusal_names_only_flags_that_its_command_takes(command, line, tmp_path, monkeypatch):
     def stop(*_, **__):
         raise tj.InputError("Far enough.")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
+from tests.cases import seeds
 
 DAYS = pd.date_range("2024-01-01", periods=84)
 KEYS = ["unique_id", "ds", "y"]
@@ -65,7 +66,7 @@ def random_updates(table, rng):
     ]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(1, 10))
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_updates_give_the_history_of_the_whole_table(kind, seed):
     rng = np.random.default_rng([seed, len(kind)])
@@ -199,3 +200,9 @@ def test_a_wide_table_is_updated_by_a_wide_one_and_not_by_other_measures():
     assert values(model.update(wide[77:])).equals(values(naive(wide)))
     with pytest.raises(tj.InputError, match="which the update lacks"):
         model.update(wide[77:].set_axis(["cost", "margin", "tax", "fee"], axis=1))
+
+
+def test_an_update_may_have_iso_dates_where_the_table_needed_a_format():
+    table = pd.DataFrame({"ds": DAYS.strftime("%j of %Y"), "y": 1.5})
+    model = naive(table[:80], time_format="%j of %Y")
+    assert model.update(table.assign(ds=DAYS.astype(str))[80:]).history().ds.tolist() == [*DAYS]

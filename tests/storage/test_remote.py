@@ -260,4 +260,4 @@ def test_of_two_updates_at_once_the_second_is_refused(root, place, late, table, 
         second.save(place)
     assert tj.Forecaster.load(place)._fitted.history.lengths.tolist()[:2] == [70, 68]
     first.save(place)  # its own version is no conflict
-    assert len(place_of(place).entries()) == 2
+    assert len(place_of(place).entries()) == 3  # the manifest, its copy and the one before

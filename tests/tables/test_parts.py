@@ -14,7 +14,7 @@ from tcnjax.cli import main
 from tcnjax.config import Reading
 from tcnjax.io.files import read_cells, runs
 from tcnjax.pipeline.forecast import Forecasting
-from tests.cases import fit, forecaster, plan, sales, tiny
+from tests.cases import fit, forecaster, plan, sales, seeds, tiny
 from tests.tables.conftest import assert_same_table
 
 pytestmark = pytest.mark.usefixtures("small_memory")
@@ -425,7 +425,7 @@ def random_spelling(table, rng, folder):
     return path
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(3, 12))
 def test_random_spellings_give_the_same_whole_and_in_parts(seed, tmp_path):
     rng = np.random.default_rng(seed)
     table = sales(40)[["unique_id", "ds", "y"]]
