@@ -33,7 +33,8 @@ def read_workbook(path: Path, reading: Reading) -> RawTable:
         names = [m.name for m in book.sheets_metadata if m.visible == SheetVisibleEnum.Visible]
         if reading.sheet is not None and reading.sheet not in book.sheet_names:
             raise InputError(f"No sheet {reading.sheet!r} in {path}; it has {listing(names)}.")
-        sheets = [book.get_sheet_by_name(n) for n in ([reading.sheet] if reading.sheet else names)]
+        wanted = [reading.sheet] if reading.sheet else names
+        sheets = [book.get_sheet_by_name(name, load_merged_cells=False) for name in wanted]
         chosen = max(sheets, key=lambda sheet: sheet.height * sheet.width)
         rows: list[list[Any]] = chosen.to_python(skip_empty_area=False)
     except CalamineError as error:
