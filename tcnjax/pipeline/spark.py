@@ -11,15 +11,13 @@ import pyarrow as pa
 
 from tcnjax.config import Reading
 from tcnjax.data.later import paired
-from tcnjax.data.origins import NONE_LEFT
-from tcnjax.errors import InputError
 from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
 from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
 from tcnjax.io.frames import is_spark
 from tcnjax.notes import Note, tell
 from tcnjax.pipeline.fitted import FittedModel
-from tcnjax.pipeline.forecast import Forecasting, Task
+from tcnjax.pipeline.forecast import Forecasting, Task, none_left
 from tcnjax.tables.layout import Chosen, Layout
 from tcnjax.tables.parted import PartedTable
 from tcnjax.tables.reader import PartReader
@@ -129,11 +127,13 @@ class SparkForecast:
         openers = (parts.opener, self._plan and self._plan.opener)
         sent = (self._model, self._sent, self._task, self._table.reader, openers)
         work = partial(_produce, *sent, produce)
-        tried = [
-            t for t in InSpark.answers(self._groups(True), partial(work, True)) if t is not None
-        ]
-        if not tried:
-            raise InputError(NONE_LEFT)
+        tried = _answers(self._groups(True), partial(work, True))
+        if not tried:  # its plan has a gap, so another series is looked for
+            found = _answers(self._groups(False), partial(_first_planned, *sent))
+            if not (names := [name for own, _ in found for name in own]):
+                raise none_left([note for _, notes in found for note in notes])
+            self._example = names[0]
+            tried = _answers(self._groups(True), partial(work, True))
         schema = tried[0].schema
 
         def each(key: tuple[Any, ...], *rows: pa.Table) -> pa.Table:
@@ -149,10 +149,34 @@ class SparkForecast:
         return frame
 
 
+def _answers(groups: Any, work: Callable[..., Any]) -> list[Any]:
+    return [answer for answer in InSpark.answers(groups, work) if answer is not None]
+
+
 def _on_driver(table: Source) -> Source:
     source, options = paired(table, {})
     source = as_raw(source.toArrow(), zone_of(source)) if is_spark(source) else source
     return None if source is None else (source, options)
+
+
+def _plan_of(plans: Any, openers: tuple[Any, Any], part: int, planned: pa.Table | None) -> Source:
+    return openers[1](planned) if planned is not None and len(planned) else plans.value[part]
+
+
+def _first_planned(
+    _: Any,
+    plans: Any,
+    task: Task,
+    reader: PartReader,
+    openers: tuple[Any, Any],
+    part: int,
+    rows: pa.Table,
+    planned: pa.Table | None = None,
+) -> tuple[list[str], list[Note]]:
+    """On an executor: a series that has its whole plan, if the part has one, and the notes."""
+    histories, plan = reader.histories(openers[0](rows)), _plan_of(plans, openers, part, planned)
+    found = list(task.planned(histories, plan, -1))
+    return [name for own, _ in found for name in own.names][:1], found[0][1]
 
 
 def _produce(
@@ -169,7 +193,7 @@ def _produce(
 ) -> pa.Table | None:
     """On an executor, which loads the broadcast ``model`` and ``plans`` once. Its notes go to the
     executor's log."""
-    plan = openers[1](planned) if planned is not None and len(planned) else plans.value[part]
+    plan = _plan_of(plans, openers, part, planned)
     histories, notes = reader.histories(openers[0](rows)), list[Note]()
     forecasts = task.forecasts(model.value, histories, plan, -1 if is_example else part, notes)
     frames = list(map(produce, forecasts))

@@ -104,6 +104,14 @@ def test_bad_input_is_refused_on_the_driver(spark, fitted, many):
         fitted.backtest(twice)
 
 
+def test_a_short_plan_leaves_out_only_its_series(spark, fitted, many):
+    ahead = plan(many)
+    ahead = ahead[(ahead.unique_id == "s7") | (ahead.ds != "2024-03-12")]
+    found = fitted.predict(in_spark(spark, many), future=in_spark(spark, ahead), **SMALL).to_frame()
+    expected = fitted.predict(many, future=ahead).to_frame()
+    assert_same_table(found.toPandas().sort_values(["unique_id", "ds"]), expected)
+
+
 def test_the_example_of_the_reference_runs(spark, table, tmp_path):
     in_spark(spark, table[["unique_id", "ds", "y"]]).write.parquet(str(tmp_path / "sales"))
     text = re.sub(r'"(sales|forecast)"', rf'"{tmp_path}/\1"', tj.SparkForecast.__doc__)
