@@ -1,4 +1,5 @@
 """Training steps beside PyTorch, and DeepAR's sampling beside GluonTS, in one run.
+Where JAX has a GPU, both sides run on it.
 
 python -m experiments.speed --peers .venv-peers/bin/python
 """
@@ -108,8 +109,9 @@ def paths() -> Work:
 class Peer:
     """A twin in a process of its own, which sleeps until it is asked for a timing."""
 
-    def __init__(self, stack: ExitStack, python: str, *words: str) -> None:
-        command = [python, "-m", "experiments.baselines.torch_reference", *words]
+    def __init__(self, stack: ExitStack, python: str, name: str, *words: str) -> None:
+        device = "cuda" if jax.default_backend() == "gpu" else "cpu"
+        command = [python, "-m", "experiments.baselines.torch_reference", name, device, *words]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self.process: Any = stack.enter_context(subprocess.Popen(command, **pipes))
         self.weights = float(self.process.stdout.readline() or "nan")

@@ -2,13 +2,15 @@
 sampler. Runs in the peers' environment and prints the number of weights; then, for each line
 of input, the seconds that one call takes.
 
-    python -m experiments.baselines.torch_reference deeptcn [compiled]
+    python -m experiments.baselines.torch_reference deeptcn cpu|cuda [compiled]
 
 A twin computes only the positions that reach the loss, projects what is constant in time once
 where its layers allow, has no bias before a batch norm, and uses the fused Adam. Its convolutions
-are 2-D with the channels last, which oneDNN runs faster than Conv1d.
+are 2-D with the channels last, which oneDNN runs faster than Conv1d. On a GPU its products are in
+TensorFloat-32, as JAX's are, and a compiled step is replayed whole as one CUDA graph.
 """
 
+import math
 import sys
 from collections.abc import Callable
 
@@ -34,6 +36,7 @@ from experiments.benchmarks.sizes import (
 
 STEPS = CONTEXT + HORIZON
 PARTS = {"bitcn": 2}  # of a batch, taken in turn to stay in the cache; the fastest of 1 to 16
+IN_A_ROW = 16  # steps that a GPU is given before it is waited for
 
 
 class DeepAR(nn.Module):
@@ -99,8 +102,9 @@ class BiTCN(nn.Module):
         lagged = torch.cat([F.pad(y, (1, -1))[..., None], known[:, :STEPS]], -1)
         ahead = self.ahead(known[:, CONTEXT:].flip(1), constant).flip(1)
         loc, width = self.out(torch.cat([ahead, self.behind(lagged, constant)], -1)).unbind(-1)
-        student = torch.distributions.StudentT(3.0, loc, F.softplus(width), False)
-        return -student.log_prob(y[:, CONTEXT:]).mean()
+        scale = F.softplus(width)  # Student-t with df = 3; torch's own class waits for the GPU
+        tails = 2 * torch.log1p(((y[:, CONTEXT:] - loc) / scale) ** 2 / 3)
+        return (tails + scale.log()).mean() + math.log(math.pi * 3**0.5 / 2)
 
 
 class DeepTCN(nn.Module):
@@ -122,6 +126,7 @@ class DeepTCN(nn.Module):
         self.blocks = nn.ModuleList(nn.Sequential(*conv(d), relu, *conv(d)) for d in DILATIONS)
         self.transfer = nn.Sequential(*dense(width - 1, 64), relu, *dense(64, 2 * width))
         self.out = nn.Sequential(*dense(2 * width, 64), relu, nn.Dropout(0.2), nn.Linear(64, 2))
+        self.levels = nn.Buffer(torch.tensor([0.5, 0.9]))
 
     def forward(self, y: Tensor, known: Tensor, ids: Tensor) -> Tensor:
         given = torch.cat([known, self.embedding(ids)[:, None].expand(-1, STEPS, -1)], -1)
@@ -130,20 +135,23 @@ class DeepTCN(nn.Module):
             x = block(x).add_(x[..., 2 * dilation :]).relu_()
         ahead = self.transfer(given[:, CONTEXT:].flatten(0, 1)).unflatten(0, (-1, HORIZON))
         quantiles = self.out((x.flatten(1)[:, None] + ahead).relu_().flatten(0, 1))
-        error, levels = y[:, CONTEXT:].reshape(-1, 1) - quantiles, torch.tensor([0.5, 0.9])
-        return torch.maximum(levels * error, (levels - 1) * error).mean()
+        error = y[:, CONTEXT:].reshape(-1, 1) - quantiles
+        return torch.maximum(self.levels * error, (self.levels - 1) * error).mean()
 
 
-def training_step(name: str, compiled: bool = False) -> tuple[Callable[[], object], nn.Module]:
+def training_step(name: str, device: str, compiled: bool) -> tuple[Callable[[], object], nn.Module]:
     """Gather a new batch from a table in memory; then forward, backward, clipping and Adam."""
-    model = {"deepar": DeepAR, "bitcn": BiTCN, "deeptcn": DeepTCN}[name]()
-    optimizer, size = torch.optim.AdamW(model.parameters(), fused=True), BATCH[name]
-    values = torch.rand(IDS, LENGTH).unfold(1, STEPS, 1)
-    calendar = torch.randn(LENGTH + REACH, COVARIATES).unfold(0, model.reach, 1).transpose(1, 2)
-    loss, parts = torch.compile(model) if compiled else model, PARTS.get(name, 1)
+    model = {"deepar": DeepAR, "bitcn": BiTCN, "deeptcn": DeepTCN}[name]().to(device)
+    graphed, size = compiled and device == "cuda", BATCH[name]
+    optimizer = torch.optim.AdamW(model.parameters(), fused=True, capturable=graphed)
+    values = torch.rand(IDS, LENGTH, device=device).unfold(1, STEPS, 1)
+    calendar = torch.randn(LENGTH + REACH, COVARIATES, device=device)
+    calendar = calendar.unfold(0, model.reach, 1).transpose(1, 2)
+    loss = torch.compile(model) if compiled else model
+    parts = PARTS.get(name, 1) if device == "cpu" else 1
 
     def step() -> None:
-        ids, starts = torch.randint(IDS, (size,)), torch.randint(values.shape[1], (size,))
+        ids, starts = (torch.randint(n, (size,), device=device) for n in values.shape[:2])
         y = values[ids, starts]
         optimizer.zero_grad()
         scaled = y / (1 + y[:, :CONTEXT].mean(1, keepdim=True))
@@ -153,10 +161,22 @@ def training_step(name: str, compiled: bool = False) -> tuple[Callable[[], objec
         nn.utils.clip_grad_norm_(model.parameters(), 1.0, foreach=True)
         optimizer.step()
 
-    return step, model
+    return as_graph(step) if graphed else step, model
 
 
-def gluonts_paths() -> tuple[Callable[[], object], nn.Module]:
+def as_graph(call: Callable[[], object]) -> Callable[[], object]:
+    """Record the kernels of ``call``, so that Python has no part in running them again."""
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
+    torch.cuda.synchronize()
+    with torch.cuda.stream(stream):
+        call(), call(), call()
+    with torch.cuda.graph(graph, stream=stream):
+        call()
+    graph.recorded = call  # which holds the arrays that the kernels use
+    return graph.replay
+
+
+def gluonts_paths(device: str) -> tuple[Callable[[], object], nn.Module]:
     """GluonTS's own network and sampler, with one lag, as ours has."""
     from gluonts.torch.model.deepar import DeepARModel
 
@@ -164,23 +184,36 @@ def gluonts_paths() -> tuple[Callable[[], object], nn.Module]:
         "h", CONTEXT, HORIZON, num_feat_dynamic_real=COVARIATES, cardinality=[IDS],
         embedding_dimension=[EMBEDDING], num_layers=3, hidden_size=40, lags_seq=[1],
         num_parallel_samples=PATHS,
-    ).eval()  # fmt: skip
-    size = 32  # its predictor's batch
+    ).eval().to(device)  # fmt: skip
+    size = 32 if device == "cpu" else SAMPLED  # its predictor's batch; a GPU is faster with all
     shapes = model.describe_inputs(size)
     inputs = {name: torch.ones(spec.shape, dtype=spec.dtype) for name, spec in shapes.items()}
 
     @torch.no_grad()
     def draw() -> None:
         for _ in range(SAMPLED // size):
-            model(**inputs)
+            model(**{name: array.to(device) for name, array in inputs.items()}).cpu()
 
     return draw, model
 
 
-if __name__ == "__main__":
-    what, compiled = sys.argv[1], sys.argv[2:] == ["compiled"]
-    call, network = gluonts_paths() if what == "paths" else training_step(what, compiled)
-    call(), call()
+def main(what: str, device: str, compiled: str = "") -> None:
+    torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.benchmark = True
+    call, network = (
+        gluonts_paths(device) if what == "paths" else training_step(what, device, bool(compiled))
+    )
+    count = 1 if device == "cpu" or what == "paths" else IN_A_ROW
+
+    def finished() -> None:
+        for _ in range(count):
+            call()
+        getattr(torch, device).synchronize()
+
+    finished(), finished()
     print(sum(p.numel() for p in network.parameters()), flush=True)
     for _ in sys.stdin:
-        print(median_seconds(call), flush=True)
+        print(median_seconds(finished) / count, flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

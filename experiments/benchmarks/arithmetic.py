@@ -8,19 +8,19 @@ import numpy as np
 
 from experiments.benchmarks.sizes import median_seconds
 from tcnjax import core
-from tcnjax.layers.conv import tracing_for
+from tcnjax.layers.conv import on_cpu, tracing_for
 from tcnjax.profiling.arithmetic import flops
 
-_SIDE = 1536
 _product = core.jit(lambda x: x @ x)
 
 
 def matmul_rate() -> float:
-    """Operations a second in a large float32 product: the better of NumPy's and XLA's."""
-    matrix = np.ones((_SIDE, _SIDE), np.float32)
+    """Operations a second in a large float32 product: XLA's, or on a CPU NumPy's if higher."""
+    side = 1536 if on_cpu() else 8192
+    matrix = np.random.default_rng(0).random((side, side), np.float32)
     placed = jax.device_put(matrix)
-    calls = (lambda: matrix @ matrix, lambda: _product(placed).block_until_ready())
-    return 2 * _SIDE**3 / min(median_seconds(call, 0.3) for call in calls)
+    calls = [lambda: _product(placed).block_until_ready()] + [lambda: matrix @ matrix] * on_cpu()
+    return 2 * side**3 / min(median_seconds(call, 0.3) for call in calls)
 
 
 def operations(function: Callable[..., Any], *arguments: Any) -> int:
