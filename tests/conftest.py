@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 os.environ["TCNJAX_CACHE"] = "off"
 # Most of a tiny fit is compilation, so XLA is told to hurry. CI's demo runs with its usual options.
 HURRY = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-if jax.__version_info__ < (0, 11):
+if jax.__version_info__ < (0, 11, 1):
     HURRY += " --xla_cpu_use_fusion_emitters=false"
 else:
     HURRY += " --xla_cpu_use_new_xtile_lowering=false"

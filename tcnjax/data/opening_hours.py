@@ -24,7 +24,7 @@ def closed_ahead(
     if grid.unit not in ("clock", "day", "business") or grid.days > 1.4 or rows.all():
         return closed
     lengths = history.valued_lengths()
-    totals = np.append(0, np.cumsum(rows, dtype=np.int32))
+    totals = np.cumulative_sum(rows, dtype=np.int32, include_initial=True)
     series = np.flatnonzero(totals[history.offsets + lengths] - totals[history.offsets] < lengths)
     slot = max(grid.count, _FINEST) if grid.unit == "clock" else DAY
     for part in np.array_split(series, 1 + int(lengths[series].sum()) // 2_000_000):

@@ -10,7 +10,7 @@ from tcnjax.layers.conv import on_cpu
 
 _EIGEN = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its products are the faster at these sizes
 _PLAIN_LOOPS = {"xla_cpu_use_new_xtile_lowering": False}
-if jax.__version_info__ < (0, 11):
+if jax.__version_info__ < (0, 11, 1):
     _PLAIN_LOOPS = {"xla_cpu_use_fusion_emitters": False}
 _EFFORT = "xla_backend_optimization_level"
 

@@ -142,7 +142,7 @@ class Roster:
         names = pd.Index(pd.Series(as_text(ids), raw.frame.index).reindex(own.index, fill_value=""))
         first = ~self.names.duplicated()
         found = self.names[first].get_indexer(names)
-        parts = np.append(self.parts[first], self.count - 1)[found]
+        parts = np.r_[self.parts[first], self.count - 1][found]
         return Roster(labels, rows, names, np.where(names == "", -1, parts))
 
 
