@@ -653,8 +653,9 @@ class Forecaster:
             data: The history to look at. Default: the training table.
 
         Returns:
-            A frame with a row for each. ``reason`` is ``"spike"``, ``"last zero"`` or
-            ``"last dip"``. It is empty for a model that does not screen.
+            A frame with a row for each. ``reason`` is ``"spike"``, ``"outage"``,
+            ``"part period"``, ``"last zero"`` or ``"last dip"``. It is empty for a model that does
+            not screen.
 
         Example:
             >>> list(model.anomalies())

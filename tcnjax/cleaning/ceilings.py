@@ -30,19 +30,12 @@ def find_ceilings(history: History, yes_or_no: bool) -> PerSeries:
 
 
 def _ceilings(y: Float[np.ndarray, " rows"], sizes: ragged.Sizes, yes_or_no: bool) -> PerSeries:
-    top = _highest(y, sizes)
+    top = ragged.maxima(y, sizes)
     at_top = y == np.repeat(top, sizes)
     goes_on = np.append(False, at_top)
     goes_on[ragged.starts(sizes)] = False
     count, runs = (ragged.sums(rows, sizes) for rows in (at_top, at_top & ~goes_on[:-1]))
     rest = np.where(at_top, np.nan, y)
-    below = ragged.sums(rest == np.repeat(_highest(rest, sizes), sizes), sizes)
+    below = ragged.sums(rest == np.repeat(ragged.maxima(rest, sizes), sizes), sizes)
     piles = (count >= _FEWEST_VALUES) & (runs >= _FEWEST_RUNS) & (count**2 >= 2 * _MISSING * below)
     return np.where(yes_or_no & ~(top > 1), 1, np.where(piles, top, np.inf))
-
-
-def _highest(values: Float[np.ndarray, " rows"], sizes: ragged.Sizes) -> PerSeries:
-    found = np.full(len(sizes), np.nan, values.dtype)
-    if (filled := sizes > 0).any():
-        found[filled] = np.fmax.reduceat(values, ragged.starts(sizes)[filled])
-    return found

@@ -1,7 +1,7 @@
 """The rules that stand between a real table and any method. docs/screening.md describes them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from tcnjax.cleaning.ceilings import find_ceilings, is_yes_or_no
 from tcnjax.cleaning.closures import Closure, closed_by, fit_closures, prices_among
 from tcnjax.cleaning.extrapolation import CovariateRange, fit_ranges, within_range
-from tcnjax.cleaning.screen import SPIKE, Anomalies, Screen, without
+from tcnjax.cleaning.screen import Anomalies, Screen, without
 from tcnjax.config import FitConfig, filled
 from tcnjax.data.history import History
 from tcnjax.data.opening_hours import closed_ahead
@@ -64,24 +64,23 @@ class Cleaner:
         model, ours = config.model, not config.model.faithful
         given = history.grid.seasons if config.season is None else (config.season,)
         seasons, screen = [season for season in given if season > 1], None
-        history, found = cls(ours).cleaned(history)
         if filled(config.preparation, model.preparation()).screen:
-            screen, found = Screen.fit(history, seasons, config.preparation)
-            history = without(history, found.rows)
-        if not ours:
-            return cls(False, screen), Cleaned(history, found)
-        closures = fit_closures(history)
-        ranges = fit_ranges(without(history, closed_by(history, closures)), (*seasons, 1)[0])
-        cleaner = cls(True, screen, closures, ranges, is_yes_or_no(history))
-        return cleaner, Cleaned(history, found)
+            screen = Screen.of(history, seasons, config.preparation)
+        closures = fit_closures(without(history, ~history.scored)) if ours else ()
+        cleaned = (cleaner := cls(ours, screen, closures)).cleaned(history)
+        if ours:
+            seen = without(cleaned.history, closed_by(cleaned.history, closures))
+            ranges, yes_or_no = fit_ranges(seen, (*seasons, 1)[0]), is_yes_or_no(cleaned.history)
+            cleaner = replace(cleaner, ranges=ranges, yes_or_no=yes_or_no)
+        return cleaner, cleaned
 
     def cleaned(self, history: History) -> Cleaned:
         """The user's history is not changed."""
+        given, found = history, Anomalies.none()
         if self.active and history.covariates.available:
             history = without(history, ~history.scored)
-        if self.screen is None:
-            return Cleaned(history, Anomalies.none())
-        found = self.screen.find(history)
+        if self.screen is not None:
+            found = self.screen.find(self.while_open(history), given.activity())
         return Cleaned(without(history, found.rows), found)
 
     def while_open(self, history: History) -> History:
@@ -112,9 +111,7 @@ class Cleaner:
             notes += about(history.ids(ahead.any(1)), "closed", text, "info")
             closed |= ahead
         history, factor, far = within_range(self.while_open(history), self.ranges, closed)
-        return ForForecast(
-            history, factor * ~closed, found.series[found.reasons != SPIKE], notes + far
-        )
+        return ForForecast(history, factor * ~closed, found.series[found.may_last], notes + far)
 
     def ceilings(self, history: History) -> Float[np.ndarray, " series"]:
         """The most that each series can be; mostly infinity."""

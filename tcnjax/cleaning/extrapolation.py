@@ -96,9 +96,8 @@ def within_range(
 
 def _extremes(history: History, name: str) -> tuple[PerSeries, PerSeries]:
     """Each series' lowest and highest covariate where it had a value; NaN if it has none."""
-    past = np.r_[np.where(np.isnan(history.y), np.nan, history.columns[name]), np.nan]
-    low, high = (f.reduceat(past, history.offsets) for f in (np.fmin, np.fmax))
-    return np.where(history.extents > 0, low, np.nan), np.where(history.extents > 0, high, np.nan)
+    past = np.where(np.isnan(history.y), np.nan, history.columns[name]).astype(float)
+    return -ragged.maxima(-past, history.extents), ragged.maxima(past, history.extents)
 
 
 def _slopes(

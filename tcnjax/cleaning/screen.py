@@ -1,5 +1,5 @@
-"""The screen of one table. What other series say is learned in the fit, so that a series' forecast
-does not depend on the others in the call."""
+"""The one step that sets values aside. It weighs what each whole series, the table and the
+calendar say. docs/screening.md describes it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,26 +9,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from tcnjax.cleaning import dips, spikes
+from tcnjax.cleaning.dips import CYCLES, are_dips
+from tcnjax.cleaning.outages import find_outages, part_period, shared_peaks
+from tcnjax.cleaning.spikes import find_spikes
 from tcnjax.config import Preparation
 from tcnjax.data import ragged
+from tcnjax.data.activity import Activity
 from tcnjax.data.calendar.features import Calendar
 from tcnjax.data.history import History
 from tcnjax.notes import Note, about
 from tcnjax.times.grid import Rows
 
-SPIKE = "spike"
-LAST_ZERO = "last zero"
-LAST_DIP = "last dip"
-_FEWEST_SERIES = 4  # to learn the table's peaks from
-_HIGHEST_BAR = 250  # the most that those peaks excuse
-_TOGETHER = 3  # series that peak at one time
-_TOGETHER_SHARE = 0.05  # series that peak at one time
-_OVER_CHANCE = 5  # series that peak at one time
-_LASTING_ODDS = 2  # dips are kept as demand where so many times more lasted than passed
-_LASTING_MARGIN = 5  # and at least so many more
-_UNUSUAL_DEVIATIONS = 2  # of a numeric covariate
-_UNUSUAL_SHARE = 0.2  # of a category
+_NOTES = {  # by kind: the reasons, and the words
+    "spikes": (("spike",), "values that are far beyond all others"),
+    "dips": (("last zero", "last dip"), "a last value that is 0 or far below the level"),
+    "outages": (("outage",), "zeros from a time at which nearly the whole table was 0"),
+    "low_last_step": (("part period",), "a last step in which the whole table was too low"),
+}
+_UNUSUAL_DEVIATIONS = 2  # of a covariate
 
 
 class Anomalies(NamedTuple):
@@ -36,95 +34,104 @@ class Anomalies(NamedTuple):
 
     series: Rows
     rows: Rows
-    expected: Float[np.ndarray, " values"]
     reasons: np.ndarray
+    may_last: Bool[np.ndarray, " values"]  # it is low, and no later value shows that it was wrong
+    season: int = 1
 
     @classmethod
     def none(cls) -> "Anomalies":
-        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, str))
+        return cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, str), np.zeros(0, bool))
 
     def to_frame(self, history: History) -> pd.DataFrame:
         """The keys, ``ds``, ``y``, ``expected`` and ``reason``."""
         times = history.times(self.series, self.rows - history.offsets[self.series])
         keys = history.keys.take(self.series).reset_index(drop=True)
-        return keys.assign(
-            ds=times, y=history.y[self.rows], expected=self.expected, reason=self.reasons
-        )
+        believed = without(history, self.rows)
+        expected = _around(believed, self.rows, self.season)
+        filled = believed.y[ragged.last_known(~np.isnan(believed.y), history.extents)[self.rows]]
+        expected = np.where(np.isnan(expected), filled, expected)
+        return keys.assign(ds=times, y=history.y[self.rows], expected=expected, reason=self.reasons)
 
     def notes(self, history: History) -> list[Note]:
-        """A note for the spikes, and one for the last values."""
+        """One for each kind. An outage that is over may well have been a holiday."""
         notes = []
-        for chosen, kind, what in (
-            (self.reasons == SPIKE, "spikes", "far beyond all others of its series"),
-            (self.reasons != SPIKE, "dips", "the last of its series, and 0 or far below its level"),
-        ):
-            count = chosen.sum()
-            values = "1 likely error," if count == 1 else f"{count:,} likely errors, each"
+        for kind, (reasons, what) in _NOTES.items():
             text = (
-                f"Set aside {values} {what}: $ids. model.anomalies() lists such values; "
+                f"Set aside {what}, in $count series: $ids. model.anomalies() lists such values; "
                 "Preparation(screen=False) (--no-screen) keeps them."
             )
+            chosen = np.isin(self.reasons, reasons)
+            is_over = kind == "outages" and not self.may_last[chosen].any()
             ids = history.ids(np.unique(self.series[chosen]))
-            notes += about(ids, kind, text)
+            notes += about(ids, kind, text, "info" if is_over else "warning")
         return notes
 
 
 @dataclass(frozen=True)
 class Screen:
-    """All of it can be written as JSON."""
+    """It learns nothing from a table, so a later one is screened as a first one would be."""
 
     seasons: Sequence[int]
-    least_height: float  # of a spike; it is higher where most series have peaks
-    shared_ticks: list[int]  # at which many series peaked together
-    lasting: list[bool]  # whether this table's dips mostly lasted: low values, and zeros
     calendar: Calendar  # of the holidays and events
 
     @classmethod
-    def fit(
-        cls,
-        history: History,
-        seasons: Sequence[int],
-        preparation: Preparation,
-    ) -> tuple["Screen", Anomalies]:
-        """Learn from ``history``. Also returns what the screen finds in it."""
-        peaks, highest = spikes.find_peaks(history, seasons), np.zeros(len(history))
-        np.maximum.at(highest, peaks.series, peaks.heights * (peaks.heights < _HIGHEST_BAR))
-        usual = np.median(highest) if len(highest) >= _FEWEST_SERIES else 0
-        ticks, counts = np.unique(_ticks(history, peaks.series, peaks.rows), return_counts=True)
-        chance = counts.sum() / history.lengths.max()
-        together = counts >= max(_TOGETHER, _TOGETHER_SHARE * len(highest), _OVER_CHANCE * chance)
-        lasted, passed = dips.outcomes(history, seasons).T
-        lasting = lasted > _LASTING_ODDS * passed + _LASTING_MARGIN
-        least = float(min(spikes.GAP * usual, _HIGHEST_BAR))
+    def of(cls, history: History, seasons: Sequence[int], preparation: Preparation) -> "Screen":
+        """For tables with the grid of ``history``."""
         calendar = Calendar.of_marks(history, preparation).with_stored_holidays(history)
-        shared = ticks[together].astype(int).tolist()
-        screen = cls(list(seasons), least, shared, lasting.tolist(), calendar)
-        return screen, screen._among(peaks, history)
+        return cls(list(seasons), calendar)
 
-    def find(self, history: History) -> Anomalies:
-        """First the spikes, then the dips of what is left."""
-        return self._among(spikes.find_peaks(history, self.seasons), history)
+    def find(self, history: History, table: Activity) -> Anomalies:
+        """Each kind of evidence looks at what those before it have left."""
+        season, found = (*self.seasons, 1)[0], dict[str, Rows]()
+        lasts = history.offsets + history.valued_lengths() - 1
+        rows, absurd = find_spikes(history)
+        unseen = np.isnan(_around(history, rows, season))  # at this point of any other season
+        shared = np.isin(_ticks(history, rows), shared_peaks(table))
+        found["spike"] = rows[absurd | ~(unseen | shared | self._is_special(history, rows))]
+        found["outage"] = self._in_outages(history, table)
+        rows = _rows_at(history, part_period(table, season))[0]
+        found["part period"] = rows[~self._is_special(history, rows)]
+        left = without(history, np.concatenate(list(found.values())))
+        valued = lasts >= history.offsets
+        rows = lasts[valued][are_dips(left.y, history.offsets[valued], lasts[valued], season)]
+        found["last zero"] = rows[history.y[rows] == 0]
+        found["last dip"] = rows[(history.y[rows] != 0) & ~self._is_special(history, rows)]
+        reasons = np.repeat(list(found), list(map(len, found.values())))
+        rows, first = np.unique(np.concatenate(list(found.values())), return_index=True)
+        may_last = np.isin(rows, lasts) & (reasons[first] != "spike")
+        return Anomalies(_series(history, rows), rows, reasons[first], may_last, season)
 
-    def _among(self, peaks: spikes.Peaks, history: History) -> Anomalies:
-        def explained(series: Rows, rows: Rows) -> Bool[np.ndarray, " values"]:
-            shared = np.isin(_ticks(history, series, rows), self.shared_ticks)
-            return shared | _is_special(history, series, rows, self.calendar)
+    def _in_outages(self, history: History, table: Activity) -> Rows:
+        """Of the series that sold nothing in all the spell. A holiday explains one that is over."""
+        week = 7 if history.grid.unit == "step" else 7 / history.grid.days
+        ticks, begin, end = find_outages(table, self.seasons, week).T
+        rows, which = _rows_at(history, ticks)
+        spell = np.unique(_series(history, rows) * len(table.ticks) + begin[which], False, True)[1]
+        silent = np.bincount(spell, history.y[rows] != 0)[spell] == 0
+        is_over = np.isin(end[which], table.ticks)
+        return rows[silent & ~(is_over & self._is_marked(history, rows))]
 
-        wrong = np.flatnonzero(spikes.are_errors(peaks, history, self.least_height, explained))
-        peak, number = ragged.ranges(peaks.repeats[wrong])
-        peak, rows = wrong[peak], peaks.rows[wrong][peak]
-        if number.any():  # the repeats are the next rows that have a value
-            valued = np.flatnonzero(~np.isnan(history.y))
-            rows = valued[np.searchsorted(valued, rows) + number]
-        found = [(peaks.series[peak], rows, peaks.expected[peak], np.full(len(rows), SPIKE))]
-        last = dips.last_dips(without(history, rows), self.seasons)
-        zero = history.y[last.rows] == 0
-        wrong = ~np.array(self.lasting)[1 * zero]
-        if (low := wrong & ~zero).any():
-            wrong[low] = ~_is_special(history, last.series[low], last.rows[low], self.calendar)
-        found.append((*(x[wrong] for x in last), np.where(zero, LAST_ZERO, LAST_DIP)[wrong]))
-        both = Anomalies(*map(np.concatenate, zip(*found, strict=True)))
-        return Anomalies(*(part[np.argsort(both.rows)] for part in both))
+    def _is_marked(self, history: History, rows: Rows) -> Bool[np.ndarray, " values"]:
+        """Whether a step is a holiday or an event."""
+        if not (self.calendar.marks and len(rows)):
+            return np.zeros(len(rows), bool)
+        anchors = history.anchors[_series(history, rows)]
+        return self.calendar.features(history.grid, _ticks(history, rows), anchors).any(1)
+
+    def _is_special(self, history: History, rows: Rows) -> Bool[np.ndarray, " values"]:
+        """Whether a step is marked, or has a covariate that is unusual in its series."""
+        special, series = self._is_marked(history, rows), _series(history, rows)
+        sizes = history.lengths[series]
+        value, step = ragged.ranges(sizes)
+        for name in history.covariates.future + history.covariates.past:
+            column, cells = history.columns[name], history.offsets[series][value] + step
+            if isinstance(column, pd.Categorical):
+                distance = 1.0 * (column.codes[cells] != column.codes[rows][value])
+            else:
+                distance = column[cells] - column[rows][value]
+            mean, square = ragged.means(distance, sizes), ragged.means(distance**2, sizes)
+            special |= mean**2 > _UNUSUAL_DEVIATIONS**2 * (square - mean**2)
+        return special
 
 
 def without(history: History, rows: Rows | Bool[np.ndarray, " rows"]) -> History:
@@ -136,26 +143,25 @@ def without(history: History, rows: Rows | Bool[np.ndarray, " rows"]) -> History
     return replace(history, y=y)
 
 
-def _ticks(history: History, series: Rows, rows: Rows) -> Rows:
-    return rows + (history.first_ticks - history.offsets)[series]
+def _series(history: History, rows: Rows) -> Rows:
+    return np.searchsorted(history.offsets, rows, "right") - 1
 
 
-def _is_special(
-    history: History, series: Rows, rows: Rows, calendar: Calendar
-) -> Bool[np.ndarray, " values"]:
-    """Whether a step is a holiday or an event, or has a covariate that is unusual in its series."""
-    special = np.zeros(len(rows), bool)
-    if calendar.marks:
-        ticks = _ticks(history, series, rows)
-        special |= calendar.features(history.grid, ticks, history.anchors[series]).any(1)
-    for name in history.covariates.future + history.covariates.past:
-        column = history.columns[name]
-        for number, (one, row) in enumerate(zip(series, rows, strict=True)):
-            own = column[history.offsets[one] :][: history.lengths[one]]
-            if isinstance(own, pd.Categorical):
-                special[number] |= (
-                    np.mean(own.codes == own.codes[row - history.offsets[one]]) < _UNUSUAL_SHARE
-                )
-            elif len(own := own[~np.isnan(own)]):
-                special[number] |= abs(column[row] - own.mean()) > _UNUSUAL_DEVIATIONS * own.std()
-    return special
+def _ticks(history: History, rows: Rows) -> Rows:
+    return rows + (history.first_ticks - history.offsets)[_series(history, rows)]
+
+
+def _rows_at(history: History, ticks: Rows) -> tuple[Rows, Rows]:
+    """The rows that have a value at one of these ticks, and at which."""
+    steps = ticks - history.first_ticks[:, None]
+    series, which = np.nonzero((steps >= 0) & (steps < history.lengths[:, None]))
+    rows = history.offsets[series] + steps[series, which]
+    return rows[valued := ~np.isnan(history.y[rows])], which[valued]
+
+
+def _around(history: History, rows: Rows, season: int) -> Float[np.ndarray, " values"]:
+    """The median at the same point of the nearest seasons."""
+    near, series = rows[:, None] + season * np.r_[-CYCLES, CYCLES], _series(history, rows)
+    steps = near - history.offsets[series, None]
+    inside = (steps >= 0) & (steps < history.lengths[series, None])
+    return ragged.medians(np.where(inside, history.y.take(near, mode="clip"), np.nan))

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from tcnjax.config import CovariateRoles, Reading
 from tcnjax.data import ragged
+from tcnjax.data.activity import Activity
 from tcnjax.data.ragged import Sizes
 from tcnjax.data.table import SourceInfo, Table, load_table
 from tcnjax.errors import InputError, listing
@@ -46,6 +47,7 @@ class History:
     no_holidays_ahead: bool = False  # to forecast as if no holiday or event were to come
     is_part: bool = False  # of a larger table, so that nothing may be learned about an id
     log: pd.DataFrame | None = None  # the rows that the values were made of, for later updates
+    table_activity: Activity | None = None  # of the whole table, if these are some of its series
 
     @classmethod
     def of(cls, table: Table, covariates: CovariateRoles) -> "History":
@@ -114,6 +116,10 @@ class History:
             return seen
         return seen & (np.asarray(self.columns[self.covariates.available], float) != 0)
 
+    def activity(self) -> Activity:
+        """That of the whole table."""
+        return self.table_activity or Activity.of(self.y, self.extents, self.first_ticks)
+
     def valued_lengths(self) -> Sizes:
         """Each series' steps up to its last value. ``lengths`` is more for one that was carried."""
         lengths = self.lengths.copy()
@@ -166,7 +172,7 @@ class History:
 
     def emptied(self) -> Self:
         """With its grid and its columns, and no series."""
-        empty = replace(self.select(np.arange(0)), log=None)
+        empty = replace(self.select(np.arange(0)), log=None, table_activity=None)
         for name in empty.labels.select_dtypes("category"):
             empty.labels[name] = empty.labels[name].cat.remove_unused_categories()
         return empty
@@ -199,10 +205,11 @@ class History:
         """Empty, in place, all that is not known ahead from each series' step ``lengths`` on."""
         owner, step = ragged.ranges(self.extents)
         hidden = step >= lengths[owner]
+        activity = self.table_activity if np.isnan(self.y[hidden]).all() else None
         self.y[hidden] = np.nan
         for name in set(self.columns) - set(self.covariates.future):
             self.columns[name][hidden] = np.nan
-        return replace(self, lengths=lengths)
+        return replace(self, lengths=lengths, table_activity=activity)
 
     def window(
         self, values: np.ndarray, begin: Sizes, size: int

@@ -40,6 +40,14 @@ def means(values: Shaped[np.ndarray, " rows"], sizes: Sizes) -> Shaped[np.ndarra
     return sums(np.where(known, values, 0), sizes) / np.where(counts > 0, counts, np.nan)
 
 
+def maxima(values: Float[np.ndarray, " rows"], sizes: Sizes) -> Float[np.ndarray, " series"]:
+    """The highest value of each series, skipping NaN; NaN where that leaves nothing."""
+    found = np.full(len(sizes), np.nan, values.dtype)
+    if (filled := sizes > 0).any():
+        found[filled] = np.fmax.reduceat(values, starts(sizes)[filled])
+    return found
+
+
 def medians(values: Float[np.ndarray, "*cells n"]) -> Float[np.ndarray, "*cells"]:
     """The median along the last axis, skipping NaN; NaN where that leaves nothing."""
     count = np.sum(~np.isnan(values), -1, keepdims=True)

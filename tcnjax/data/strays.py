@@ -36,9 +36,11 @@ def _far(grid: Grid) -> float:
     return _FAR_NUMBERS if grid.unit == "step" else max(_FAR_DAYS / grid.days, _FAR_STEPS)
 
 
-def first_stray(grid: Grid, ticks: Rows) -> float:
-    """Of the ticks at which a table has values, the first of a last few that follow a gap like no
-    other; infinity if there is none. They would decide which dates are forecast."""
+def first_stray(grid: Grid, ticks: Rows, valued: Rows) -> float:
+    """Of the ticks of a table's rows, up to the last that is ``valued``, the first of a last few
+    that follow a gap like no other; infinity if there is none. They would decide which dates are
+    forecast."""
+    ticks = ticks[ticks <= valued.max()] if len(valued) else valued
     if not len(ticks) or np.ptp(ticks) < _far(grid):
         return np.inf
     times = np.sort(pd.unique(ticks))
@@ -80,4 +82,4 @@ def check_table(raw: RawTable, grid: Grid, ticks: Rows) -> None:
     """Refuse the rows from ``first_stray`` on. A part does not show which those are."""
     if not raw.is_part:
         valued = raw.frame["y"].notna().to_numpy()
-        refuse_rows(raw, valued & (ticks >= first_stray(grid, ticks[valued])))
+        refuse_rows(raw, valued & (ticks >= first_stray(grid, ticks, ticks[valued])))

@@ -35,6 +35,7 @@ def blemished_scores(
         series = rng.permutation(np.flatnonzero(steady))[::_ONE_IN]
         if not len(series):
             continue
+        past = replace(past, table_activity=past.activity())
         ends = (past.offsets + past.lengths)[series]
         back = (rng.random(recent[series].shape) * (recent[series] > 0)).argmax(1) - _RECENT
         changes = {

@@ -74,6 +74,7 @@ class Task:
             if len(ahead):  # before the hosts share it
                 today = today_of(ahead, self.facts and self.facts.end)
             if self.is_shared and jax.process_count() > 1:
+                ahead = replace(ahead, table_activity=ahead.activity())
                 shares = np.array_split(np.arange(len(ahead)), jax.process_count())
                 ahead = ahead.select(shares[jax.process_index()])
             if not len(ahead):

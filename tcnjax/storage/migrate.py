@@ -138,16 +138,19 @@ def _with_later_settings(value: Any) -> Any:
     return value
 
 
-def checkpoint(identity: dict[str, Any], training: Training) -> dict[str, Any]:
-    """The identity of the fit that a folder of checkpoints belongs to, without its format."""
+def checkpoint(
+    identity: dict[str, Any], ours: dict[str, Any], training: Training
+) -> dict[str, Any]:
+    """The identity of the fit that a folder of checkpoints belongs to, to compare with ``ours``."""
     if (written := identity.pop("format")) == FORMAT:
         return identity
-    if len(identity.get("validation span", ())) > 1:  # each host had checksums of its own share
+    # Each host had checksums of its own share. Format 3 had them of values that it had screened.
+    several = len(identity.get("validation span", ())) > 1
+    if several or (written == 3 and identity.get("data") != ours.get("data")):
         identity["series"] = identity.pop("data")[0]
-        del identity["validation span"]
-        text = (
-            "Of these checkpoints from several hosts, only the ids can be checked, not the values."
-        )
+        if several:
+            del identity["validation span"]
+        text = "Of these checkpoints from an earlier release, the values cannot be checked."
         tell([warning("unchecked_checkpoints", text)])
     # An optax object was known by its code before its first call, and a model to fine-tune by its
     # prior too.

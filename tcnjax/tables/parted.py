@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.config import Reading
+from tcnjax.data.activity import Activity
 from tcnjax.data.history import History, joined
 from tcnjax.data.plan import TableFacts
 from tcnjax.data.strays import first_stray
@@ -74,11 +75,15 @@ class PartedTable:
             found.append(one)
             report("Checking the parts", len(found) / parts.roster.count)
         survey = Survey.joined(found)
-        if (stray := first_stray(reader.grid, reader.grid.ticks_of(survey.times))) < np.inf:
+        valued = reader.grid.ticks_of(survey.times)
+        if (stray := first_stray(reader.grid, survey.ticks, valued)) < np.inf:
             list(parts.each(partial(reader.refuse_from, stray)))
         if unnamed := parts.roster.rows[parts.roster.parts < 0].sum():
             survey.notes.append(warning("no_id", f"Left out {unnamed:,} rows with no id."))
-        reader = survey.told_to(reader)
+        reader, activity = survey.told_to(reader), survey.activity
+        if reader.last is not None:
+            activity = Activity.joined(parts.each(reader.activity_of))
+        reader = replace(reader, activity=activity)
         return cls(parts, reader, survey, reader.history(pilot[0:1]).emptied())
 
     @property
@@ -144,7 +149,7 @@ class PartedTable:
 
     def whole(self) -> History:
         """All series at once, in the order of their ids."""
-        history = replace(self._gathered(2**40, None), is_part=False)
+        history = replace(self._gathered(2**40, None), is_part=False, table_activity=None)
         return history.select(np.argsort(history.labels["unique_id"].to_numpy(), kind="stable"))
 
     def sample(self, steps: float) -> History:

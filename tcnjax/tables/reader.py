@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tcnjax.data import strays
+from tcnjax.data.activity import Activity
 from tcnjax.data.history import History
 from tcnjax.data.table import SourceInfo, Table, absent_as_zero, placed, standardised
 from tcnjax.io.raw import RawTable, is_text, plain
@@ -28,6 +29,7 @@ class PartReader:
     last: int | None = None  # the tick up to which absent rows are zero, if they are
     varying: tuple[str, ...] = ()  # the columns that change within some series
     labelled: tuple[str, ...] = ()  # the covariates that hold labels in any part
+    activity: Activity | None = None
 
     @classmethod
     def of(cls, pilot: Table, request: Request, form: Form) -> Self:
@@ -74,8 +76,13 @@ class PartReader:
     def history(self, run: Table) -> History:
         """One of the ``runs``, step by step."""
         run = run if self.last is None else absent_as_zero(run, self.last, self.varying)
-        return replace(History.of(run, self.request.covariates), source=self.source, is_part=True)
+        history = History.of(run, self.request.covariates)
+        return replace(history, source=self.source, is_part=True, table_activity=self.activity)
 
     def histories(self, raw: RawTable) -> Iterator[History]:
         """All of a part."""
         return map(self.history, self.runs(self.placed(self.standardised(raw))))
+
+    def activity_of(self, raw: RawTable) -> Activity:
+        """Of a part's own series."""
+        return Activity.joined(history.activity() for history in self.histories(raw))

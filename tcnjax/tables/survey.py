@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from tcnjax.data import absent
+from tcnjax.data.activity import Activity
 from tcnjax.data.description import on_gaps
 from tcnjax.data.history import History
 from tcnjax.data.table import Table
@@ -32,6 +33,7 @@ class Survey:
     """Of one part, or of all."""
 
     times: pd.Series  # the distinct ones that have a value
+    ticks: Int[np.ndarray, " times"]  # the distinct ones that have a row
     varying: tuple[str, ...]
     firsts: Int[np.ndarray, " series"]  # the tick of each series' first row
     spans: Int[np.ndarray, " series"]
@@ -40,6 +42,7 @@ class Survey:
     # For each label, the lowest hash of a series that has it; for each extreme, the hash and value.
     required: pd.DataFrame
     tally: absent.Tally
+    activity: Activity  # without any absent rows that are zero
     notes: list[Note]
 
     @classmethod
@@ -58,7 +61,8 @@ class Survey:
             varying = run.varying() if could_be_zero else ()
             sizes = (run.ticks[run.firsts], run.spans(), end, ahead)
             required = _required_series(run, reader, hashes(history.names))
-            found.append(cls(times, varying, *sizes, required, tally, notes))
+            sums = (tally, history.activity())
+            found.append(cls(times, pd.unique(run.ticks), varying, *sizes, required, *sums, notes))
         return cls.joined(found)
 
     @classmethod
@@ -67,6 +71,7 @@ class Survey:
         required = pd.concat([part.required for part in parts]).sort_values(["value", "hash"])
         return cls(
             pd.concat([part.times for part in parts]).drop_duplicates(),
+            pd.unique(np.concatenate([part.ticks for part in parts])),
             tuple(sorted({name for part in parts for name in part.varying})),
             np.concatenate([part.firsts for part in parts]),
             np.concatenate([part.spans for part in parts]),
@@ -74,6 +79,7 @@ class Survey:
             any(part.has_plan for part in parts),
             required.drop_duplicates(["column", "label"]),
             np.sum([part.tally for part in parts], 0),
+            Activity.joined(part.activity for part in parts),
             [note for part in parts for note in part.notes],
         )
 

@@ -53,7 +53,8 @@ class Checkpoints:
             migrate.check_format((theirs := json.loads(owner.read()))["format"], place)
         except (json.JSONDecodeError, UnicodeError, TypeError, KeyError) as error:
             raise InputError(f"{owner} is damaged ({error}). Choose another folder.") from error
-        if differing := differences(migrate.checkpoint(theirs, training), as_read(identity())):
+        ours = as_read(identity())
+        if differing := differences(migrate.checkpoint(theirs, ours, training), ours):
             raise InputError(
                 f"{place} holds checkpoints of another fit, which differs in "
                 f"{listing(differing)}. Choose another checkpoint_dir, or delete that folder."

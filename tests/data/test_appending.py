@@ -170,6 +170,13 @@ def test_a_mistyped_year_is_refused_by_its_row(kind, year):
             naive(table, **KINDS[kind])
 
 
+def test_a_value_after_years_of_empty_cells_is_no_mistyped_year():
+    months = pd.date_range("2015-01-01", periods=85, freq="MS")
+    table = pd.DataFrame({"unique_id": "a", "ds": months, "y": 5.0})
+    table.loc[60:83, "y"] = np.nan
+    assert naive(table).predict().to_frame().ds[0] == pd.Timestamp("2022-02-01")
+
+
 @pytest.mark.parametrize(
     ("own", "other", "option"),
     [

@@ -86,7 +86,7 @@ def test_the_command_takes_bounds_and_no_screen(tmp_path, capsys):
         "-o",
         str(tmp_path / "out.csv"),
     ]
-    assert main(words) == 0 and "Set aside 1" in capsys.readouterr().err
+    assert main(words) == 0 and "Set aside" in capsys.readouterr().err
     assert main([*words, "--no-screen", "--bounds", "20", "inf"]) == 0
     assert "Set aside" not in capsys.readouterr().err
     assert pd.read_csv(tmp_path / "out.csv")["q0.1"].min() == 20

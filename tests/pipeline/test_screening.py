@@ -9,6 +9,7 @@ from tests.cases import fit, quantiles, sales, tiny
 from tests.methods.test_pretrained import ZERO_SHOT, bands, either, forecaster, long
 
 STEPS = np.arange(800)
+DATES = pd.date_range("2022-01-03", periods=800)
 
 
 def steady(series=8, steps=365, seed=0):
@@ -76,6 +77,8 @@ def real_series():
         "end of a peak": base * np.where((STEPS > 794) & (STEPS < 799), 4, 1),
         "around zero": rng.standard_t(3, 800),
         "launch": 500.0 * (STEPS == 799),
+        "quarter ends": base / 20 * np.where(DATES.is_quarter_end, 400, 1),
+        "launch after trials": np.where(STEPS < 797, rng.poisson(0.05, 800), 400),
         "constant": 7 + 0 * base,
     }
 
@@ -98,25 +101,95 @@ def test_a_covariate_an_event_or_the_other_series_explain_a_peak():
     assert anomalies(y) == [(0, 200, "spike")]
 
 
-def test_a_lone_large_order_is_believed_where_most_series_have_one():
-    y = steady(20)
-    y[range(20), 15 * np.arange(20)] *= 20
-    assert anomalies(y) == [] != anomalies(y[:1])
+def random_shop(rng):
+    """Counts with a weekly pattern, and in some shops a closed Sunday."""
+    series, days = rng.integers(4, 30), rng.integers(100, 500)
+    week = rng.uniform(0.7, 1.4, 7) * ((np.arange(7) < 6) | (rng.random() < 0.5))
+    return 1.0 * rng.poisson(10 ** rng.uniform(1.3, 3, (series, 1)) * week[STEPS[:days] % 7])
 
 
-def test_a_last_zero_is_believed_where_zeros_have_lasted():
-    y = steady(30)
-    y[0, -1] = 0
-    assert anomalies(y) == [(0, 364, "last zero")]
-    y[1:] *= STEPS[:365] < 100 + 8 * np.arange(29)[:, None]
+def cells(y, reason):
+    return {(series, step) for series, step, why in anomalies(y) if why == reason}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_few_absurd_values_and_any_reversal_are_found(seed):
+    y = random_shop(rng := np.random.default_rng(seed))
+    count, days, top = rng.integers(1, 8), y.shape[1], y.max(1)
+    wrong = {
+        0: days - 1 - np.arange(count),
+        1: days - rng.integers(1, 9) - 7 * np.arange(count),
+        2: rng.permutation(days)[:count],
+    }
+    for series, steps in wrong.items():
+        y[series, steps] = top[series] * 10 ** rng.uniform(2, 9, rng.choice([1, count])) // 1
+    wrong[3] = rng.integers(days - 3) + np.array([0, rng.integers(1, 4)])
+    y[3, wrong[3]] += top[3] * rng.integers(20, 5000) * np.array([1, -1])
+    assert cells(y, "spike") == {(series, step) for series in wrong for step in wrong[series]}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_peaks_on_a_schedule_stops_and_new_levels_are_believed(seed):
+    y = random_shop(rng := np.random.default_rng(seed))
+    y[0, -1 - rng.integers(9) :: -7 * rng.integers(1, 4)] *= rng.integers(10, 1000)
+    y[1, -rng.integers(3, 20) :] *= rng.integers(2, 40)
+    y[2, -rng.integers(3, 20) :] = 0
+    y[3, (first := rng.integers(60)) : first + 31] *= rng.integers(10, 300)  # a season, seen once
     assert anomalies(y) == []
+    y[0, 50] = 1e12
+    assert anomalies(y) == [(0, 50, "spike")]
 
 
-def test_a_day_that_no_series_has_loaded_is_set_aside_in_each():
-    week = np.array([1, 1, 1, 1, 2, 3, 0])[STEPS[:365] % 7]  # the last day follows a closed one
-    y = steady() * week * (STEPS[:365] < 364)
-    assert anomalies(y) == [(series, 364, "last zero") for series in range(8)]
-    assert anomalies(-y) == anomalies(y)
+@pytest.mark.parametrize("seed", range(8))
+def test_the_zeros_of_a_table_that_was_shut_are_set_aside_unless_it_is_always_shut_then(seed):
+    clean = random_shop(rng := np.random.default_rng(seed))
+    days, since = clean.shape[1], rng.integers(2, 9)
+    for spell in (
+        slice(days - rng.integers(2, 7), days),
+        slice(-since - rng.integers(40), 1 - since),
+    ):
+        (y := clean.copy())[:, spell] = 0
+        assert (
+            cells(y, "outage")
+            == cells(-y, "outage")
+            == {*zip(*(y != clean).nonzero(), strict=True)}
+        )
+
+
+def test_old_closures_a_long_stop_and_the_zeros_of_few_or_slow_series_are_believed():
+    y, ends = steady(), STEPS[:365] < 362
+    assert anomalies(y * (STEPS[:365] != 20)) == anomalies(y * (STEPS[:365] < 350)) == []
+    assert anomalies(y[:2] * ends) == []
+    assert anomalies(np.random.default_rng(0).poisson(0.3, (8, 365)) * ends) == []
+
+
+def test_a_holiday_explains_an_outage_that_is_over_and_one_that_is_over_is_no_warning():
+    y, fair = steady() * (STEPS[:365] != 360), tj.Preparation(events={"fair": ["2022-12-29"]})
+    assert anomalies(y, preparation=fair) == [] != anomalies(y[:, :361], preparation=fair)
+    for steps, severity in ((365, "info"), (361, "warning")):
+        notes = forecaster(ZERO_SHOT).fit(long(y[:, :steps])).notes
+        assert [note.severity for note in notes if note.kind == "outages"] == [severity]
+
+
+def test_a_part_period_shows_in_the_table_where_no_series_shows_it():
+    rates = np.where(STEPS[:200] < 199, 2, 0.8) * np.ones((300, 1))
+    y = np.random.default_rng(0).poisson(rates)
+    assert anomalies(y) == [(series, 199, "part period") for series in range(300)]
+    assert anomalies(y[:1]) == []
+
+
+@pytest.mark.parametrize("absent", ["missing", "zero"])
+def test_an_outage_is_judged_on_the_whole_table_and_not_on_a_part(absent, monkeypatch):
+    monkeypatch.setattr("tcnjax.io.budget._LEAST_ROOM", 130_000)
+    y = steady(40, 70).round()
+    y[:, -6:-3] = y[:20, -2:] = 0  # of all series, and of too few
+    table = long(y).query("y > 0") if absent == "zero" else long(y)
+    model = forecaster(ZERO_SHOT, absent=absent).fit(table)
+    parts = list(model.predict_parts(table, memory="1MB"))
+    assert len(parts) > 2
+    in_parts = pd.concat(part.to_frame() for part in parts).sort_values(["unique_id", "ds"])
+    np.testing.assert_allclose(in_parts["mean"], model.predict().to_frame()["mean"], rtol=1e-4)
+    assert set(model.anomalies()["reason"]) == {"outage"} and len(model.anomalies()) == 120
 
 
 def test_the_default_screens_and_other_models_only_if_asked():

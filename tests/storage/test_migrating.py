@@ -153,6 +153,20 @@ def test_the_third_releases_checkpoints_and_search_go_on(name, tmp_path):
     assert_as_in_the_third_release(model, name)
 
 
+def test_a_third_releases_checkpoint_goes_on_though_other_values_are_now_set_aside(
+    tmp_path, caplog
+):
+    folder = shutil.copytree(SAVED / "format-3/checkpoint", tmp_path / "old")
+    identity = json.loads((folder / "fit.json").read_text())
+    identity["data"][1] += 1
+    (folder / "fit.json").write_text(json.dumps(identity))
+    options, table = {"checkpoint_dir": folder, **CHECKPOINTED}, frozen_table()
+    with pytest.raises(tj.InputError, match="validation span"):
+        fit(tiny("mlp"), table[table["ds"] < table["ds"].max()], **options)
+    fit(tiny("mlp"), table, **options)
+    assert "the values cannot be checked" in caplog.text
+
+
 def test_the_checkpoints_of_two_hosts_go_on_with_each_id_in_its_place(tmp_path, caplog):
     """The hosts had the brands a and c, and b and d. They drew other batches than one host does."""
     old = shutil.copytree(SAVED / "third-hosts", tmp_path / "old")
@@ -163,7 +177,7 @@ def test_the_checkpoints_of_two_hosts_go_on_with_each_id_in_its_place(tmp_path, 
     model = fit(tiny("mlp"), table, **options, **CHECKPOINTED)
     assert model._fitted.configured.preprocessor.ids == ["s0", "s1", "s3", "s2", "s4", "s5"]
     assert model.training_log["seconds"][0] == before[0]["seconds"]
-    assert "only the ids can be checked" in caplog.text
+    assert "the values cannot be checked" in caplog.text
     expected = pd.read_csv(old / "expected.csv").sort_values(["unique_id", "ds"])["q0.5"]
     np.testing.assert_allclose(quantiles(model)[:, 4], expected, rtol=0.03)
 

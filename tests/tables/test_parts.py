@@ -88,7 +88,7 @@ def test_a_joined_forecast_has_the_same_paths_totals_and_orders(fitted, many, wh
     assert_same_table(joined.orders(items, due=due), expected)
     parts = fitted.predict_parts(many, future=plan(many), **SMALL)
     assert_same_table(pd.concat(part.orders(items, due=due) for part in parts), expected)
-    assert len(joined.plot().axes) == 6 and any("Set aside 1" in note for note in joined.notes)
+    assert len(joined.plot().axes) == 6 and "spikes" in [n.kind for n in joined.notes]
 
 
 @pytest.mark.parametrize("case", ["lacks a part", "new series", "shared", "start", "in the table"])
