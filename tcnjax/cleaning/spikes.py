@@ -19,7 +19,7 @@ _SMALL_COUNT = 10  # any series of whole numbers may reach it
 
 
 def find_spikes(history: History) -> tuple[Rows, Bool[np.ndarray, " spikes"]]:
-    """Their rows, and whether each is absurd. The others are wrong unless something explains them."""
+    """Their rows, and whether each is absurd. Something may yet explain the others."""
     year = np.inf if history.grid.unit == "step" else 365.25 / history.grid.days
 
     def of_block(series: slice, rows: slice) -> list[tuple[int, bool]]:

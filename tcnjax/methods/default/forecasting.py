@@ -70,10 +70,10 @@ def without_shared_effects(weights: Weights, batch: Batch) -> tuple[Batch, Effec
     """
     if "shared.slopes" not in weights:
         return batch, None
-    xp, spec, (y, _, covariates) = namespace(batch.y), batch.spec, prior_inputs(batch)
+    xp, spec, (y, seen, covariates) = namespace(batch.y), batch.spec, prior_inputs(batch)
     first = spec.history - spec.context
     hours = None if batch.hours is None else batch.hours[:, first:]
-    effect = shared_effect(weights, covariates, hours, batch.static_codes[:, 0])
+    effect = shared_effect(weights, covariates, hours, batch.static_codes[:, 0], seen)
     effect = effect * (y >= 0).all(1, keepdims=True)
     factor = xp.exp(xp.pad(effect, ((0, 0), (first, 0))))[:, : batch.y.shape[1]]
     return batch.but(y=batch.y / factor), effect[:, spec.context :]

@@ -7,7 +7,7 @@ and keeps them among the prior's weights.
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from tcnjax.methods.default.averages import namespace
 from tcnjax.methods.default.network import Weights
@@ -35,14 +35,18 @@ def shared_effect(
     covariates: Features,
     hours: Int[Any, "batch steps"] | None,
     ids: Int[Any, " batch"],
+    seen: Bool[Any, "batch context"],
 ) -> Float[Any, "batch steps"]:
-    """The logarithm of the factor. A covariate is held within the range that training saw."""
+    """The logarithm of the factor, which is 0 on average over the steps ``seen``. A covariate is
+    held within the range that training saw."""
     xp, (low, high) = namespace(covariates), weights["shared.range"]
     features = xp.clip(covariates[..., : len(low)], low, high)
     if "shared.curves" in weights and hours is not None:
         features = xp.concatenate([features, date_features(weights, hours)], -1)
     slopes = xp.asarray(weights["shared.slopes"])[ids, : features.shape[-1]]
-    return xp.clip((features @ slopes[..., None])[..., 0], -_LARGEST, _LARGEST)
+    effect = (features @ slopes[..., None])[..., 0]
+    usual = (effect[:, : seen.shape[1]] * seen).sum(1) / xp.maximum(seen.sum(1, dtype=np.float32), 1)
+    return xp.clip(effect - usual[:, None], -_LARGEST, _LARGEST)
 
 
 def special_effect(

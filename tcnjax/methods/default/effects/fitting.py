@@ -256,5 +256,6 @@ class _Fit(NamedTuple):
         cross -= gram @ np.linalg.solve(whole, cross.sum(0))
         diagonal = np.einsum("sii->si", gram) + 1e-12
         excess = np.minimum(cross**2 / diagonal, 50) - 1.3 * (diagonal > 1e-6)
-        spread = 0.4 * np.maximum(excess.sum(0), 0) / diagonal.sum(0) + 1e-12  # between series
+        # Between series. A column that hardly varies says nothing, however well its noise fits.
+        spread = 0.4 * np.maximum(excess.sum(0), 0) / (diagonal.sum(0) + len(gram)) + 1e-12
         return common, np.linalg.solve(gram + np.diag(1 / spread), cross[..., None])[..., 0]
