@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from tcnjax.cleaning.ceilings import find_ceilings, is_yes_or_no
-from tcnjax.cleaning.closures import Closure, closed_by, fit_closures, prices_among
+from tcnjax.cleaning.closures import Closure, closed_by, fit_closures, from_takings, prices_among
 from tcnjax.cleaning.extrapolation import CovariateRange, fit_ranges, within_range
+from tcnjax.cleaning.kinds import as_large_counts, has_fractions, running_totals, without_returns
 from tcnjax.cleaning.screen import Anomalies, Screen, without
 from tcnjax.config import FitConfig, filled
 from tcnjax.data.history import History
 from tcnjax.data.opening_hours import closed_ahead
 from tcnjax.errors import listing
-from tcnjax.notes import Note, about
+from tcnjax.notes import Note, about, info
 from tcnjax.uncertainty.levels import SCORES, values_at
 
 _DOUBT = 1.3  # on the normal scores below the median, after a last value that was set aside
@@ -26,6 +27,7 @@ class Cleaned(NamedTuple):
 
     history: History
     anomalies: Anomalies
+    notes: list[Note]
 
 
 class ForForecast(NamedTuple):
@@ -34,14 +36,17 @@ class ForForecast(NamedTuple):
     history: History
     factor: Float[np.ndarray, "series horizon"]  # for a plan beyond the history; 0 where closed
     doubted: np.ndarray  # the series whose last value was set aside
+    whole: Any  # whether the forecast is rounded: for all series, or for each
+    reached: Float[np.ndarray, " series"]  # by a running total; minus infinity for other series
     notes: list[Note]
 
     def finish(
         self, knots: Float[np.ndarray, "series horizon knots"]
     ) -> Float[np.ndarray, "series horizon knots"]:
         """The forecast, widened downward where a dip may be real, extrapolated, and 0 if closed."""
-        knots = knots * self.factor[..., None]
+        knots, rising = knots * self.factor[..., None], np.isfinite(self.reached)
         knots[self.doubted] = values_at(knots[self.doubted], np.minimum(SCORES, _DOUBT * SCORES))
+        knots[rising] = np.maximum.accumulate(knots[rising], 1)
         return knots
 
 
@@ -54,6 +59,8 @@ class Cleaner:
     closures: Sequence[Closure] = ()
     ranges: dict[str, CovariateRange] = field(default_factory=dict)
     yes_or_no: bool = False  # whether every value was 0 or 1
+    returns: bool = False  # whether negative sales count as no demand
+    unpriced: Sequence[str] = ()  # the covariates in which 0 stands for a missing value
 
     @classmethod
     def fit(cls, config: FitConfig, history: History) -> tuple["Cleaner", Cleaned]:
@@ -66,22 +73,41 @@ class Cleaner:
         seasons, screen = [season for season in given if season > 1], None
         if filled(config.preparation, model.preparation()).screen:
             screen = Screen.of(history, seasons, config.preparation)
-        closures = fit_closures(without(history, ~history.scored)) if ours else ()
-        cleaned = (cleaner := cls(ours, screen, closures)).cleaned(history)
+        cleaner = cls(ours, screen, returns=ours and not config.allow_negative)
+        if ours and history.covariates.future:
+            seen = without(history, ~history.scored)
+            cleaner = replace(cleaner, unpriced=from_takings(seen))
+            cleaner = replace(cleaner, closures=fit_closures(cleaner._priced(seen)))
+        cleaned = cleaner.cleaned(history)
         if ours:
-            seen = without(cleaned.history, closed_by(cleaned.history, closures))
+            seen = without(cleaned.history, closed_by(cleaned.history, cleaner.closures))
             ranges, yes_or_no = fit_ranges(seen, (*seasons, 1)[0]), is_yes_or_no(cleaned.history)
             cleaner = replace(cleaner, ranges=ranges, yes_or_no=yes_or_no)
         return cleaner, cleaned
 
     def cleaned(self, history: History) -> Cleaned:
         """The user's history is not changed."""
-        given, found = history, Anomalies.none()
+        given, found, history = history, Anomalies.none(), self._priced(history)
         if self.active and history.covariates.available:
             history = without(history, ~history.scored)
         if self.screen is not None:
             found = self.screen.find(self.while_open(history), given.activity())
-        return Cleaned(without(history, found.rows), found)
+        text = "{!r} was 0 just where nothing sold, so its zeros are taken as missing."
+        notes = [info("missing_prices", text.format(name), name) for name in self.unpriced]
+        history = without(history, found.rows)
+        if self.returns:
+            history, series = without_returns(history)
+            text = (
+                "Took the negative values of $count series as returns, and their demand then as 0: "
+                "$ids. allow_negative=True (--allow-negative) keeps them."
+            )
+            notes += about(history.ids(series), "returns", text, "info")
+        return Cleaned(history, found, notes + found.notes(history))
+
+    def _priced(self, history: History) -> History:
+        given = {name: history.columns[name] for name in self.unpriced if name in history.columns}
+        emptied = {name: np.where(column == 0, np.nan, column) for name, column in given.items()}
+        return replace(history, columns=history.columns | emptied) if given else history
 
     def while_open(self, history: History) -> History:
         """The zeros of a closed shop say nothing of its other days."""
@@ -89,9 +115,10 @@ class Cleaner:
             return history
         return without(history, closed_by(history, self.closures) & (history.y == 0))
 
-    def for_forecast(self, cleaned: Cleaned, horizon: int) -> ForForecast:
-        """The history must hold the plan."""
-        history, found = cleaned
+    def for_forecast(self, cleaned: Cleaned, horizon: int, counts: bool) -> ForForecast:
+        """The history must hold the plan. ``counts`` is whether the model gives whole numbers."""
+        history, found, _ = cleaned
+        reached = running_totals(history) if self.active else np.full(len(history), -np.inf)
         closed = closed_ahead(history, horizon)
         closed[prices_among(history, np.flatnonzero(closed.any(1)))] = False
         notes = about(
@@ -111,7 +138,14 @@ class Cleaner:
             notes += about(history.ids(ahead.any(1)), "closed", text, "info")
             closed |= ahead
         history, factor, far = within_range(self.while_open(history), self.ranges, closed)
-        return ForForecast(history, factor * ~closed, found.series[found.may_last], notes + far)
+        fractional = has_fractions(history) & counts
+        history, units = as_large_counts(history, fractional)
+        factor, whole = (
+            factor * ~closed * units[:, None],
+            ~fractional if fractional.any() else counts,
+        )
+        doubted = found.series[found.may_last]
+        return ForForecast(history, factor, doubted, whole, reached, notes + far)
 
     def ceilings(self, history: History) -> Float[np.ndarray, " series"]:
         """The most that each series can be; mostly infinity."""

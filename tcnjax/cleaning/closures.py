@@ -14,6 +14,7 @@ from tcnjax.io.raw import as_text, usual_spelling
 _MOST_VALUES = 32  # of a covariate; of one with more, only 0 can mean closed
 _SURPRISE = 9  # minus the logarithm of the chance that the zeros are luck
 _FEWEST_SPELLS = 2
+_NEARLY_ALL = 0.95
 # Of a price's steps: the share that go each way, and their size and variance over the price's.
 _EITHER_WAY = 0.2
 _SMALL_STEP = 0.02
@@ -54,6 +55,26 @@ def fit_closures(history: History) -> list[Closure]:
             elif own.any():
                 closures.append(Closure(name, value, history.ids(own).tolist()))
     return closures
+
+
+def from_takings(history: History) -> list[str]:
+    """The future covariates that were worked out from the sales, as a price is from the takings.
+
+    Such a one is 0 just where nothing sold. So is an ``open`` flag, or the hours that a shop was
+    open. But a flag is 0 or 1, and a closed shop's zeros are fewer than its sales and unlike them.
+    """
+    y, sizes, found = history.y, history.extents, list[str]()
+    zero, sold = y == 0, np.abs(y) > 0
+    least = -ragged.maxima(np.where(y > 0, -y, np.nan), sizes)
+    at_least = ragged.sums(y == np.repeat(least, sizes), sizes)
+    if zero.sum() < _SURPRISE:
+        return found
+    by_chance = zero.sum() > sold.sum() or np.maximum(at_least - 1, 0).sum() > zero.sum() / 4
+    for name in history.covariates.future if by_chance else ():
+        if isinstance(x := history.columns[name], np.ndarray) and (x[sold] != 1).any():
+            agreement = min(np.mean(x[zero] == 0), np.mean(x[sold] != 0))
+            found += [name] * bool(agreement > _NEARLY_ALL)
+    return found
 
 
 def closed_by(history: History, closures: Sequence[Closure]) -> Bool[np.ndarray, " rows"]:

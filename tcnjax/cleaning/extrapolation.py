@@ -71,8 +71,9 @@ def within_range(
             continue
         low, high = map(known.scaled, _extremes(history, name))
         low, high = np.nan_to_num(low, nan=known.low), np.nan_to_num(high, nan=known.high)
-        # A series may go as far as others have gone, such as on its first promotion.
-        width = np.maximum(high - low, known.width)[:, None]
+        # A series that never varied, or whose table shows no slope, may go as far as others have.
+        own = (high > low) & any(known.slopes)
+        width = np.where(own, high - low, np.maximum(high - low, known.width))[:, None]
         margin = (1 + _MARGIN) * width - (high - low)[:, None]
         planned = known.scaled(history.window(column, history.lengths, horizon))
         held = np.clip(planned, low[:, None] - margin, high[:, None] + margin)

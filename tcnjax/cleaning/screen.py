@@ -116,7 +116,7 @@ class Screen:
         if not (self.calendar.marks and len(rows)):
             return np.zeros(len(rows), bool)
         anchors = history.anchors[_series(history, rows)]
-        return self.calendar.features(history.grid, _ticks(history, rows), anchors).any(1)
+        return np.any(self.calendar.features(history.grid, _ticks(history, rows), anchors), 1)
 
     def _is_special(self, history: History, rows: Rows) -> Bool[np.ndarray, " values"]:
         """Whether a step is marked, or has a covariate that is unusual in its series."""

@@ -7,6 +7,7 @@ import numpy as np
 from tcnjax.config import CovariateRoles, FitConfig, Preparation, filled, limits
 from tcnjax.config.fit import AnyModel
 from tcnjax.data.history import History
+from tcnjax.data.leads import Lead
 from tcnjax.data.panel import Panel, bucket
 from tcnjax.data.preprocessor import Preprocessor
 from tcnjax.errors import InputError, check_whole, listing
@@ -66,6 +67,9 @@ class ConfiguredModel:
         if by_holiday and not model.faithful:
             calendar = preprocessor.calendar.with_holiday_effects(history)
             preprocessor = replace(preprocessor, calendar=calendar)
+        leads: tuple[Lead, ...] = ()
+        if model.starting_weights():
+            preprocessor, leads = preprocessor.with_leads(history)
         lengths = history.lengths
         typical = int(np.median(lengths[lengths > 0]))
         seasons = tuple(preprocessor.seasons)
@@ -81,6 +85,7 @@ class ConfiguredModel:
             static_sizes=(bucket(len(preprocessor.ids)), *preprocessor.sizes(roles.static)),
             past_sizes=preprocessor.sizes(roles.past),
             future_sizes=preprocessor.sizes(roles.future),
+            past_leads=leads,
         )  # fmt: skip
         return cls(model, spec, preprocessor, summary, members)
 

@@ -12,6 +12,7 @@ from tcnjax.config import CovariateRoles, Preparation, filled
 from tcnjax.data import diagnostics, ragged
 from tcnjax.data.calendar.features import Calendar, hours_of, reachable_times
 from tcnjax.data.history import Column, History, as_column
+from tcnjax.data.leads import Lead, find_lead
 from tcnjax.data.panel import Panel
 from tcnjax.errors import InputError, listing
 from tcnjax.io.parsing.columns import checked_numbers
@@ -26,6 +27,8 @@ _SMALL_COUNTS = 100
 _LARGEST_COUNT = 1e7
 _ABOVE_MINUS_ONE = np.float32(1e-7 - 1)
 _FARTHEST = 1e4  # standard deviations
+_SKEWED = 1.25  # a mean over a median
+_LOG_OFFSET = 0.05  # of the median
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Preprocessor:
     fill: bool
     constants: dict[str, float] = field(default_factory=dict)  # covariates that never varied
     by_id: bool = True  # whether a model is told which series a window is of
+    logged: dict[str, float] = field(default_factory=dict)  # covariates taken as log(x + this)
 
     @classmethod
     def fit(
@@ -95,6 +99,19 @@ class Preprocessor:
             not history.is_part,
         )  # fmt: skip
 
+    def with_leads(self, history: History) -> tuple["Preprocessor", tuple[Lead, ...]]:
+        """The lead of each numeric past covariate. One that is skewed to the right is taken in
+        logarithms, so that a new record is not far beyond all that a network has seen."""
+        logged, moments, leads = {}, dict(self.moments), []
+        for name in (name for name in self.covariates.past if name in moments):
+            x = _numbers(history.columns[name], name)
+            usual = float(np.median(x[x > 0])) if (x > 0).any() and not (x < 0).any() else np.inf
+            if moments[name][0] > _SKEWED * usual and name not in self.series_moments:
+                logged[name] = _LOG_OFFSET * usual
+                moments[name] = _pooled(_moments(np.log(x + logged[name]), history.extents))
+            leads.append(find_lead(history, x, (*self.seasons, 1)[0]))
+        return replace(self, logged=logged, moments=moments), tuple(leads)
+
     def refreshed(self, history: History) -> "Preprocessor":
         """For further training on ``history``, in which a constant covariate may now vary."""
         still = _constants(history, self.constants).items()
@@ -105,7 +122,8 @@ class Preprocessor:
         return tuple(len(self.vocabularies[name]) for name in names if name in self.vocabularies)
 
     def unknown_labels(self, history: History) -> list[Note]:
-        """A note for each covariate that has labels which training never saw."""
+        """A note for each covariate that has labels which training never saw, or that varies
+        though it never did there."""
         notes = []
         for name, known in self.vocabularies.items():
             labels = as_text(pd.Series(_column(history, name)[0]).dropna().drop_duplicates())
@@ -113,6 +131,13 @@ class Preprocessor:
                 text = (
                     f"The model knows no effect of {listing(unknown, 5)} in {name!r}. It was "
                     f"trained on {listing(known)}."
+                )
+                notes.append(warning("unknown_labels", text, name))
+        for name in (name for name in self.covariates.future if name in self.constants):
+            if (np.abs(_numbers(history.columns[name], name) - self.constants[name]) > 0).any():
+                text = (
+                    f"{name!r} was always {self.constants[name]:g} in training, so its other "
+                    "values have no effect. Fit again once the history has some."
                 )
                 notes.append(warning("unknown_labels", text, name))
         return notes
@@ -199,6 +224,8 @@ class Preprocessor:
                 number = number[ragged.last_known(~np.isnan(number), extents)]
             if name in self.constants:  # nothing was learned about it, so it must move nothing
                 number = np.where(np.isnan(number), number, self.constants[name])
+            if name in self.logged:
+                number = np.log(np.maximum(number, 0) + self.logged[name])
             mean, deviation = self.moments[name]
             if name in self.series_moments:
                 each = np.array([*self.series_moments[name], self.moments[name]])[code]

@@ -267,15 +267,13 @@ class Backtest:
         scales = np.concatenate(
             [ragged.means(np.abs(seasonal_changes(h, season)), h.extents) for h in pasts]
         )
-        floor, y = np.concatenate([m.floor for m in own]), np.concatenate(self.actuals)
-        ceiling = np.concatenate([np.broadcast_to(m.ceiling, len(m.floor)) for m in own])
-        model = Marginals(np.concatenate([m.knots for m in own]), floor, own[0].whole, ceiling)
+        model, y = Marginals.joined(own), np.concatenate(self.actuals)
         mean, point = np.concatenate([w._mean for w in self.windows]), self._is_point
         scores = Scores(first.name, model, mean, y, scales, point)
         if not any(past.lengths.any() for past in pasts):
             return [scores]
         knots = self._naive or [seasonal_naive(h, season, first.horizon) for h in pasts]
-        naive = Marginals(np.concatenate(knots), floor)
+        naive = Marginals(np.concatenate(knots), model.floor)
         rival = f"{NAIVE} baseline" if first.name == NAIVE else NAIVE
         return [scores, Scores(rival, naive, naive.mean(), y, scales)]
 

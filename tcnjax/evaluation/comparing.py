@@ -10,7 +10,6 @@ import pandas as pd
 from tcnjax.errors import InputError
 from tcnjax.evaluation.scores import ReportData
 from tcnjax.forecast.scores import Scores
-from tcnjax.uncertainty.marginals import Marginals
 
 if TYPE_CHECKING:
     from tcnjax.evaluation.backtest import Backtest
@@ -64,16 +63,14 @@ def _moved(scores: Scores, source: "Backtest", target: "Backtest") -> tuple[Scor
     if not np.allclose(own.y[here], scores.y[there]):
         raise InputError(f"{_SAME} These differ in their actual values.")
     knots, mean = np.zeros(own.marginals.knots.shape), np.zeros(own.y.shape)
-    y, floor = np.full(own.y.shape, np.nan), np.zeros(len(own.y))
-    ceiling = np.full(len(y), np.inf)
+    y, series = np.full(own.y.shape, np.nan), np.zeros(len(own.y), int)
     knots[here], mean[here], y[here] = (
         scores.marginals.knots[there],
         scores.mean[there],
         own.y[here],
     )
-    floor[here[0]] = scores.marginals.floor[there[0]]
-    ceiling[here[0]] = np.broadcast_to(scores.marginals.ceiling, len(scores.y))[there[0]]
-    marginals = Marginals(knots, floor, scores.marginals.whole, ceiling)
+    series[here[0]] = there[0]
+    marginals = replace(scores.marginals[series], knots=knots)
     note = f"Its cutoffs are up to {pairs['apart'].max()} steps from those of {own.name}."
     moved = replace(scores, marginals=marginals, mean=mean, y=y, scales=own.scales)
     return moved, [note] * bool(pairs["apart"].any())

@@ -71,7 +71,7 @@ class Joint:
         single = np.flatnonzero(np.diff(matrix.indptr) == 1)
         alone = own[matrix.indices[matrix.indptr[single]]]
         knots[single] = np.minimum(alone.knots, np.reshape(alone.ceiling, (-1, 1, 1)))
-        return Marginals(knots, matrix @ own.floor, own.whole)
+        return Marginals(knots, matrix @ own.floor, np.all(own.whole))
 
     def _factors(self, count: int) -> Float[np.ndarray, "horizon factors paths"]:
         if count not in self._latest:
@@ -105,7 +105,7 @@ def quantiles_of_sums(
     series, horizon, factors = loadings.shape
     design = _design(factors, draws // 2)
     draws = design.shape[1]
-    noise = marginals.whole * ((np.arange(draws, dtype=np.float32) + 0.5) / draws - 0.5)
+    noise = np.all(marginals.whole) * ((np.arange(draws, dtype=np.float32) + 0.5) / draws - 0.5)
     place = np.clip(np.array(levels) * draws - 0.5, 0, draws - 1.001)
     left, result = place.astype(int), np.empty((matrix.shape[0], horizon, len(levels)), np.float32)
 

@@ -139,7 +139,7 @@ def compare(
     in_threads(match, list(chunks(spreads.shape[1], literal.size)))
     draws = 2 * _FACTORS[spreads.size > _SMALL]
     summed = quantiles_of_sums(series, loadings, sums.matrix, MIDPOINTS, draws)
-    if series.whole:
+    if np.all(series.whole):
         summed = np.rint(summed)
     apart = np.sqrt(sums.matrix @ spreads.astype(float) ** 2)
     doubts = np.clip(own_spreads / np.maximum(apart, 1e-30), 0.03, 1) ** 2

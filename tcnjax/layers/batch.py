@@ -27,6 +27,8 @@ class Spec:
         future_sizes: The same for the future covariates. Default: none.
         dtype: The type that the network computes in. Default: float32.
         unroll: Time steps in each turn of a loop over time. Default: 1.
+        past_leads: For each numeric past covariate: the steps by which it leads the target, or 0,
+            and the steps to average it over. Default: none.
 
     Example:
         >>> core.Spec(horizon=7, context=28, origins=3, stride=2).history
@@ -46,6 +48,7 @@ class Spec:
     future_sizes: tuple[int, ...] = ()
     dtype: str = "float32"
     unroll: int = 1
+    past_leads: tuple[tuple[int, int], ...] = ()
 
     @property
     def history(self) -> int:

@@ -18,9 +18,14 @@ Sequence = Float[Array, "batch _steps _channels"]  # an underscore lets two of t
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
+def traced_for() -> str:
+    """The platform whose forms are being traced."""
+    return _platform.get() or jax.default_backend()
+
+
 def on_cpu() -> bool:
-    """Whether programs are being traced for the CPU."""
-    return (_platform.get() or jax.default_backend()) == "cpu"
+    """Whether that is the CPU."""
+    return traced_for() == "cpu"
 
 
 @contextmanager
@@ -39,12 +44,12 @@ def convolve(
 ) -> Float[Array, "batch fewer outputs"]:
     """An unpadded convolution. A kernel with fewer inputs than ``x`` has one group for each.
 
-    XLA's CPU convolution is slow at these sizes, above all under a scan or a vmap, so the CPU
-    gets slices and one matrix product.
+    At these sizes the convolutions of a CPU and of a GPU are slow, so those get slices and one
+    matrix product.
     """
     taps, inputs, outputs = kernel.shape
     groups = x.shape[-1] // inputs
-    if not on_cpu():
+    if traced_for() == "tpu":
         layout = ("NWC", "WIO", "NWC")
         return jax.lax.conv_general_dilated(
             x, kernel, (stride,), "VALID", None, (dilation,), layout, groups

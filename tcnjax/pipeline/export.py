@@ -40,7 +40,7 @@ _MEANINGS = {
     ),
     "past": (
         "The numeric past covariates, as (value - mean) / deviation by 'moments'; 0 before the "
-        "series."
+        "series. The value of one in 'logged' is log(max(x, 0) + the number there)."
     ),
     "past_codes": (
         "The categorical past covariates: 1 + the position in 'vocabularies', or 0 if unknown."

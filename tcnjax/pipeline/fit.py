@@ -84,7 +84,7 @@ def fit_model(
     method = method_for(as_compiled(configured, config.training), config.training.devices)
     training = config.training if held is None else filled(config.training, Training(final_pass=0))
     lengths, notes = _training_lengths(config, method, past)
-    notes += cleaned.anomalies.notes(past)
+    notes += cleaned.notes
     holdout = hold_out(method, training, past, lengths, held)
     job = Job(holdout, method.settle(training), callbacks)
     fit = method.fit(job, start.variables if start else None)

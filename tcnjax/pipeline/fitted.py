@@ -36,7 +36,7 @@ from tcnjax.training.logs import of_member
 from tcnjax.training.windows import Knots, Windows
 from tcnjax.uncertainty.levels import scores_of, values_at
 from tcnjax.uncertainty.marginals import Marginals
-from tcnjax.uncertainty.paths import Copula, Drawn, Paths, PathSource
+from tcnjax.uncertainty.paths import Copula, Drawn, Paths, PathSource, without_falls
 from tcnjax.uncertainty.residuals import Residuals
 
 
@@ -86,7 +86,7 @@ class FittedModel:
         """Forecast from the end of each series. ``history`` holds the future covariates too."""
         cleaned = self.cleaned(history)
         unknown = self.configured.preprocessor.unknown_labels(history)
-        notes = [*notes, *unknown, *cleaned.anomalies.notes(history)]
+        notes = [*notes, *unknown, *cleaned.notes]
         forecast = self.base_forecast(cleaned, seed, notes)
         forecast = replace(forecast, _history=history, _set_aside=cleaned.anomalies.rows)
         if self.reconciliation is None:
@@ -134,7 +134,7 @@ class FittedModel:
     def base_forecast(self, cleaned: Cleaned, seed: int, notes: Sequence[Note] = ()) -> Forecast:
         """Forecast each series on its own, before any hierarchy reconciles them."""
         model, head, history = self.configured.model, self.configured.head, cleaned.history
-        cleaning = self.cleaner.for_forecast(cleaned, self.config.horizon)
+        cleaning = self.cleaner.for_forecast(cleaned, self.config.horizon, head.whole)
         windows = self.ahead(cleaning.history, seed)
         raw = self.method.quantiles(self.variables, windows)
         if (broken := ~np.isfinite(raw).all((1, 2))).any():
@@ -144,7 +144,8 @@ class FittedModel:
             )
         knots = cleaning.finish(self.calibrated(np.maximum.accumulate(raw, axis=-1, out=raw)))
         ceiling = np.clip(self.cleaner.ceilings(history), *self.bounds)
-        marginals = Marginals(knots, windows.floor, head.whole, ceiling)
+        floor = np.minimum(np.maximum(windows.floor, cleaning.reached), ceiling)
+        marginals = Marginals(knots, floor, cleaning.whole, ceiling, np.isfinite(cleaning.reached))
         source: PathSource = Copula(marginals, self.residuals, windows.seeds)
         if model.draws:
             draw = partial(self._own_paths, windows, raw, marginals, cleaning.factor)
@@ -162,13 +163,13 @@ class FittedModel:
     ) -> Paths:
         """The model's paths, changed as its ``raw`` quantiles were to give the ``marginals``."""
         paths = self.method.paths(self.variables, windows[rows], count)
+        own = marginals[rows]
         if not self.config.calibrate:
-            return marginals[rows].finish(paths * factor[rows, None])
+            return without_falls(own.finish(paths * factor[rows, None]), own)
         draws = map(np.random.default_rng, windows.seeds[rows])
-        ties = marginals.whole * np.stack([rng.random(paths.shape[1:]) - 0.5 for rng in draws])
-        return (
-            marginals[rows].at(scores_of(raw[rows], (paths + ties).swapaxes(1, 2))).swapaxes(1, 2)
-        )
+        ties = np.stack([rng.random(paths.shape[1:]) - 0.5 for rng in draws])
+        scores = scores_of(raw[rows], (paths + ties * self.configured.head.whole).swapaxes(1, 2))
+        return without_falls(own.at(scores).swapaxes(1, 2), own)
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -27,6 +27,7 @@ from tcnjax.progress import progress_bar
 from tcnjax.runtime import hosts
 from tcnjax.tables.opening import Opened
 from tcnjax.tables.whole import WholeTable
+from tcnjax.uncertainty.marginals import Marginals
 from tcnjax.uncertainty.paths import Copula
 
 # Of the history, in a forecast that is joined from parts.
@@ -177,9 +178,7 @@ class Forecasting:
             histories.append(forecast._history.latest(shown, horizon))
             marginals.append(forecast._marginals)
             seeds.append(forecast._paths.seeds)  # type: ignore[union-attr]
-        fields = ("knots", "floor", "ceiling")
-        arrays: Any = {n: np.concatenate([vars(one)[n] for one in marginals]) for n in fields}
-        whole, history = replace(marginals[0], **arrays), replace(joined(histories), is_part=False)
+        whole, history = Marginals.joined(marginals), replace(joined(histories), is_part=False)
         paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
         return Forecast(own.name, history, whole, paths, (*merged(self.notes),), _from_today=again)
 

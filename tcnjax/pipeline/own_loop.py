@@ -108,7 +108,7 @@ def with_variables(config: FitConfig, history: History, variables: Variables) ->
     holdout = hold_out(method, config.training, past, past.lengths, None)
     given = _checked(configured, holdout.panel(configured), variables)
     job = Job(holdout, method.settle(filled(Training(steps=0), config.training)))
-    fit = Fit(given, given, notes=[_GIVEN, *cleaned.anomalies.notes(past)])
+    fit = Fit(given, given, notes=[_GIVEN, *cleaned.notes])
     return replace(with_residuals(config, method, job, fit), history=history, cleaner=cleaner)
 
 

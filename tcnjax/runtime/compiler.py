@@ -13,6 +13,8 @@ _PLAIN_LOOPS = {"xla_cpu_use_new_xtile_lowering": False}
 if jax.__version_info__ < (0, 11, 1):
     _PLAIN_LOOPS = {"xla_cpu_use_fusion_emitters": False}
 _EFFORT = "xla_backend_optimization_level"
+# Triton's products take several times as long to compile. A fixed order of sums costs little.
+_GPU = {"xla_gpu_enable_triton_gemm": False, "xla_gpu_deterministic_ops": True}
 
 
 def jit(
@@ -41,8 +43,13 @@ def jit(
         >>> int(core.jit(lambda x: x + 1)(2))
         3
     """
-    chosen = _cpu_options(effort, plain_loops) if on_cpu() else {}
+    chosen = _cpu_options(effort, plain_loops) if on_cpu() else _gpu_options()
     return jax.jit(function, compiler_options=chosen or None, **options)
+
+
+def _gpu_options() -> dict[str, Any]:
+    given, is_gpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "gpu"
+    return {name: value for name, value in _GPU.items() if is_gpu and f"--{name}" not in given}
 
 
 def _cpu_options(effort: int | None, plain_loops: bool) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from tcnjax.config import FitConfig, Reading, Training, filled
 from tcnjax.config.registry import full_name
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
+from tcnjax.data.preprocessor import Preprocessor
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError
 from tcnjax.heads.base import HEADS
@@ -175,11 +176,11 @@ def as_begun(
     """How a fit was set up, where its checkpoints need another way than today's."""
     identity = _first_identity(config.training.checkpoint_dir)
     written, hosts = identity.get("format", FORMAT), len(identity.get("validation span", ()))
-    if written not in (1, 2) and hosts < 2:
+    if written not in (1, 2, 3):
         return None
-    cleaner, cleaned = (
-        Cleaner.fit(config, past) if written > 2 else (Cleaner(), Cleaner().cleaned(past))
-    )
+    cleaner, cleaned = Cleaner(), Cleaner().cleaned(past)
+    if written == 3:  # which took no negative value for a return
+        cleaner, cleaned = Cleaner.fit(replace(config, allow_negative=True), past)
     seen = cleaner.while_open(cleaned.history)
     if start:
         return cleaner, cleaned, start.refreshed(seen)
@@ -189,7 +190,18 @@ def as_begun(
     if written == 1:
         config = replace(config, model=_model_of_format_1(config.model))
         seen = replace(seen, source=replace(seen.source, stamps_end=False))
-    return cleaner, cleaned, ConfiguredModel.under(config, seen, by_holiday=written > 2)
+    configured = ConfiguredModel.under(config, seen, by_holiday=written > 2)
+    return cleaner, cleaned, _without_leads(configured, seen)
+
+
+def _without_leads(configured: ConfiguredModel, history: History) -> ConfiguredModel:
+    """The network was trained on past covariates as they are, and not on their logarithms."""
+    own, members = configured.preprocessor, configured.members
+    if own.logged:
+        own = replace(own, logged={}, moments=Preprocessor.fit(history).moments)
+    spec = replace(configured.spec, past_leads=())
+    members = tuple(_without_leads(member, history) for member in members)
+    return replace(configured, spec=spec, preprocessor=own, members=members)
 
 
 def _first_identity(folder: AnyPath | None) -> dict[str, Any]:

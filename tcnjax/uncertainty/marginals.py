@@ -38,12 +38,26 @@ class Marginals:
 
     knots: Float[np.ndarray, "series horizon knots"]
     floor: Float[np.ndarray, " series"]
-    whole: bool = False
-    ceiling: Any = np.inf  # one for all series, or one for each
+    # These are one for all series, or one for each.
+    whole: Any = False
+    ceiling: Any = np.inf
+    rising: Any = False  # whether no path may fall
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """All their series."""
+
+        def column(name: str) -> Any:
+            each = [vars(part)[name] for part in parts]
+            if not any(map(np.ndim, each)) and len(set(each)) == 1:
+                return each[0]
+            pairs = zip(each, parts, strict=True)
+            return np.concatenate([x if np.ndim(x) else [x] * len(p.floor) for x, p in pairs])
+
+        return cls(*map(column, vars(parts[0])))
 
     def __getitem__(self, series: slice | np.ndarray) -> Self:
-        ceiling = self.ceiling[series] if np.ndim(self.ceiling) else self.ceiling
-        return replace(self, knots=self.knots[series], floor=self.floor[series], ceiling=ceiling)
+        return replace(self, **{name: x[series] for name, x in vars(self).items() if np.ndim(x)})
 
     def during(self, steps: slice) -> Self:
         """Those of some steps."""
@@ -52,7 +66,9 @@ class Marginals:
     def finish(self, values: Float[Any, "series a b"]) -> Float[Any, "series a b"]:
         """Round and clip. NumPy or JAX."""
         xp, floor = values.__array_namespace__(), self.floor.astype(values.dtype)[:, None, None]
-        values = xp.maximum(xp.rint(values) if self.whole else values, floor)
+        if np.any(whole := np.reshape(self.whole, (-1, 1, 1))):
+            values = xp.rint(values) if whole.all() else xp.where(whole, xp.rint(values), values)
+        values = xp.maximum(values, floor)
         ceiling = xp.asarray(self.ceiling, dtype=values.dtype).reshape(-1, 1, 1)
         return xp.minimum(values, ceiling) + 0.0  # no negative zero
 
@@ -97,7 +113,7 @@ class Marginals:
         self, y: Float[np.ndarray, "series horizon"]
     ) -> Float[np.ndarray, "series horizon 2"]:
         """The normal scores between which the forecast equals ``y``. They differ only at a tie."""
-        edges = y[..., None] + np.array([-0.5, 0.5]) * self.whole
+        edges = y[..., None] + np.array([-0.5, 0.5]) * np.reshape(self.whole, (-1, 1, 1))
         scores = np.empty(edges.shape)
         for rows in chunks(len(y), 2 * self.knots[0].size):
             scores[rows] = scores_of(self.knots[rows].astype(float), edges[rows])

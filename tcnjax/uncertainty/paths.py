@@ -16,7 +16,21 @@ Paths = Float[np.ndarray, "series paths steps"]
 Work = Callable[[slice, Paths], None]  # is given some series, and their paths
 USUAL_PATHS = 1000
 _SHORT_HORIZON = 200  # up to here, the paths of a span are those of the whole horizon
+_DEALS = 5
 _IN_CACHE = 8  # so many times fewer values at once than elsewhere
+
+
+def without_falls(paths: Paths, marginals: Marginals) -> Paths:
+    """Each step's values of a ``rising`` series are dealt out again, in the order of the height
+    that the paths have reached. Few falls are left to fill, so a step keeps its distribution."""
+    if (rising := np.broadcast_to(marginals.rising, len(paths))).any():
+        own = paths[rising]
+        values = np.sort(own, 1)
+        for _ in range(_DEALS):
+            order = np.lexsort((own, np.maximum.accumulate(own, 2)), 1)
+            np.put_along_axis(own, order, values, 1)
+        paths[rising] = np.maximum.accumulate(own, 2)
+    return paths
 
 
 @dataclass(frozen=True)
@@ -45,7 +59,7 @@ class Copula:
         def draw(rows: slice) -> None:
             draws = map(np.random.default_rng, self.seeds[rows])
             scores = np.stack([factor @ rng.standard_normal(shape, "f4").T for rng in draws])
-            work(rows, marginals[rows].drawn(scores).swapaxes(1, 2))
+            work(rows, without_falls(marginals[rows].drawn(scores).swapaxes(1, 2), marginals[rows]))
 
         in_threads(draw, list(chunks(len(self.seeds), _IN_CACHE * count * len(factor))))
 

@@ -130,3 +130,16 @@ def test_a_weekday_is_closed_for_the_one_shop_that_never_has_it_but_not_by_chanc
     table = pd.concat([rows(DAYS, a=10), rows(DAYS[DAYS.day_of_week != 0], b=10), sparse])
     means = fitted(table).predict(start=AHEAD[0]).to_frame()["mean"]
     assert np.flatnonzero(means == 0).tolist() == [7]
+
+
+@pytest.mark.parametrize("freq", ["h", "15min"])
+@pytest.mark.parametrize("change", ["2024-03-31", "2024-10-27"])
+@pytest.mark.parametrize("hours_before", [50, 11, -9])
+def test_a_clock_change_near_the_origin_moves_no_step(freq, change, hours_before):
+    end = pd.Timestamp(change, tz="Europe/Berlin") - pd.Timedelta(hours=hours_before)
+    times = pd.date_range(end - pd.Timedelta(days=40), end, freq=freq)
+    noise = np.random.default_rng(0).normal(1, 0.03, len(times))
+    table = pd.DataFrame({"ds": times, "y": np.where(times.hour % 12 > 5, 100, 10) * noise})
+    model = tj.Forecaster(horizon=72 if freq == "h" else 288, training=tj.Training(steps=0))
+    found = model.fit(table).predict().to_frame()
+    np.testing.assert_allclose(found["mean"], np.where(found.ds.dt.hour % 12 > 5, 100, 10), atol=10)

@@ -134,9 +134,9 @@ def test_a_badly_trained_network_does_no_harm(validation):
 
 @pytest.mark.slow
 def test_the_network_gets_the_larger_share_where_only_it_can_know():
-    """The target repeats a past covariate from a week before, which the prior does not see."""
-    signal = np.random.default_rng(8).normal(size=(40, 207))
-    table = long(100 + 10 * signal[:, :-7], lead=signal[:, 7:])
+    """The target follows a past category from a week before, which the prior does not see."""
+    signal = np.random.default_rng(8).choice([-1, 1], (40, 207))
+    table = long(100 + 10 * signal[:, :-7], lead=np.where(signal[:, 7:] > 0, "up", "down"))
     training = tj.Training(steps=500, batch_size=32)
     model = tj.Forecaster(tj.ForkTCN(stride=7), horizon=7, past="lead", training=training).fit(
         table

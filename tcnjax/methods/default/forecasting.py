@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from tcnjax import threads
 from tcnjax.data.panel import Panel
@@ -55,6 +55,17 @@ def prior_inputs(batch: Batch) -> tuple[Any, Any, Float[Any, "batch steps covari
     return y, seen, covariates[:, first : spec.history + spec.horizon]
 
 
+def _leading(batch: Batch, farthest: int) -> Iterator[Float[Any, "batch steps 1"]]:
+    """Each past covariate that leads the target, delayed by its lead; or by more, so that it is
+    known up to the ``farthest`` step of the horizon."""
+    spec = batch.spec
+    for column, (lead, span) in enumerate(spec.past_leads):
+        if lead:
+            x = batch.past[:, spec.history - spec.context : spec.history, column, None]
+            steps = np.arange(spec.context + spec.horizon) - max(lead, farthest)
+            yield x[:, np.clip(steps - np.arange(span)[:, None], 0, spec.context - 1)].mean(1)
+
+
 def static_features(numeric: Any, codes: Any, sizes: tuple[int, ...]) -> Float[Any, "batch n"]:
     """A constant, the numeric static covariates, and the static categories without the id."""
     xp = namespace(numeric)
@@ -79,27 +90,46 @@ def without_shared_effects(weights: Weights, batch: Batch) -> tuple[Batch, Effec
     return batch.but(y=batch.y / factor), effect[:, spec.context :]
 
 
+def _clock_changes(batch: Batch) -> tuple[Int[Any, "batch steps"], int] | None:
+    """By how many steps the local clock is ahead of the origin's, over the context and the horizon;
+    and the steps in a day. None if it never is."""
+    xp, spec = namespace(batch.y), batch.spec
+    day = next((season for season in spec.seasons if season % 24 == 0), None)
+    if batch.hours is None or day is None or day >= spec.context:
+        return None
+    hours, hour = batch.hours[:, spec.history - spec.context :], day // 24
+    ahead = xp.pad(xp.cumsum(hours[:, hour:] - hours[:, :-hour] - 1, 1), ((0, 0), (hour, 0)))
+    ahead = ahead - ahead[:, spec.context - 1, None]
+    ahead = ahead * (xp.abs(ahead) <= hour).all(1, keepdims=True)  # or that season is no day
+    return None if xp is np and not ahead.any() else (ahead, day)
+
+
 def _on_one_clock(batch: Batch, y: Any, seen: Any, covariates: Any) -> tuple[Any, Any, Any]:
-    """The context with what precedes a clock change moved by that hour, so that its seasons line
-    up with those of its last day."""
-    xp, spec, steps = namespace(y), batch.spec, y.shape[1]
-    day = next((season for season in spec.seasons if season % 24 == 0), steps)
-    if batch.hours is None or day >= steps:
+    """As if the origin's clock had always held and always would, so that the seasons line up."""
+    if (changes := _clock_changes(batch)) is None:
         return y, seen, covariates
-    hours, place = batch.hours[:, spec.history - steps : spec.history], np.arange(steps)
-    is_day = (xp.abs(hours[:, day:] - hours[:, :-day] - 24) <= 1).all(1, keepdims=True)
-    drift = ((hours - hours[:, steps - 1 - (steps - 1 - place) % day] + 12) % 24 - 12) * is_day
-    if xp is np and not drift.any():
-        return y, seen, covariates
-    source = xp.clip(place[None] - drift * (day // 24), 0, steps - 1)
-    before = xp.take_along_axis(covariates, source[..., None], 1)
-    y, seen = (xp.take_along_axis(each, source, 1) for each in (y, seen))
-    return y, seen, xp.concatenate([before, covariates[:, steps:]], 1)
+    xp, steps = namespace(y), covariates.shape[1]
+    source = xp.clip(np.arange(steps)[None] - changes[0], 0, steps - 1)
+    y, seen = (xp.take_along_axis(each, source[:, : y.shape[1]], 1) for each in (y, seen))
+    return y, seen, xp.take_along_axis(covariates, source[..., None], 1)
+
+
+def _on_the_real_clock(batch: Batch, forecast: Knots) -> Knots:
+    """An hour that is moved beyond the horizon is taken from the day before."""
+    if (changes := _clock_changes(batch)) is None:
+        return forecast
+    xp, (ahead, day), horizon = namespace(forecast), changes, batch.spec.horizon
+    leads = np.arange(horizon)[None] + ahead[:, -horizon:]
+    leads = xp.clip(leads - day * ((leads >= horizon) & (leads >= day)), 0, horizon - 1)
+    return xp.take_along_axis(forecast, leads[..., None], 1)
 
 
 def views_in_parts(batch: Batch, leads: Leads, counts: bool) -> Iterator[Views]:
     """The views of a few windows at a time. A series' views do not depend on the others."""
-    y, seen, covariates = _on_one_clock(batch, *prior_inputs(batch))
+    y, seen, covariates = prior_inputs(batch)
+    if leading := list(_leading(batch, leads.max())):
+        covariates = namespace(y).concatenate([covariates, *leading], -1)
+    y, seen, covariates = _on_one_clock(batch, y, seen, covariates)
     size = max(min(_CELLS // len(leads), _STEPS // (y.shape[1] * (1 + covariates.shape[-1]))), 1)
     size = size if namespace(y) is np else len(y)
     for rows in (slice(first, first + size) for first in range(0, len(y), size)):
@@ -110,14 +140,17 @@ def forecaster(weights: Weights, batch: Batch, counts: bool) -> Callable[[Weight
     """Do the costly part of a forecast. The result finishes it with any weights of the top."""
     (plain, effect), xp = without_shared_effects(weights, batch), namespace(batch.y)
     leads = np.arange(batch.spec.horizon) + 1
+    ends = {lead for lead, _ in batch.spec.past_leads} | set(
+        range(0, len(leads) * (xp is np), _LEADS)
+    )
     described = [
         [_described(weights, views) for views in views_in_parts(plain, some, counts)]
-        for some in np.array_split(leads, -(-len(leads) // _LEADS) if xp is np else 1)
+        for some in np.split(leads, sorted(end for end in ends if 0 < end < len(leads)))
     ]
 
     def finish(weights: Weights) -> Knots:
         parts = [[_top(weights, *part) for part in some] for some in described]
-        both = xp.concatenate([xp.concatenate(some) for some in parts], 1)
+        both = _on_the_real_clock(batch, xp.concatenate([*map(xp.concatenate, parts)], 1))
         knots, mean = _with_new_series(weights, batch, both[..., :-1]), both[..., -1]
         if effect is not None:
             knots, mean = with_effect(knots, effect), mean * xp.exp(effect)
@@ -178,7 +211,7 @@ def in_parts(
 def only_inputs(panel: Panel, spec: Spec) -> Panel:
     """Without the columns that the prior does not read, so that windows are quick to gather."""
     marks = panel.calendar[:, panel.calendar.shape[1] + panel.future.shape[1] - spec.drivers :]
-    past, codes = panel.past[:, :0], panel.past_codes[:, :0]
+    past, codes = panel.past[:, : len(spec.past_leads)], panel.past_codes[:, :0]
     return panel._replace(calendar=marks, past=past, past_codes=codes)
 
 

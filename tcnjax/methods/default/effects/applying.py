@@ -45,7 +45,9 @@ def shared_effect(
         features = xp.concatenate([features, date_features(weights, hours)], -1)
     slopes = xp.asarray(weights["shared.slopes"])[ids, : features.shape[-1]]
     effect = (features @ slopes[..., None])[..., 0]
-    usual = (effect[:, : seen.shape[1]] * seen).sum(1) / xp.maximum(seen.sum(1, dtype=np.float32), 1)
+    usual = (effect[:, : seen.shape[1]] * seen).sum(1) / xp.maximum(
+        seen.sum(1, dtype=np.float32), 1
+    )
     return xp.clip(effect - usual[:, None], -_LARGEST, _LARGEST)
 
 
