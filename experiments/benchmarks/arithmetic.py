@@ -25,5 +25,5 @@ def matmul_rate() -> float:
 
 def operations(function: Callable[..., Any], *arguments: Any) -> int:
     """Multiplications and additions in the products and convolutions of the plain forms."""
-    with tracing_for("cuda"):
+    with tracing_for("tpu"):
         return flops(jax.make_jaxpr(lambda *given: function(*given))(*arguments).jaxpr)

@@ -73,7 +73,8 @@ class Cleaner:
         seasons, screen = [season for season in given if season > 1], None
         if filled(config.preparation, model.preparation()).screen:
             screen = Screen.of(history, seasons, config.preparation)
-        cleaner = cls(ours, screen, returns=ours and not config.allow_negative)
+        is_told = config.allow_negative or bool(model.head and model.head.domain)
+        cleaner = cls(ours, screen, returns=ours and not is_told)
         if ours and history.covariates.future:
             seen = without(history, ~history.scored)
             cleaner = replace(cleaner, unpriced=from_takings(seen))

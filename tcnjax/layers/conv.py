@@ -18,14 +18,14 @@ Sequence = Float[Array, "batch _steps _channels"]  # an underscore lets two of t
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
-def traced_for() -> str:
+def _traced_for() -> str:
     """The platform whose forms are being traced."""
     return _platform.get() or jax.default_backend()
 
 
 def on_cpu() -> bool:
     """Whether that is the CPU."""
-    return traced_for() == "cpu"
+    return _traced_for() == "cpu"
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def convolve(
     """
     taps, inputs, outputs = kernel.shape
     groups = x.shape[-1] // inputs
-    if traced_for() == "tpu":
+    if _traced_for() == "tpu":
         layout = ("NWC", "WIO", "NWC")
         return jax.lax.conv_general_dilated(
             x, kernel, (stride,), "VALID", None, (dilation,), layout, groups

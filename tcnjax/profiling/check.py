@@ -102,7 +102,7 @@ def _gradient(state: step.TrainState) -> Any:
 def _reference(devices: DeviceState, start: step.TrainState, windows: Any) -> tuple[Any, ...]:
     """The loss, the gradient and the forecast."""
     optimizer = devices.options.optimizer_on(replace(devices.layout, stacked=True))
-    over_members, other = devices.layout.over_members, "cuda" if on_cpu() else "cpu"
+    over_members, other = devices.layout.over_members, "tpu" if on_cpu() else "cpu"
 
     def reference(state: step.TrainState, block: Any, windows: Any) -> tuple[Any, ...]:
         def one(state: step.TrainState, block: Any) -> tuple[Any, ...]:

@@ -180,8 +180,8 @@ def _build(platform: str, here: bool, program: Any, *arguments: Any) -> dict[str
         return traced, time.perf_counter() - began
 
     try:
-        # The CPU's forms compute some values twice, in loops of which the turns are not known.
-        plain = traced_for("cuda")[0] if platform == "cpu" else None
+        # The other platforms' forms compute some values twice, or multiply by zeros.
+        plain = traced_for("tpu")[0] if platform != "tpu" else None
         (traced, trace_s), began = traced_for(platform), time.perf_counter()
         with tracing_for(platform):
             lowered = traced.lower(lowering_platforms=(platform,))

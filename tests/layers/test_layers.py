@@ -23,7 +23,7 @@ def normal(*shape):
 )
 def test_the_cpu_convolution_equals_the_accelerators(inputs, dilation, stride):
     x, kernel = normal(2, 15, 4), normal(3, inputs, 8)
-    with tracing_for("cuda"):
+    with tracing_for("tpu"):
         plain = convolve(x, kernel, dilation, stride)
     np.testing.assert_allclose(convolve(x, kernel, dilation, stride), plain, atol=1e-5)
 

@@ -137,7 +137,7 @@ def test_steps_lower_for_accelerators_without_callbacks_or_float64(name):
             model, state.variables, batch
         )
 
-    with tracing_for("cuda"):
+    with tracing_for("tpu"):  # a GPU has its LSTM, and the CPU's convolution
         text = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(
             state, batch
         ).mlir_module()
@@ -154,7 +154,7 @@ def test_bfloat16_products_reach_an_accelerator_in_both_passes(name, operation):
     gradient = jax.jit(
         with_bfloat16_products(jax.grad(lambda own: core.loss(model, own, batch)[0]))
     )
-    with tracing_for("cuda"):
+    with tracing_for("tpu"):
         text = jax.export.export(gradient, platforms=["cuda", "tpu"])(variables).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert any(operation in line for line in products)

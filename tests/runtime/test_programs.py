@@ -71,6 +71,14 @@ def test_an_effort_in_xla_flags_comes_before_the_default(monkeypatch):
     assert effort not in compiler._cpu_options(None, plain_loops=True)
 
 
+def test_a_gpu_gets_its_options_unless_xla_flags_name_them(monkeypatch):
+    jax.devices()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_enable_triton_gemm=true")
+    assert compiler._gpu_options() == {"xla_gpu_deterministic_ops": True}
+    assert jax.jit(lambda x: x + 1, compiler_options=compiler._GPU)(1) == 2  # XLA knows the names
+
+
 @several_cores
 def test_cores_take_members_and_heavy_batches_unless_devices_are_counted():
     count = threads.count()
