@@ -28,6 +28,11 @@ def on_cpu() -> bool:
     return _traced_for() == "cpu"
 
 
+def on_gpu() -> bool:
+    """Whether it is a GPU."""
+    return _traced_for() in ("gpu", "cuda")
+
+
 @contextmanager
 def tracing_for(platform: str) -> Iterator[None]:
     """Trace the forms that suit ``platform``, whatever this machine has. JAX keeps traces by

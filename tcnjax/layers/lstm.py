@@ -1,8 +1,9 @@
 """An LSTM layer, in one form for the CPU and one for accelerators.
 
 A CPU is held up by memory, so its form stores only the outputs and cells, and works out the gates
-again in the backward pass, while they fit in the cache. Accelerators get a plain scan, with the
-product of the inputs taken before it; that stores several times as much, so not under ``remat``.
+again in the backward pass, while they fit in the cache. An accelerator is held up by the number of
+kernels in a step, so its loops hold only what depends on the step before. That stores several
+times as much, so it is not used under ``remat``.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from tcnjax.layers.conv import on_cpu
+from tcnjax.layers.conv import on_cpu, on_gpu
 
 Hidden = Float[Array, "*batch hidden"]
 Gates = Float[Array, "*batch gates"]
@@ -26,6 +27,8 @@ Bias = Float[Array, "#batch gates"]  # with the product of any inputs that are c
 Steps = Float[Array, "steps batch hidden"]
 State = tuple[Hidden, Hidden]  # output and cell
 _apart = jax.lax.optimization_barrier  # XLA vectorises these loops only while they stay simple
+_FUSED = 2**20  # multiplications in a step
+_GPU_UNROLL = 8
 _saving = ContextVar("saving", default=False)
 
 
@@ -54,15 +57,49 @@ def _cell(gates: Gates, c: Hidden) -> State:
     return leave * jnp.tanh(c), c
 
 
-def _plain(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
-    def step(state: State, drive: Gates) -> tuple[State, Hidden]:
-        state = _cell(drive + state[0] @ weights[x.shape[-1] :], state[1])
-        return state, state[0]
+def _recurrent(h: Hidden, weights: Array) -> Gates:
+    """``h @ weights``. As a sum, a GPU does a small one in the kernel of the gates."""
+    if on_gpu() and len(h) * weights.size <= _FUSED:
+        return (h[..., None] * weights[None]).sum(1)
+    return h @ weights
 
-    driven = x @ weights[: x.shape[-1]] + bias[None]
-    zero = jnp.zeros_like(driven[0, :, : bias.shape[1] // 4])
-    (_, c), h = jax.lax.scan(step, (zero, zero), driven, unroll=unroll)
-    return h, c
+
+def _plain_cell(gates: Gates, c: Hidden) -> State:
+    enter, forget, new, leave = jnp.split(gates, 4, -1)
+    c = jax.nn.sigmoid(forget) * c + jax.nn.sigmoid(enter) * jnp.tanh(new)
+    return jax.nn.sigmoid(leave) * jnp.tanh(c), c
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _recurrence(unroll: int, driven: Array, weights: Array) -> tuple[Steps, Steps]:
+    def step(state: State, drive: Gates) -> tuple[State, State]:
+        state = _plain_cell(drive + _recurrent(state[0], weights), state[1])
+        return state, state
+
+    zero = jnp.zeros_like(driven[0, :, : len(weights)])
+    return jax.lax.scan(step, (zero, zero), driven, unroll=unroll)[1]
+
+
+@_recurrence.defjvp
+def _tangents(unroll: int, given: tuple[Array, Array], changes: tuple[Array, Array]) -> Any:
+    """The products with the weights' change are taken for all steps at once, outside the loop."""
+    (driven, weights), states = given, _recurrence(unroll, *given)
+    h, c = (jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]) for x in states)
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(change: State, now: tuple[Gates, Hidden, Gates]) -> tuple[State, State]:
+        moved = (now[2] + _recurrent(change[0], weights), change[1])
+        change = jax.jvp(_plain_cell, now[:2], moved)[1]
+        return change, change
+
+    steps, zero = (driven + h @ weights, c, changes[0] + h @ changes[1]), jnp.zeros_like(h[0])
+    return states, jax.lax.scan(step, (zero, zero), steps, unroll=unroll)[1]
+
+
+def _plain(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
+    unroll = max(unroll, _GPU_UNROLL) if on_gpu() else unroll
+    h, c = _recurrence(unroll, x @ weights[: x.shape[-1]] + bias[None], weights[x.shape[-1] :])
+    return h, c[-1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -24,9 +24,10 @@ def jit(
     plain_loops: bool = False,
     **options: Any,
 ) -> Any:
-    """Compile like ``jax.jit``, with the XLA options that suit small networks on a CPU.
+    """Compile like ``jax.jit``, with the XLA options that suit small networks.
 
-    Use it for an outermost function only. On an accelerator it is plain ``jax.jit``.
+    Use it for an outermost function only. On a GPU it takes sums in a fixed order and leaves
+    products to cuBLAS, unless ``XLA_FLAGS`` says otherwise. On a TPU it is plain ``jax.jit``.
 
     Args:
         function: The function.

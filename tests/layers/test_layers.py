@@ -28,7 +28,7 @@ def test_the_cpu_convolution_equals_the_accelerators(inputs, dilation, stride):
     np.testing.assert_allclose(convolve(x, kernel, dilation, stride), plain, atol=1e-5)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
 @pytest.mark.parametrize("constant", [False, True])
 def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform, constant):
     layer, x = LSTMLayer(3), normal(5, 2, 4)
