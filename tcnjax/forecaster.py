@@ -73,7 +73,7 @@ class Forecaster:
         training: How to train. Default: the model's own settings.
         preparation: Filling, holidays, events and transforms. Default: the model's own.
         calibrate: Correct the quantiles by their coverage on the validation span. Default: no.
-        allow_negative: Let a series that was never negative be forecast below 0. Default: no.
+        allow_negative: Forecast sales below 0, and keep returns as they are. Default: no.
         **reading: The options of ``read_table``, such as ``freq`` and ``target_col``.
 
     Raises:

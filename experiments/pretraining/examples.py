@@ -7,7 +7,8 @@ import numpy as np
 from experiments.pretraining.parts import Frequency
 from experiments.pretraining.series import Generator
 from tcnjax.io.places import new_file
-from tcnjax.methods.default.views import FARTHEST, describe, useful_context
+from tcnjax.methods.default.dates import steps_in_week
+from tcnjax.methods.default.views import FARTHEST, NEAR, describe, useful_context
 
 # In float16: the first six fields of `Views`, the targets, and the same as demands.
 Examples = list[np.ndarray]
@@ -48,20 +49,24 @@ def draw_group(rng: np.random.Generator) -> Examples:
     shortest = 14 if year < 5 else min(longest / 9, 60) if year < 400 else longest / 6
     context = int(min(np.exp(rng.uniform(np.log(shortest), np.log(1.8 * longest))), longest))
     horizon = min(frequency.horizon * (4 if rng.random() < 0.1 else 1), max(context, 8))
+    if (week := steps_in_week(frequency.seasons)) in (42, 168, 336) and rng.random() < 0.14:
+        horizon = int(week * 30 ** rng.random()) + 1  # far ahead, where earlier years matter
+        context = int(min(rng.uniform(0.2, 2.6) * year, useful_context(frequency.seasons, horizon)))
     leads = np.sort(1 + (horizon * rng.random(_LEADS) ** 1.5).astype(int))
     counts = rng.random() < (0.28 if 5 < year < 400 else 0.08)
     covariates = int(rng.choice([1, 1, 2, 2, 3] if context > 600 else [1, 1, 2, 2, 3, 4, 6, 10]))
     covariates *= rng.random() < (0.3 if year > 50 else 0.08)
 
-    length, apart = context + leads[-1], max(context // 5, leads[-1] // 2, 3)
+    length, apart = context + leads[-1], max(min(context, NEAR) // 5, leads[-1] // 2, 3)
     generator = Generator(rng, frequency, length + apart * (_WINDOWS_EACH - 1))
     series = [generator.draw(counts=counts, covariates=covariates) for _ in range(_SERIES)]
     starts = range(0, apart * _WINDOWS_EACH, apart)
     cuts = [(one, slice(start, start + length)) for one in series for start in starts]
     y = np.float32([generator.disturbed(one.y[cut], context, one.family) for one, cut in cuts])
     known = np.float32([one.known[cut] for one, cut in cuts])
-    seen = np.array([_observed(generator, context) for _ in y])
-    views = describe(y[:, :context], seen, known, frequency.seasons, leads, counts)
+    seen = np.array([_observed(generator, context, length) for _ in y])
+    today = np.int32([generator.dates[cut][context - 1].astype(int) for _, cut in cuts])
+    views = describe(y[:, :context], seen, known, frequency.seasons, leads, counts, today)
     later = y[:, context - 1 + leads] + counts * (rng.random((len(y), _LEADS), np.float32) - 0.5)
     with np.errstate(over="ignore"):  # after a context of zeros
         target = np.clip((later - views.base) / views.unit, -FARTHEST, FARTHEST)
@@ -71,15 +76,20 @@ def draw_group(rng: np.random.Generator) -> Examples:
     return [array.astype(np.float16) for array in (*views[:6], target, demand)]
 
 
-def _observed(generator: Generator, context: int) -> np.ndarray:
-    """Some series begin late, down to a single value, and some have gaps."""
+def _observed(generator: Generator, context: int, steps: int) -> np.ndarray:
+    """Some series begin late, down to a single value. Some have gaps, also at their end, and some
+    are recorded only in their season."""
     young = generator.chance(0.15)
     length = generator.size(1, context) if young else context * generator.between(0.6, 1.4)
     seen = np.arange(context)[::-1] < length
     if generator.chance(0.12):
         gaps = generator.spells(generator.size(0.3, context / 8), generator.size(0.01, 0.3))
         seen &= gaps[:context] == 0
-    seen[-1] |= not seen.any()
+    if generator.chance(0.03):
+        seen[-int(generator.size(1, min(context, NEAR) / 2)) :] = False
+    if 5 < generator.frequency.year < min(context / 2, 400) and generator.chance(0.04):
+        seen &= generator.in_season(context, steps)[:context] > 0.3
+    seen[-1] |= not seen[-NEAR:].any()
     return seen
 
 

@@ -65,7 +65,7 @@ class Families(Parts):
             if self.chance(0.2):
                 quiet = self.decaying(self.vacations(self.steps), self.size(0.1, 2))
                 x -= min(noise**0.5 * self.size(0.3, 2), 1) * quiet
-            if self.chance(0.25):  # pay days
+            if self.chance(0.12):  # a rhythm within the month
                 x += noise * self.size(0.3, 1.5) * self.seasonal(self.frequency.year / 12)
         for _ in range(self.rng.poisson(1) * (year > 10)):
             lift = min(noise**0.5 * self.size(0.3, 4) * (year / 365) ** 0.2, 1.5)
@@ -129,7 +129,7 @@ class Families(Parts):
         if self.chance(0.4):
             x += noise * self.size(0.3, 3) * self.smooth(period * self.size(0.2, 30))
         if self.chance(0.2):
-            x += self.trend(noise * self.size(0.1, 2), 14 * period)
+            x += self.trend(noise * self.size(0.1, 2), max(14 * period, self.steps / 12))
         if self.chance(0.25):  # jams or price peaks, in the busy hours
             marks = self.events(self.steps / period * self.size(0.2, 3)) * np.abs(self.normal())
             marks *= (shape > self.between(-0.5, 1)) * np.exp(

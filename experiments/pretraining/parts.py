@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.signal import lfilter
 
 Series = Float[np.ndarray, " steps"]
+_MONTH = np.timedelta64(1, "M")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Parts:
         self.rng, self.frequency, self.steps = rng, frequency, steps
         self.time = np.arange(steps)
         self.season, self.long_season = (*frequency.seasons, 1, 1)[:2]
+        self.dates = np.datetime64("1990-01-01") + rng.integers(15_000) + self.time  # if daily
 
     # Random numbers
 
@@ -130,6 +132,42 @@ class Parts:
             pattern += self.size(0.02, 0.2) * walks.ravel()[: self.steps]
         return pattern
 
+    def time_of_year(self) -> Series:
+        """From 0 to 1, starting anywhere. Days keep their date, leap years or not."""
+        if self.frequency.day != 1:
+            return (self.time / self.frequency.year + self.rng.random()) % 1
+        march = (self.dates.astype("datetime64[M]") - 2).astype("datetime64[Y]") + _MONTH * 2
+        return (np.minimum((self.dates - march).astype(int), 364) / 365 + self.rng.random()) % 1
+
+    def yearly_swing(self) -> Series:
+        """Summer and winter, a little early or late, and stronger in some years."""
+        year, cycle = self.frequency.year, self.shape(int(self.size(4, 52)))
+        phase = self.time_of_year() + self.size(0.001, 0.04) * self.smooth(year / 2)
+        swing = np.interp(phase, np.arange(len(cycle)) / len(cycle), cycle, period=1)
+        swing = swing * self.size(0.1, 1) + self.chance(0.7) * np.cos(2 * np.pi * phase)
+        return swing * np.exp(self.size(0.02, 0.3) * self.smooth(year / 2))
+
+    def month_days(self) -> Series:
+        """Pay days and closing dates, which count from a month's start or from its end."""
+        months, marks = self.dates.astype("datetime64[M]"), np.zeros(self.steps)
+        day, left = ((self.dates - (months + n)).astype(int) for n in (0, 1))
+        for _ in range(1 + self.rng.poisson(0.6)):
+            number = self.rng.choice(
+                [0, -1, 14, self.rng.integers(-5, 28)], p=[0.25, 0.35, 0.1, 0.3]
+            )
+            marks += self.size(0.3, 1) * ((left if number < 0 else day) == number)
+        if self.chance(0.3):  # a quarter's are larger, or the only ones
+            other = (months.astype(int) + self.rng.integers(3)) % 3 > 0
+            marks *= 1 - other * min(self.between(0.3, 1.6), 1)
+        if self.chance(0.15):  # they avoid weekends
+            closed = (self.time + self.rng.integers(7)) % 7
+            marks = np.bincount(
+                np.maximum(self.time - np.maximum(closed - 4, 0), 0), marks, self.steps
+            )
+        marks *= np.exp(self.size(0.02, 0.4) * self.normal())
+        way = self.sign(0.65)  # an echo, or a run-up
+        return self.decaying(marks[::way], self.size(0.1, 6))[::way]
+
     def oscillation(self) -> Series:
         """A cycle that no calendar gives: exact, or a second-order autoregression."""
         period = self.size(3, max(min(self.steps / 4, 400), 4))
@@ -173,6 +211,10 @@ class Parts:
         years = np.arange(-1, self.steps / year + 1)
         for _ in range(1 + self.rng.poisson(year / 100)):
             days, kind = (years + self.rng.random()) * year, self.rng.random()
+            if self.frequency.day == 1:
+                months = self.dates[0].astype("datetime64[M]") + self.rng.integers(12)
+                dates = months + 12 * years.astype(int) + np.timedelta64(self.rng.integers(28), "D")
+                days = (dates - self.dates[0]).astype(float)
             if kind < 0.25:
                 days += self.rng.uniform(-0.05, 0.05, len(years)) * year
             if kind < 0.6 and self.season == 7:
@@ -197,6 +239,7 @@ class Parts:
         cycle = before + self.between(-0.4, 0.3) * np.roll(marks, 1)
         cycle += self.size(0.03, 0.4) * self.normal(size)
         phase = ((self.time + self.rng.integers(size)) * (size / year) + 0.5).astype(int) % size
+        phase = (self.time_of_year() * size).astype(int) if self.frequency.day == 1 else phase
         strength = self.size(0.02, 0.25) * self.wander(2)
         if self.chance(0.4):  # a good Christmas says little about the spring
             strength += self.size(0.1, 0.5) * self.smooth(max(year / 6, 1))

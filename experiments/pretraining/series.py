@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from experiments.pretraining.families import Families
 from experiments.pretraining.parts import Series
+from tcnjax.methods.default.views import NEAR
 
 _SMOOTH = ("economic", "market", "cumulative")  # families that are rarely small counts
 _BUSINESS = ("demand", "steady", "load", "machine")  # families that return to a level
@@ -41,6 +42,11 @@ class Generator(Families):
             share = (1 - np.tanh((self.time - change) / self.size(0.5, self.steps / 5))) / 2
             x = x + share * self.between(0.3, 1) * (old - x - (old - x)[now].mean())
             self.days_off = None
+        if family in _BUSINESS and self.frequency.day == 1 and self.chance(0.25):
+            lift = self.size(0.5, 5) if self.chance(0.35) else noise * self.size(0.5, 4)
+            x = x + lift * self.sign(0.85) * self.month_days()
+        if family != "market" and self.frequency.day > 1 and self.steps > NEAR + 1000:
+            x = x + (x > -9) * self.chance(0.75) * self.size(0.03, 0.8) * self.yearly_swing()
         known = np.zeros((self.steps, 0))
         if covariates:
             known, effect = self.covariates(covariates, min(noise, 0.25))
@@ -91,26 +97,45 @@ class Generator(Families):
     def disturbed(self, y: Series, origin: int, family: str) -> Series:
         """A window in which, now and then, the level has just jumped or dropped.
 
-        That mostly passes in a step or two. Once it has lasted a week, it mostly stays.
+        That mostly passes in a step or two. Once it has lasted a week, it mostly stays, though a
+        closure may end after weeks. Other windows are of an item that has a season.
         """
+        year = self.frequency.year
+        if family in _BUSINESS and 5 < year < origin * 1.1 and self.chance(0.07):
+            return self._scaled(y, self.in_season(origin, len(y)))
         if family not in _BUSINESS or not self.chance(0.5 if family == "steady" else 0.06):
             return y
         age = min(int(self.size(1, 30)), origin - 1)
-        lasts = self.rng.choice(
-            [1, self.size(2, 5), self.size(5, 20), len(y)], p=[0.5, 0.13, 0.04, 0.33]
-        )
         factor = 0 if self.chance(0.25) else self.size(1.3, 6) ** self.sign()
-        span, y = slice(origin - age, origin - age + int(lasts)), y.copy()
-        if (y % 1 == 0).all() and 0 <= y.min() <= y.max() < 1e7:
-            if (y[:origin] == 0).mean() < 0.3:  # among many zeros, it would not show
-                y[span] = (
-                    self.rng.poisson(y[span] * factor)
-                    if y.mean() < 30
-                    else np.rint(y[span] * factor)
-                )
-        else:
-            y[span] *= factor
-        return y
+        chances = [0.5, 0.13, 0.04, 0.33] if factor else [0.38, 0.17, 0.17, 0.28]
+        lasts = self.rng.choice([1, self.size(2, 5), self.size(5, 30), len(y)], p=chances)
+        since = np.arange(len(y)) - (origin - age)
+        if (y % 1 == 0).all() and (y[:origin] == 0).mean() >= 0.3:  # it would not show
+            return y
+        return self._scaled(y, np.where((since >= 0) & (since < int(lasts)), factor, 1))
+
+    def in_season(self, origin: int, steps: int) -> Series:
+        """About 1 in a part of each year, and little or nothing in the rest. The season often
+        begins or ends soon after the origin, and its dates and its size vary from year to year."""
+        year, time = self.frequency.year, np.arange(steps)
+        length = max(self.size(0.04, 0.8) * year, 1)
+        edge = origin + self.between(-0.3, 1) * (steps - origin if self.chance(0.6) else year)
+        starts = edge - length * self.chance(0.35) + year * np.arange(-steps // year - 1, 6)
+        vague, ramp = self.size(0.0005, 0.04) * year, self.size(0.0005, 0.05) * year
+        sizes = np.exp(self.size(0.02, 0.4) * self.normal(len(starts)).cumsum() / 1.5)
+        sizes *= starts < (self.between(0.5, 1.1) * steps if self.chance(0.1) else np.inf)
+        on = np.zeros(steps)
+        for start, size in zip(starts, sizes, strict=True):
+            first, last = start + np.array([0, length]) + vague * self.normal(2)
+            on += size * np.clip(np.minimum(time - first, last - time) / ramp + 0.5, 0, 1)
+        return np.maximum(on, self.chance(0.4) * self.size(0.003, 0.3))
+
+    def _scaled(self, y: Series, factor: Series) -> Series:
+        """Counts stay counts."""
+        if (y % 1 != 0).any() or not 0 <= y.min() <= y.max() < 1e7:
+            return y * factor
+        whole = np.floor(factor)
+        return y * whole + self.rng.binomial(y.astype(int), factor - whole)
 
     def _sparse(self, rate: Series, counts: bool) -> Series:
         """Rare demands, singly or in lumps; yes or no; or large orders among small ones."""

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from tcnjax.cleaning.ceilings import PerSeries
 from tcnjax.data import ragged
 from tcnjax.data.history import History
+from tcnjax.data.slopes import pooled_slopes
 from tcnjax.notes import Note, about
 
 _MARGIN = 0.25  # in widths: what the model is still given
@@ -21,7 +22,7 @@ _FAR = 0.75  # from there to a note
 _EFFECTS = (-5, 1.5)  # the least and the most, as logarithms
 _ROWS = 100_000
 _OFFSET = 0.05
-_LINEAR_T2 = 4  # a squared t-value
+_PRECISION = 10  # of a change in log y, which is usually about 0.3
 _BENT_T2 = 9  # a squared t-value
 
 
@@ -128,23 +129,8 @@ def _slopes(
     usable = ~np.isnan(changes).any(1)
     ticks = (pairs[1] + (history.first_ticks - history.offsets)[series])[usable]
     widths, count = np.array([known.width for known in ranges.values()]), len(ranges)
-    straight, t2 = _regress(changes[usable, : 1 + count], ticks)
-    straight = straight * np.maximum(1 - _LINEAR_T2 / t2, 0)
-    both, t2 = _regress(changes[usable], ticks)
+    y, x, precision = changes[usable, 0], changes[usable, 1:], np.array([_PRECISION])
+    straight = pooled_slopes(x[:, :count], y, precision, ticks).shrunk()
+    both, t2 = pooled_slopes(x, y, precision, ticks)
     ends = both[:count, None] + both[count:, None] * np.array([-1, 1])
     return np.where(t2[count:, None] > _BENT_T2, ends, straight[:, None]) / widths[:, None]
-
-
-def _regress(
-    changes: Float[np.ndarray, "rows columns"], ticks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first column on the others: the slopes, and their squared t-values. The rows of one time
-    share their shocks, so they count as one."""
-    y, x = changes[:, 0], changes[:, 1:]
-    moments = x.T @ changes
-    gram = moments[:, 1:]
-    inverse = np.linalg.inv(gram + np.diag(1e-3 * np.diag(gram) + 0.1))
-    slopes, times = inverse @ moments[:, 0], np.unique(ticks, return_inverse=True)[1]
-    errors = np.array([np.bincount(times, column * (y - x @ slopes)) for column in x.T])
-    variances = np.square(inverse @ errors).sum(1)
-    return slopes, slopes**2 / (variances + 1e-12) + 1e-12

@@ -150,7 +150,7 @@ class Setup:
         A level to sum the series by, as columns between commas. Repeat the flag for each level;
         total gives the total alone.
     allow_negative
-        Let a series that was never negative be forecast below zero.
+        Let a series that was never negative be forecast below zero, and keep returns as they are.
     """
 
     horizon: int

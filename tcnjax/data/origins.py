@@ -19,6 +19,7 @@ from tcnjax.notes import Note, Severity, about
 from tcnjax.times.grid import DAY
 
 NONE_LEFT = "No series has a value before start. Choose a later one."
+_LONGEST_GAP = 2048  # steps; however long its context, a model dwells on the latest ones
 
 
 def steps_to(
@@ -176,12 +177,13 @@ def span_of(times: pd.Index | pd.Series) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
-def without_long_gaps(history: History, context: int, season: int) -> History:
+def without_long_gaps(history: History, context: int, seasons: tuple[int, ...]) -> History:
     """For a model that sees ``context`` steps: a series that has had no value for most of them is
     moved later by whole seasons, so that the model still sees how it ended."""
     valued = history.valued_lengths()
-    gaps, season = (history.lengths - valued) * (valued > 0), season if 2 * season <= context else 1
-    shift = np.maximum(-((context // 2 - gaps) // season), 0) * season
+    gaps, longest = (history.lengths - valued) * (valued > 0), min(context // 2, _LONGEST_GAP)
+    season = max((season for season in seasons if season <= longest), default=1)
+    shift = np.maximum(-((longest - gaps) // season), 0) * season
     shift = np.minimum(shift, gaps)
     if not shift.any():
         return history

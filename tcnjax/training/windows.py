@@ -68,6 +68,6 @@ class Windows:
         )
 
     def _encode(self, configured: ConfiguredModel) -> Panel:
-        steps, season = configured.training_spec.context, configured.summary.season
-        history = without_long_gaps(self.history, steps, season) if self.at_ends else self.history
+        steps, seasons = configured.spec.context, configured.spec.seasons
+        history = without_long_gaps(self.history, steps, seasons) if self.at_ends else self.history
         return configured.encode(history)

@@ -17,7 +17,7 @@ from tcnjax.uncertainty.mixing import mix
 USUAL_SHARE = 0.35  # of the table's network, on a large table, before validation has spoken
 # Real series surprise a little more than generated ones, so the width starts above 1.
 UNTRAINED = {"share": np.zeros((), np.float32), "width": np.array(1.02, np.float32)}
-_ENOUGH_SHARE = 0.15  # a network that has earned this much takes over where the prior is blind
+_LATELY = 28  # steps
 _LOW, _MIDDLE, _HIGH = (LEVELS.index(level) for level in (0.1, 0.5, 0.9))
 _WILD = 3  # a ratio of 80% intervals
 _WILDEST = 40  # a ratio of 80% intervals
@@ -34,8 +34,7 @@ _STEADY_BY = 130  # values
 class Cues(NamedTuple):
     """What a window itself says about which forecast to believe."""
 
-    known: Bool[Any, " batch"]  # if not, the series is new, and its peers say more than a network
-    blind: Float[Any, "batch horizon"]  # 1 where a covariate is unlike any in the context
+    known: Bool[Any, " batch"]  # whether it has had a value lately, without which a TCN is lost
     steady: Float[Any, " batch"]  # 1 for a series that has had one value for long
     constant: Float[Any, "batch knots"]  # the forecast that it keeps that value
     special: Float[Any, "batch horizon"]  # the factor of special days, which the network lacks
@@ -45,15 +44,9 @@ class Cues(NamedTuple):
 
 
 def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
-    """Look at the context and the future covariates of each window."""
-    xp, (y, seen, covariates) = namespace(batch.y), prior_inputs(batch)
-    steps, known = y.shape[1], seen.any(1)
-    shown = (seen | ~known[:, None])[..., None]
-    before, ahead = covariates[:, :steps], covariates[:, steps:]
-    low = xp.where(shown, before, 1e9).min(1, keepdims=True)
-    high = xp.where(shown, before, -1e9).max(1, keepdims=True)
-    beyond = xp.abs(ahead - xp.clip(ahead, low, high)) / (high - low + 0.1)
-    blind = xp.clip(beyond.max(-1, initial=0) - 1, 0, 1)
+    """Look at the context of each window."""
+    xp, (y, seen, _) = namespace(batch.y), prior_inputs(batch)
+    steps, known = y.shape[1], seen[:, -max(batch.spec.horizon, _LATELY) :].any(1)
 
     position = np.arange(steps, dtype=np.int32)
     last = xp.take_along_axis(y, (position * seen).max(1, keepdims=True), 1)
@@ -63,21 +56,21 @@ def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
     pause = max((s for s in batch.spec.seasons if s < steps), default=0) + 2 * batch.spec.horizon
     age = (run - pause * (changed >= 0) - _STEADY_FROM).astype(np.float32)
     steady = xp.clip(age / (_STEADY_BY - _STEADY_FROM), 0, 1)
-    constant, special = last + counts * (np.array(LEVELS, np.float32) - 0.5), 0 * blind
+    constant = last + counts * (np.array(LEVELS, np.float32) - 0.5)
+    special = xp.zeros((len(y), batch.spec.horizon), np.float32)
     if "shared.special" in weights and batch.hours is not None:
         hours = batch.hours[:, batch.spec.history :]
         special = special_effect(weights, hours, batch.static_codes[:, 0])
     special = xp.exp(special * (y >= 0).all(1, keepdims=True))
     keeps_mean = gets_mean(batch)
     record = xp.maximum((y * seen).max(1), counts * _LEAST_RECORD) * keeps_mean
-    return Cues(known, blind, steady, constant, special, keeps_mean, record, counts)
+    return Cues(known, steady, constant, special, keeps_mean, record, counts)
 
 
 def blend(prior: Knots, own: Knots, found: Cues, share: Any, width: Any) -> Knots:
     """Average the quantiles, giving ``share`` to ``own``; then read them at levels that are
     ``width`` times as far from the median, in normal scores."""
     xp, own = namespace(prior), own * found.special[..., None]
-    share = share + found.blind * (xp.minimum(share / _ENOUGH_SHARE, 1) - share)
     # An origin on a spike can make the prior's forecast wild. Its width then gives it away.
     spread, own_spread = (k[..., _HIGH] - k[..., _LOW] for k in (prior, own))
     wildness = spread / (_WILD * xp.maximum(own_spread, spread / _WILDEST) + 1e-30)

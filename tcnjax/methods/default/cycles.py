@@ -218,32 +218,3 @@ def from_changes(x: Steps, seen: Steps, season: int, leads: Leads) -> Ahead:
     cycles = (1 + (leads[:, None] - 1) // season).astype(np.float32)
     last = x[np.maximum(steps - season + (leads - 1) % season, 0)]
     return last + same.astype(np.float32) @ ahead + usual * cycles / (1 + cycles / 30)
-
-
-def same_date(
-    x: Steps, seen: Steps, seasons: tuple[int, int], leads: Leads
-) -> tuple[PerLead, PerWindow]:
-    """For days without their weekly pattern: how each lead's date stood out in earlier years, and
-    its day of the month in earlier months. Then how well each of the two has repeated."""
-    xp, steps = namespace(x), len(x)
-    if seasons[0] != 7:
-        none = xp.zeros((4, len(leads), x.shape[1]), np.float32)
-        return none, none[:2, 0]
-    rest = (x - moving_average(x, seen, 15)) * seen
-
-    def earlier(period: float, count: int) -> tuple[Any, Any]:
-        lags = np.round(period * np.arange(1, count + 1)).astype(int)
-        rows = steps - 1 + leads - lags[:, None]
-        inside = np.clip(rows, 0, steps - 1)
-        return rest[inside], seen[inside] * (rows == inside)[..., None]
-
-    def repeats(lags: tuple[int, ...]) -> Any:
-        later, first = rest[lags[0] :], lags[0]
-        before: Any = sum(delayed(rest[: len(later)], lag - first) for lag in lags)
-        sizes = total(later * (before != 0), later) * total(before * before, seen[first:])
-        return 4 * total(later, before) / xp.sqrt(sizes + 1e-9)
-
-    years, mask = earlier(365.25, 3)
-    terms = [years[0] * mask[0], average(years, mask), order_statistics(years, mask, [0.5])[0]]
-    terms.append(average(*earlier(365.25 / 12, 24)))
-    return stacked(terms), stacked([repeats((365, 730)), repeats((30, 61, 122, 152, 183))])

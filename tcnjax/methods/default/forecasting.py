@@ -14,7 +14,7 @@ from tcnjax.methods.default.averages import Leads, namespace
 from tcnjax.methods.default.effects.applying import shared_effect, with_effect
 from tcnjax.methods.default.intermittent import with_mean
 from tcnjax.methods.default.network import Weights
-from tcnjax.methods.default.views import Views, describe
+from tcnjax.methods.default.views import NEAR, Views, describe
 from tcnjax.runtime.runner import Located, WindowIndex
 from tcnjax.uncertainty.levels import SCORES
 
@@ -126,14 +126,16 @@ def _on_the_real_clock(batch: Batch, forecast: Knots) -> Knots:
 
 def views_in_parts(batch: Batch, leads: Leads, counts: bool) -> Iterator[Views]:
     """The views of a few windows at a time. A series' views do not depend on the others."""
-    y, seen, covariates = prior_inputs(batch)
+    spec, (y, seen, covariates) = batch.spec, prior_inputs(batch)
     if leading := list(_leading(batch, leads.max())):
         covariates = namespace(y).concatenate([covariates, *leading], -1)
     y, seen, covariates = _on_one_clock(batch, y, seen, covariates)
-    size = max(min(_CELLS // len(leads), _STEPS // (y.shape[1] * (1 + covariates.shape[-1]))), 1)
+    steps = min(y.shape[1], NEAR) * (1 + covariates.shape[-1])
+    size = max(min(_CELLS // len(leads), _STEPS // steps), 1)
     size = size if namespace(y) is np else len(y)
     for rows in (slice(first, first + size) for first in range(0, len(y), size)):
-        yield describe(y[rows], seen[rows], covariates[rows], batch.spec.seasons, leads, counts)
+        today = None if batch.hours is None else batch.hours[rows, spec.history - 1] // 24
+        yield describe(y[rows], seen[rows], covariates[rows], spec.seasons, leads, counts, today)
 
 
 def forecaster(weights: Weights, batch: Batch, counts: bool) -> Callable[[Weights], Knots]:

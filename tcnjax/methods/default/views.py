@@ -34,9 +34,9 @@ from tcnjax.methods.default.cycles import (
     estimate_season,
     from_changes,
     own_cycle,
-    same_date,
     same_phase,
 )
+from tcnjax.methods.default.dates import Days, earlier_months, earlier_years, steps_in_week
 from tcnjax.methods.default.regression import Columns, covariate_effect
 from tcnjax.uncertainty.levels import DECILES
 
@@ -44,6 +44,8 @@ QUANTILES = (0.005, 0.025, *DECILES, 0.95, 0.975, 0.99, 0.995, 0.999)
 FARTHEST = 2000  # in units: the farthest that a past value is shown, or a target counted
 _RATE_HALF_LIVES = (4, 12, 40, 150, 1e6)
 _LONGEST_SAMPLE = 1024
+NEAR = 4096  # the steps that are analysed. Older ones only serve as earlier years
+_LONGEST_CONTEXT = 80_000
 Named = dict[str, Any]  # groups of inputs by name, each with its inputs along the first axis
 
 
@@ -66,14 +68,16 @@ def useful_context(seasons: tuple[int, ...], horizon: int) -> int:
     longest = max(seasons, default=10)
     cycles = 24 if longest <= 24 else 10 if longest <= 200 else 8 if longest <= 340 else 4
     days = 28 * seasons[0] if len(seasons) > 1 else 0
-    return int(np.clip(max(cycles * longest, days, 6 * horizon), 128, 4096))
+    near, week = max(cycles * longest, days, 6 * horizon), steps_in_week(seasons)
+    years = 110 * week * (horizon > week)  # two, and some weeks to take their level from
+    return max(int(np.clip(near, 128, NEAR)), years * (years <= _LONGEST_CONTEXT))
 
 
 def _analyse(
-    x: Steps, seen: Steps, covariates: Columns, seasons: tuple[int, int], leads: Leads
-) -> tuple[Ahead, Ahead, Named, Named, Named, Steps, Steps]:
+    x: Steps, seen: Steps, covariates: Columns, seasons: tuple[int, int], leads: Leads, today: Days
+) -> tuple[Ahead, Ahead, Named, Named, Named, Steps, Steps, Ahead]:
     """A base forecast, its error, the terms, the statistics by lead and by window, the series
-    without its seasons, and the covariates' effect."""
+    without its seasons, the covariates' effect, and the size of the date's."""
     xp, steps, origins = namespace(x), len(x), past_origins(len(x))
     effect = covariate_effect(x, seen, covariates, seasons, leads)
     x = (x - effect.total[:steps]) * seen
@@ -96,7 +100,7 @@ def _analyse(
     expected = effect.total + second.cycle[(np.arange(len(effect.total)) - steps) % seasons[1]]
     like, like_record = from_like_origins(rest, seen, expected, seasons[0], leads)
     course, statistics = dynamics(rest, seen)
-    dates, repeats = same_date(x - first.within, seen, seasons, leads)
+    dates = earlier_months(x - first.within, seen, seasons[0], leads, today)
     terms = {
         "candidates": xp.concatenate([absent, tried.terms]),
         "first season": first.terms,
@@ -104,7 +108,7 @@ def _analyse(
         "covariates": effect.terms,
         "like origins": xp.concatenate([like[1:], like[:1] + ahead - tried.mix]),
         "latest course": xp.broadcast_to(course[:6, None], (6, *ahead.shape)),
-        "same date": dates,
+        "same date": dates.terms,
         "seasonal changes": (from_changes(x, seen, seasons[0], leads) - tried.mix)[None],
     }
     by_lead = {
@@ -112,13 +116,14 @@ def _analyse(
         "spreads and novelty": xp.stack([first.spread, second.spread, effect.novelty]),
         "like origins' slopes": like_record[:3],
         "like origins' errors": log_ratio(like_record[3:] + 0.03 * tried.error, tried.error),
+        "same date": dates.by_lead,
     }
     by_window = {
         "dynamics": statistics,
         "first season": first.statistics,
         "second season": second.statistics,
         "covariates": effect.statistics,
-        "same date": repeats,
+        "same date": dates.by_window,
     }
     return (
         tried.mix + effect.total[steps - 1 + leads],
@@ -128,6 +133,7 @@ def _analyse(
         by_window,
         rest,
         xp.broadcast_to(effect.total, (len(effect.total), x.shape[1])),
+        dates.move,
     )
 
 
@@ -138,17 +144,26 @@ def named_views(
     seasons: tuple[int, ...],
     leads: Leads,
     counts: bool = False,
+    today: Days | None = None,
 ) -> Views:
     """The views of each window at ``leads``, with ``window``, ``lead`` and ``terms`` ``Named``.
 
     The analysis runs twice: on the values, and on their logarithm, in which seasons and effects
     multiply. With ``counts``, the forecast is of the count plus uniform noise on (-0.5, 0.5).
+    ``today`` is the date of each window's last step. Without it, any date does for all.
     """
     xp, windows = namespace(y), len(y)
-    two = (*(s for s in seasons if s < y.shape[1]), 1, 1)[:2]
+    two = (*(s for s in seasons if s < min(y.shape[1], NEAR)), 1, 1)[:2]
     alike = xp is np and (observed == observed[:1]).all()
-    seen = contiguous((observed[:1] if alike else observed).T).astype(np.float32)
-    y = contiguous(y.T) * seen
+    all_seen = contiguous((observed[:1] if alike else observed).T).astype(np.float32)
+    whole = contiguous(y.T) * all_seen
+    y, seen, covariates = (
+        whole[-NEAR:],
+        all_seen[-NEAR:],
+        covariates[:, max(len(whole) - NEAR, 0) :],
+    )
+    today = np.zeros(1, np.int32) if today is None else today
+    today = today[:1] if isinstance(today, np.ndarray) and not np.ptp(today) else xp.tile(today, 2)
     steps, count, memory = len(y), seen.sum(0), max(30, 2 * two[0])
     weights = seen * fading(steps, memory)[:, None]
     weights = weights / (weights.sum(0) + 1e-20)
@@ -164,17 +179,22 @@ def named_views(
     bent = xp.where(positive, xp.log1p(xp.maximum(bend * z, -0.999)) / bend, xp.arcsinh(z))
     both = xp.concatenate([z, bent], 1), seen if alike else xp.tile(seen, (1, 2))
     known = xp.tile(contiguous(covariates.transpose(1, 2, 0)), (1, 1, 2))
-    found = _analyse(*both, known, (two[0], two[1]), leads)
+    found = _analyse(*both, known, (two[0], two[1]), leads, today)
     analysed = [_halves(part, windows) for part in found]
-    (plain, other), (error, bent_error), terms, by_lead, by_window, rests, effects = analysed
+    (plain, other), (error, bent_error), terms, by_lead, by_window, rests, effects, dated = analysed
     other = xp.clip(other, -12 / bend, bent.max(0) + 1.5 / bend)
     slope = xp.where(positive, xp.exp(bend * other), xp.cosh(xp.clip(other, -9, 9)))
     other = xp.where(positive, xp.expm1(bend * other) / bend, xp.sinh(xp.clip(other, -9, 9)))
     base = (plain + other) / 2
-    unit = (error + bent_error * slope) / 2 + 0.001 + 0.1 * counts / spread
+    usual_unit = (error + bent_error * slope) / 2 + 0.001 + 0.1 * counts / spread
 
     # Past values are taken without the covariates' effect, or trusting them would undo it.
     bare, usual = (z - effects[0][:steps]) * seen, base - effects[0][steps - 1 + leads]
+    older = xp.pad(effects[0][:steps], ((len(whole) - steps, 0), (0, 0)))
+    older = (xp.clip((whole - centre) / spread, -1e6, 1e6) - older) * all_seen
+    years = earlier_years(older, all_seen, steps_in_week(seasons), leads, usual, -centre / spread)
+    # After a quiet spell the errors are small, and no measure of what the calendar may bring.
+    unit = xp.hypot(usual_unit, 0.1 * xp.maximum(years.move, dated[0]))
     past = [[same_phase(v, s, leads, 8) for v in (bare, seen, zero)] for s in two]
     phases = [order_statistics(values, mask, QUANTILES) for values, mask, _ in past]
     phases = [
@@ -197,6 +217,7 @@ def named_views(
         "own cycle": cycle,
         "analogues": (like - usual) * (match[2] > 0),
         "medians": xp.stack([q[middle] for q in (*phases, *recent)]),
+        "earlier years": years.terms,
     }
     floor = xp.where(positive, (-(centre + 0.5 * counts) / spread - base) / unit, -1e4)
 
@@ -213,6 +234,8 @@ def named_views(
             v for _, mask, zeros in past for v in (zeros[-1], mask[-1], mask.mean(0))
         ],
         "analogues": [*(log_ratio(match[:2], unit) * (match[2] > 0) / 2), xp.log1p(match[2])],
+        "earlier years": [*xp.arcsinh(years.by_lead[:3] / unit), *years.by_lead[3:]],
+        "calendar's unit": [xp.log(unit / usual_unit)],
     }
     demand, rates, of_demand = _demand(xp.abs(y), seen, two[0], leads, counts)
     window = {
@@ -227,6 +250,7 @@ def named_views(
         "values": [xp.log1p(count) / 3],
         "extreme": [xp.log1p(xp.abs(z).max(0)) / 2],
         "demand": of_demand,
+        "earlier years": [*years.by_window],
     }
     samples = xp.stack([*recent, *phases]) / unit
     samples = xp.concatenate(

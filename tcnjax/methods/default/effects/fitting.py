@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel, bucket
+from tcnjax.data.slopes import pooled_slopes
 from tcnjax.layers.batch import Spec
 from tcnjax.methods.default.averages import moving_average
 from tcnjax.methods.default.cycles import folded
@@ -129,16 +130,6 @@ def _times(columns: Columns, slopes: Float[np.ndarray, " columns"]) -> Values:
     return slopes.astype(np.float32) @ columns
 
 
-def _significant(
-    slopes: Float[np.ndarray, " columns"], parts: Float[np.ndarray, "times columns"], bar: float
-) -> Float[np.ndarray, " columns"]:
-    """Shrink each slope by its variance, which comes from what each time added to its error.
-
-    All series share the shocks of one time, so their number alone proves nothing.
-    """
-    return slopes * np.maximum(1 - bar * (parts**2).sum(0) / (slopes**2 + 1e-30), 0)
-
-
 class _Fit(NamedTuple):
     """Regressions of what is left of each series without its level and its weekly pattern."""
 
@@ -169,12 +160,15 @@ class _Fit(NamedTuple):
             return np.zeros(0)
         span = self.span if self.season > 1 else max(self.span // 2, 13)
         x, y = self.rest(covariates, span=span), self.rest(logs, span=span)
-        weighted = x * self.precision(y)[:, None]
-        gram = np.tensordot(weighted, x, ((0, 2), (0, 2))).astype(float)
-        inverse = np.linalg.inv(gram + np.diag(1e-3 * np.diag(gram) + 1))
-        slopes = inverse @ (weighted @ y[..., None])[..., 0].sum(0)
-        errors = (weighted @ (y - _times(x, slopes))[..., None])[..., 0]
-        return _significant(slopes, folded(errors, 2 * self.season).sum(1) @ inverse, 4)
+        blocks = np.arange(len(y))[::-1, None] // (2 * self.season)
+        return self.pooled(x, y, self.precision(y), np.broadcast_to(blocks, y.shape))
+
+    def pooled(
+        self, x: Columns, y: Values, precision: Values, times: Int[np.ndarray, "steps series"]
+    ) -> Float[np.ndarray, " columns"]:
+        return pooled_slopes(
+            *(v[self.seen] for v in (x.swapaxes(1, 2), y, precision, times))
+        ).shrunk()
 
     def curves(self, logs: Values, hours: np.ndarray, pace: _Pace) -> tuple[Weights, int]:
         """The curves of the calendar, and how many, from the first, are effects as they stand.
@@ -245,14 +239,11 @@ class _Fit(NamedTuple):
         weights = seen / noise / np.maximum(y * y / (9 * variance), 1)
         weighted = x * weights.astype(np.float32)[:, None]
         gram = (weighted.T.copy() @ x.transpose(2, 0, 1).copy()).astype(float)
-        errors = weighted * y[:, None]
-        cross, whole = errors.sum(0, float).T, gram.sum(0)
+        cross, whole = (weighted * y[:, None]).sum(0, float).T, gram.sum(0)
         whole += np.diag(1e-3 * np.diag(whole) + 1)
         if free.any():
-            inverse, time = np.linalg.inv(whole[free][:, free]), days[seen] - days[seen].min()
-            parts = np.stack([np.bincount(time, e[seen]) for e in errors.swapaxes(0, 1)[free]], 1)
             common = common.copy()
-            common[free] = _significant(inverse @ cross.sum(0)[free], parts @ inverse, 2)
+            common[free] = self.pooled(x[:, free], y, weights, days)
         cross -= gram @ np.linalg.solve(whole, cross.sum(0))
         diagonal = np.einsum("sii->si", gram) + 1e-12
         excess = np.minimum(cross**2 / diagonal, 50) - 1.3 * (diagonal > 1e-6)
