@@ -18,11 +18,11 @@ FREQUENCIES = {
     Frequency((), 1, 10): 8,
     Frequency((2,), 2, 8): 0.3,
     Frequency((4,), 4, 12): 9,
-    Frequency((12,), 12, 24): 18,
+    Frequency((12,), 12, 24): 20,
     Frequency((26,), 26, 26): 0.5,
     Frequency((52,), 365.25 / 7, 52): 13,
     Frequency((5, 260), 261, 40): 2.5,
-    Frequency((7, 364), 365.25, 60): 16,
+    Frequency((7, 364), 365.25, 60): 19,
     Frequency((7,), 365.25, 60): 1,
     Frequency((), 365.25, 60): 2,
     Frequency((6, 42), 2191, 60): 0.5,
@@ -59,6 +59,12 @@ def draw_group(rng: np.random.Generator) -> Examples:
 
     length, apart = context + leads[-1], max(min(context, NEAR) // 5, leads[-1] // 2, 3)
     generator = Generator(rng, frequency, length + apart * (_WINDOWS_EACH - 1))
+    if rng.random() < 0.7:  # a lead near the turn of a month, often of February
+        month = (
+            np.datetime64("2000-03") + rng.integers(30) * 12 + rng.integers(2) * rng.integers(12)
+        )
+        date = month.astype("datetime64[D]") + rng.choice([-3, -2, -2, -1, -1, -1, 0])
+        generator.dates += date - generator.dates[context - 1 + rng.choice(leads)]
     series = [generator.draw(counts=counts, covariates=covariates) for _ in range(_SERIES)]
     starts = range(0, apart * _WINDOWS_EACH, apart)
     cuts = [(one, slice(start, start + length)) for one in series for start in starts]

@@ -101,7 +101,11 @@ class Generator(Families):
         closure may end after weeks. Other windows are of an item that has a season.
         """
         year = self.frequency.year
-        if family in _BUSINESS and 5 < year < origin * 1.1 and self.chance(0.07):
+        if (
+            family in _BUSINESS
+            and 5 < year < origin * 1.1
+            and self.chance(0.07 if year > 20 else 0.02)
+        ):
             return self._scaled(y, self.in_season(origin, len(y)))
         if family not in _BUSINESS or not self.chance(0.5 if family == "steady" else 0.06):
             return y

@@ -17,11 +17,9 @@ from tcnjax.uncertainty.mixing import mix
 USUAL_SHARE = 0.35  # of the table's network, on a large table, before validation has spoken
 # Real series surprise a little more than generated ones, so the width starts above 1.
 UNTRAINED = {"share": np.zeros((), np.float32), "width": np.array(1.02, np.float32)}
+_ENOUGH_SHARE = 0.15  # a network that has earned this much takes over where the prior is blind
 _LATELY = 28  # steps
 _LOW, _MIDDLE, _HIGH = (LEVELS.index(level) for level in (0.1, 0.5, 0.9))
-_WILD = 3  # a ratio of 80% intervals
-_WILDEST = 40  # a ratio of 80% intervals
-_MOST_ODDS = 10  # a factor on the share's odds
 _LEAST_MEAN = 0.3  # of the prior's
 _LEAST_RECORD = 3  # of a count
 # Medians over the record, between which the skew fades.
@@ -35,6 +33,7 @@ class Cues(NamedTuple):
     """What a window itself says about which forecast to believe."""
 
     known: Bool[Any, " batch"]  # whether it has had a value lately, without which a TCN is lost
+    blind: Float[Any, "batch horizon"]  # 1 where a covariate is unlike any in the context
     steady: Float[Any, " batch"]  # 1 for a series that has had one value for long
     constant: Float[Any, "batch knots"]  # the forecast that it keeps that value
     special: Float[Any, "batch horizon"]  # the factor of special days, which the network lacks
@@ -44,9 +43,14 @@ class Cues(NamedTuple):
 
 
 def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
-    """Look at the context of each window."""
-    xp, (y, seen, _) = namespace(batch.y), prior_inputs(batch)
+    """Look at the context and the future covariates of each window."""
+    xp, (y, seen, covariates) = namespace(batch.y), prior_inputs(batch)
     steps, known = y.shape[1], seen[:, -max(batch.spec.horizon, _LATELY) :].any(1)
+    before, ahead, shown = covariates[:, :steps], covariates[:, steps:], seen[..., None]
+    low = xp.where(shown, before, 1e9).min(1, keepdims=True)
+    high = xp.where(shown, before, -1e9).max(1, keepdims=True)
+    beyond = xp.abs(ahead - xp.clip(ahead, low, high)) / (high - low + 0.1)
+    blind = xp.clip(beyond.max(-1, initial=0) - 1, 0, 1)
 
     position = np.arange(steps, dtype=np.int32)
     last = xp.take_along_axis(y, (position * seen).max(1, keepdims=True), 1)
@@ -56,26 +60,23 @@ def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
     pause = max((s for s in batch.spec.seasons if s < steps), default=0) + 2 * batch.spec.horizon
     age = (run - pause * (changed >= 0) - _STEADY_FROM).astype(np.float32)
     steady = xp.clip(age / (_STEADY_BY - _STEADY_FROM), 0, 1)
-    constant = last + counts * (np.array(LEVELS, np.float32) - 0.5)
-    special = xp.zeros((len(y), batch.spec.horizon), np.float32)
+    constant, special = last + counts * (np.array(LEVELS, np.float32) - 0.5), 0 * blind
     if "shared.special" in weights and batch.hours is not None:
         hours = batch.hours[:, batch.spec.history :]
         special = special_effect(weights, hours, batch.static_codes[:, 0])
     special = xp.exp(special * (y >= 0).all(1, keepdims=True))
     keeps_mean = gets_mean(batch)
     record = xp.maximum((y * seen).max(1), counts * _LEAST_RECORD) * keeps_mean
-    return Cues(known, steady, constant, special, keeps_mean, record, counts)
+    return Cues(known, blind, steady, constant, special, keeps_mean, record, counts)
 
 
 def blend(prior: Knots, own: Knots, found: Cues, share: Any, width: Any) -> Knots:
     """Average the quantiles, giving ``share`` to ``own``; then read them at levels that are
     ``width`` times as far from the median, in normal scores."""
     xp, own = namespace(prior), own * found.special[..., None]
-    # An origin on a spike can make the prior's forecast wild. Its width then gives it away.
-    spread, own_spread = (k[..., _HIGH] - k[..., _LOW] for k in (prior, own))
-    wildness = spread / (_WILD * xp.maximum(own_spread, spread / _WILDEST) + 1e-30)
-    odds = xp.clip(wildness, 1, _MOST_ODDS)
-    share = share * odds / (share * odds + 1 - share) * found.known[:, None]
+    share = share + found.blind * (xp.minimum(share / _ENOUGH_SHARE, 1) - share)
+    share = share * found.known[:, None]
+    own = _within_reach(prior, own, share)
     mixed, counts = mix(xp.stack([prior, own]), xp.stack([1 - share, share])), found.counts
     # The network's tail is a straight line, so only its deciles may move an intermittent mean.
     mean = mean_of(prior, counts)
@@ -85,6 +86,19 @@ def blend(prior: Knots, own: Knots, found: Cues, share: Any, width: Any) -> Knot
     knots = _damp_upper_tail(values_at(mixed, width * SCORES.astype(np.float32)), found.record)
     knots = with_mean(_remove_skew(knots, found.record), mean, found.keeps_mean[:, None], counts)
     return knots + found.steady[:, None, None] * (found.constant[:, None] - knots)
+
+
+def _within_reach(prior: Knots, own: Knots, share: Float[Any, "batch horizon"]) -> Knots:
+    """Move the network's forecast until its median is one that the prior finds plausible.
+
+    Where the two are far apart, it is mostly the network that has left what it was trained on. The
+    more share it has earned, the farther it may go.
+    """
+    xp, middle = namespace(prior), prior[..., _MIDDLE]
+    reach = 0.5 / ((1 - share) ** 2 + 1e-6)
+    low, high = (middle + reach * (prior[..., side] - middle) for side in (_LOW, _HIGH))
+    move = (xp.clip(own[..., _MIDDLE], low, high) - own[..., _MIDDLE]) * (high > low)
+    return own + move[..., None]
 
 
 def _damp_upper_tail(knots: Knots, record: Float[Any, " batch"]) -> Knots:

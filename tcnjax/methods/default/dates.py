@@ -54,9 +54,9 @@ def _month_starts() -> Int[np.ndarray, " months"]:
 
 def _days_since_same_date(
     days: Int[Any, "leads #windows"],
-) -> list[tuple[Int[Any, "months leads #windows"], Any]]:
+) -> tuple[list[tuple[Int[Any, "months leads #windows"], Any]], Int[Any, "leads #windows"]]:
     """For each of the earlier months, and whether it has that day. Days are counted from a
-    month's start, and then from its end."""
+    month's start, and then from its end. Also gives the days to the next month."""
     xp, days = namespace(days), days % _ERA_DAYS
     starts = xp.asarray(_month_starts())
     month = days * _ERA_MONTHS // _ERA_DAYS + _MONTHS_BACK[-1] + 1  # right to within one
@@ -64,7 +64,8 @@ def _days_since_same_date(
     earlier = month[None] - _MONTHS_BACK[:, None, None]
     first, end = starts[earlier], starts[earlier + 1]
     lags = starts[month][None] - first, starts[month + 1][None] - end
-    return [(lag, (first <= days[None] - lag) & (days[None] - lag < end)) for lag in lags]
+    found = [(lag, (first <= days[None] - lag) & (days[None] - lag < end)) for lag in lags]
+    return found, starts[month + 1] - days
 
 
 def _before(x: Steps, seen: Steps, leads: Leads, lags: Any, exists: Any = True) -> tuple[Any, Any]:
@@ -97,16 +98,17 @@ def earlier_months(x: Steps, seen: Steps, season: int, leads: Leads, today: Days
     """For days without their weekly pattern: how each lead's date stood out in earlier years,
     months and quarters. ``today`` is the date of the last step."""
     if season != 7:
-        return _nothing(x, leads, (9, 4, 2))
+        return _nothing(x, leads, (10, 4, 2))
     xp, rest = namespace(x), (x - moving_average(x, seen, 15)) * seen
-    dates = _days_since_same_date(today[None] + leads[:, None].astype(np.int32))
+    dates, left = _days_since_same_date(today[None] + leads[:, None].astype(np.int32))
     forward, backward = (_before(rest, seen, leads, *each) for each in dates)
-    years, mask = (v[np.flatnonzero(_MONTHS_BACK % 12 == 0)] for v in forward)
-    terms, sureness, moves = (
-        [years[0] * mask[0], average(years, mask), _median(years, mask)],
-        [],
-        [],
+    # The last days of February are counted from its end.
+    late, yearly = left <= 3, np.flatnonzero(_MONTHS_BACK % 12 == 0)
+    years, mask = (
+        xp.where(late, b[yearly], f[yearly]) for f, b in zip(forward, backward, strict=True)
     )
+    terms = [years[0] * mask[0], average(years, mask), _median(years, mask)]
+    middles, sureness = [], []
     for values, mask in (forward, backward):
         terms.append(average(values[:24], mask[:24]))
         for months in (slice(12), slice(2, 24, 3)):
@@ -115,7 +117,9 @@ def earlier_months(x: Steps, seen: Steps, season: int, leads: Leads, today: Days
             spread = average(xp.abs(some - middle), shown) + 0.01
             terms.append(middle)
             sureness.append(xp.arcsinh(middle * xp.sqrt(xp.maximum(count - 1, 0)) / spread) / 2)
-            moves.append(xp.abs(middle) * (count > 2))
+            middles.append(middle * (count > 2))
+    sure = stacked(sureness)
+    surest = average(stacked(middles), xp.exp(8 * (xp.abs(sure) - xp.abs(sure).max(0))))
 
     def repeats(lags: tuple[int, ...]) -> Each:
         later, first = rest[lags[0] :], lags[0]
@@ -124,7 +128,7 @@ def earlier_months(x: Steps, seen: Steps, season: int, leads: Leads, today: Days
         return 4 * total(later, before) / xp.sqrt(sizes + 1e-9)
 
     record = stacked([repeats((365, 730)), repeats((30, 61, 122, 152, 183))])
-    return Earlier(stacked(terms), stacked(sureness), record, stacked(moves).max(0))
+    return Earlier(stacked([*terms, surest]), sure, record, xp.abs(stacked(middles)).max(0))
 
 
 def earlier_years(

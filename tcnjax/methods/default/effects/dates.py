@@ -58,10 +58,11 @@ def special_days(residual: Curve, weekdays: Curve, days: Days) -> Curve:
     day's weekday.
     """
     dates, noise = days.view("datetime64[D]"), _noise(residual, days)
-    year, month = dates.astype("datetime64[Y]"), dates.astype("datetime64[M]")
+    year = dates.astype("datetime64[Y]")
     years = np.unique(year[~np.isnan(residual)])[:, None]
     shift, from_easter = (years - year).astype(int), days - _easter(year)
-    same = ((month + (years - year)) + (dates - month)).view(np.int64) - days[0]
+    anchor = (dates + 3).astype("datetime64[M]")  # a month's last three days count from its end
+    same = ((anchor + (years - year)) + (dates - anchor)).view(np.int64) - days[0]
     by_date = _at(residual, same)
     by_easter = _at(residual, _easter(years) + from_easter - days[0])
     easter_odds = np.where(abs(from_easter) <= 2, 10, 0.4 * (abs(from_easter - 5) <= 57))
