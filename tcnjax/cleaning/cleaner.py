@@ -19,7 +19,7 @@ from tcnjax.errors import listing
 from tcnjax.notes import Note, about, info
 from tcnjax.uncertainty.levels import SCORES, values_at
 
-_DOUBT = 1.3  # on the normal scores below the median, after a last value that was set aside
+_DOUBT = 1.25  # on the normal scores below the median, after a last value that was set aside
 
 
 class Cleaned(NamedTuple):

@@ -189,14 +189,15 @@ def _beats(tuned: FittedModel, held_out: Variables, start: FittedModel, job: Job
     if not holdout.exists:
         return True
     # A few windows can flatter a wrecked model, and the final pass comes after the last check. So
-    # the final variables must also win on more windows, which they were trained on.
+    # the final variables must also win on more windows. They were trained on those, which
+    # flatters them too, so the margin stays as wide.
     first = holdout.ends - _EARLIER_HORIZONS * tuned.config.horizon
     recent = holdout.from_steps(np.maximum(first, holdout.ends // 2), tuned.method.holdout_windows)
     for windows, variables in ((holdout, held_out), (recent, tuned.variables)):
         models = ((tuned.method, variables), (start.method, start.variables))
         knots = np.stack([method.quantiles(own, windows) for method, own in models])
         new, old = windows.score(knots, training.metric)
-        if not new < windows.clear_gain() * np.nan_to_num(old, nan=np.inf):
+        if not new < holdout.clear_gain() * np.nan_to_num(old, nan=np.inf):
             return False
     return True
 

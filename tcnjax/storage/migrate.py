@@ -7,7 +7,7 @@ the prior's weights, and notes that were only text. In all three, each host had 
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -140,26 +140,26 @@ def _with_later_settings(value: Any) -> Any:
 
 
 def checkpoint(
-    identity: dict[str, Any], ours: dict[str, Any], training: Training
+    identity: dict[str, Any], ours: Callable[[], dict[str, Any]], training: Training
 ) -> dict[str, Any]:
     """The identity of the fit that a folder of checkpoints belongs to, to compare with ``ours``."""
     if (written := identity.pop("format")) == FORMAT:
         return identity
-    # Each host had checksums of its own share. Format 3 had them of values that it had screened.
-    several = len(identity.get("validation span", ())) > 1
-    if several or (written == 3 and identity.get("data") != ours.get("data")):
-        identity["series"] = identity.pop("data")[0]
-        if several:
-            del identity["validation span"]
-        text = "Of these checkpoints from an earlier release, the values cannot be checked."
-        tell([warning("unchecked_checkpoints", text)])
-    # An optax object was known by its code before its first call, and a model to fine-tune by its
-    # prior too.
+    # An optax object was known by its code before its first call, which `ours` makes. A model to
+    # fine-tune was known by its prior too.
     for name in training.own:
         if identity.get(name) == fingerprint(getattr(training, name)):
             del identity[name]
     if identity.get("starting weights"):
         del identity["starting weights"]
+    # Each host had checksums of its own share. Format 3 had them of values that it had screened.
+    several = len(identity.get("validation span", ())) > 1
+    if several or (written == 3 and identity.get("data") != ours().get("data")):
+        identity["series"] = identity.pop("data")[0]
+        if several:
+            del identity["validation span"]
+        text = "Of these checkpoints from an earlier release, the values cannot be checked."
+        tell([warning("unchecked_checkpoints", text)])
     return _with_later_settings(identity) if written == 1 else identity
 
 

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import cache
 from typing import Any, Self
 
 from tcnjax.config import Training
@@ -53,8 +54,8 @@ class Checkpoints:
             migrate.check_format((theirs := json.loads(owner.read()))["format"], place)
         except (json.JSONDecodeError, UnicodeError, TypeError, KeyError) as error:
             raise InputError(f"{owner} is damaged ({error}). Choose another folder.") from error
-        ours = as_read(identity())
-        if differing := differences(migrate.checkpoint(theirs, ours, training), ours):
+        ours = cache(lambda: as_read(identity()))
+        if differing := differences(migrate.checkpoint(theirs, ours, training), ours()):
             raise InputError(
                 f"{place} holds checkpoints of another fit, which differs in "
                 f"{listing(differing)}. Choose another checkpoint_dir, or delete that folder."

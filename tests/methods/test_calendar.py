@@ -33,7 +33,7 @@ def test_a_peak_comes_on_its_day_of_the_month_and_on_no_other(training, marked, 
     ds, rng = pd.date_range(end=end, periods=900), np.random.default_rng(0)
     found = forecast(ds, rng.normal(50 + 100 * marked(ds), 3), 21, training)
     wanted = 50 + 100 * marked(pd.DatetimeIndex(found["ds"]))
-    np.testing.assert_allclose(found["mean"], wanted, rtol=0.25)
+    np.testing.assert_allclose(found["mean"], wanted, atol=20)
 
 
 def test_a_quarters_end_is_told_from_a_months():
@@ -70,4 +70,4 @@ def test_hours_follow_the_year_for_months_ahead(start):
     y = np.random.default_rng(0).normal(y, 3)
     found, later = forecast(ds[:-2500], y[:-2500], 2500), y[-2500:]
     assert np.abs(found["mean"] - later).mean() < 8
-    assert 0.6 < ((found["q0.1"] < later) & (later < found["q0.9"])).mean()
+    assert ((found["q0.1"] < later) & (later < found["q0.9"])).mean() > 0.6

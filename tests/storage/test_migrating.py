@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import optax
@@ -42,7 +41,10 @@ def test_models_of_every_released_format_still_open(path, monkeypatch):
     model = tj.Forecaster.load(folder / name)
     found = model.predict(future=plan(frozen_table())).to_frame().filter(like="q0")
     renewed = "new_prior" in [note.kind for note in model.notes]
-    assert renewed == (folder.name == "format-2" and name in ("pretrained", "hierarchy"))
+    with_prior = {"pretrained", "hierarchy"} | (
+        {"combination"} if folder.name > "format-2" else set()
+    )
+    assert renewed == (folder.name in ("format-2", "format-3") and name in with_prior)
     np.testing.assert_allclose(model._fitted.history.y, frozen_table()["y"], rtol=1e-6)
     if renewed:
         assert_near_with_another_prior(found.to_numpy(), expected.to_numpy())
@@ -101,11 +103,18 @@ def test_the_second_releases_default_resumes_searches_on_and_opens_as_an_ensembl
         assert_near_with_another_prior(quantiles(model, table)[:, 4], expected[name])
 
 
-@pytest.mark.parametrize("path", ["format-2/pretrained", "second-default/ensemble"])
+def stored_arrays(folder):
+    index = json.loads((folder / "model.json").read_text())["weights"]
+    arrays = read_arrays(folder / "weights", index)
+    return arrays.get("variables", arrays)
+
+
+@pytest.mark.parametrize(
+    "path", ["format-2/pretrained", "second-default/ensemble", "third-default/model"]
+)
 def test_a_new_prior_leaves_the_trained_weights_as_they_were_stored(path):
-    index = json.loads((SAVED / path / "model.json").read_text())["weights"]
     variables = tj.Forecaster.load(SAVED / path).variables
-    assert_same(variables["params"], read_arrays(SAVED / path / "weights", index)["params"])
+    assert_same(variables["params"], stored_arrays(SAVED / path)["params"])
 
 
 def assert_as_in_the_third_release(model, name):
@@ -115,23 +124,19 @@ def assert_as_in_the_third_release(model, name):
     np.testing.assert_allclose(found, expected, atol=1)
 
 
-def test_a_default_with_shared_effects_forecasts_as_it_did():
-    """This fails if what the prior computes is changed, and its version is not."""
-    model = tj.Forecaster.load(THIRD / "model")
-    assert "new_prior" not in [note.kind for note in model.notes]
-    assert_as_in_the_third_release(model, "model")
-
-
-def test_a_model_with_another_prior_gets_todays_and_keeps_the_rest(tmp_path, monkeypatch):
-    before = tj.Forecaster.load(THIRD / "model")
-    before.save(tmp_path / "model")
-    monkeypatch.setattr("tcnjax.pipeline.save.prior_version", lambda: "later")
-    model = tj.Forecaster.load(tmp_path / "model")
+def test_a_model_with_another_prior_gets_todays_once_and_keeps_the_rest(tmp_path):
+    model, stored = tj.Forecaster.load(THIRD / "model"), stored_arrays(THIRD / "model")
     assert ("new_prior", "warning") in [(note.kind, note.severity) for note in model.notes]
-    assert_same(*({**each.variables, "prior": None} for each in (model, before)))
+    assert_same(model.variables["blend"], stored["blend"])
     price = model.variables["prior"]["shared.slopes"][:, 3]  # which that release did not find
-    assert (price < -0.2).all() and (before.variables["prior"]["shared.slopes"][:, 3] > -0.01).all()
-    np.testing.assert_array_equal(model._fitted.history.y, before._fitted.history.y)
+    assert (price < -0.2).all() and (stored["prior"]["shared.slopes"][:, 3] > -0.01).all()
+    assert np.nansum(model._fitted.history.y) == pd.read_parquet(THIRD / "table.parquet")["y"].sum()
+    expected = pd.read_csv(THIRD / "expected.csv").query("model == 'model'")["q0.5"].to_numpy()
+    assert np.abs(model.predict().to_frame()["q0.5"] - expected).sum() < 0.05 * expected.sum()
+    model.save(tmp_path / "model")
+    again = tj.Forecaster.load(tmp_path / "model")
+    assert len(again.notes) == len(model.notes)
+    assert_same(again.variables, model.variables)
 
 
 @pytest.mark.slow
@@ -152,10 +157,10 @@ def test_the_third_releases_checkpoints_and_search_go_on(name, tmp_path):
         model = tj.Forecaster(tiny("mlp") if name in own else default, training=training, **SHOP)
         assert model.fit(table).training_log["seconds"][0] == before[0]["seconds"]
     if name in ("model", "study"):  # a checkpoint holds the network; the prior is adapted anew
-        stored = tj.Forecaster.load(THIRD / "model").variables
-        variables = model.variables | {part: stored[part] for part in ("prior", "blend")}
-        model._state = replace(model._fitted, variables=variables)
-    assert_as_in_the_third_release(model, name)
+        stored = stored_arrays(THIRD / name.replace("study", "study/trial-0"))
+        assert_same(model.variables["params"], stored["params"], 2e-3)
+    else:
+        assert_as_in_the_third_release(model, name)
 
 
 def test_a_third_releases_checkpoint_goes_on_though_other_values_are_now_set_aside(
