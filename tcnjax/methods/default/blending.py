@@ -32,7 +32,7 @@ _STEADY_BY = 130  # values
 class Cues(NamedTuple):
     """What a window itself says about which forecast to believe."""
 
-    known: Bool[Any, " batch"]  # whether it has had a value lately, without which a TCN is lost
+    known: Bool[Any, " batch"]  # whether it has lately had a value other than 0
     blind: Float[Any, "batch horizon"]  # 1 where a covariate is unlike any in the context
     steady: Float[Any, " batch"]  # 1 for a series that has had one value for long
     constant: Float[Any, "batch knots"]  # the forecast that it keeps that value
@@ -45,7 +45,7 @@ class Cues(NamedTuple):
 def cues(weights: Weights, batch: Batch, counts: bool) -> Cues:
     """Look at the context and the future covariates of each window."""
     xp, (y, seen, covariates) = namespace(batch.y), prior_inputs(batch)
-    steps, known = y.shape[1], seen[:, -max(batch.spec.horizon, _LATELY) :].any(1)
+    steps, known = y.shape[1], (seen & (y != 0))[:, -max(batch.spec.horizon, _LATELY) :].any(1)
     before, ahead, shown = covariates[:, :steps], covariates[:, steps:], seen[..., None]
     low = xp.where(shown, before, 1e9).min(1, keepdims=True)
     high = xp.where(shown, before, -1e9).max(1, keepdims=True)
@@ -75,7 +75,8 @@ def blend(prior: Knots, own: Knots, found: Cues, share: Any, width: Any) -> Knot
     ``width`` times as far from the median, in normal scores."""
     xp, own = namespace(prior), own * found.special[..., None]
     share = share + found.blind * (xp.minimum(share / _ENOUGH_SHARE, 1) - share)
-    share = share * found.known[:, None]
+    # A network that has only seen gaps and zeros cannot foresee a series' start or its season.
+    share = share * (found.known[:, None] | (xp.abs(prior[..., _MIDDLE]) < 0.5 * found.counts))
     own = _within_reach(prior, own, share)
     mixed, counts = mix(xp.stack([prior, own]), xp.stack([1 - share, share])), found.counts
     # The network's tail is a straight line, so only its deciles may move an intermittent mean.

@@ -161,6 +161,9 @@ def earlier_years(
     changes = [average(change, known), average(change[:3], known[:3])]
     spreads = [average(xp.abs(v - average(v, mask)), mask) for v in (values, moved, grown[0])]
     zeros = average(xp.abs(values - zero) < TINY * (1 + xp.abs(zero)), mask)
+    # A series that has left its old level has left the swings of that level too.
+    swing, away = xp.abs(middle - then[0, 0]), xp.abs(now - then)[0, 0]
+    swing = swing * (swing / (swing + away + TINY)) ** 2
     rise, steady = weeks - delayed(weeks, 4), shown * delayed(shown, 4)
     record = [
         3 * _correlation(weeks, *pairs[0]),
@@ -171,5 +174,5 @@ def earlier_years(
         stacked([*((each - base) * found for each in forecasts), *changes]),
         stacked([*spreads, 2 * zeros, mask.sum(0) / 4]),
         stacked(record),
-        xp.abs(middle - base) * (mask.sum(0) > 2),
+        xp.minimum(xp.abs(middle - base), swing) * (mask.sum(0) > 2),
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Bool, Float, Int
 
 from tcnjax.core.windows import windows_at
@@ -95,13 +96,16 @@ def draw_sample(panel: Panel, spec: Spec, grid: Grid, ends: Int[np.ndarray, " se
 
 def fit_shared(sample: Sample, seen: Seen, spec: Spec, grid: Grid) -> Weights:
     """The weights named ``shared``, from the steps ``seen``; none if nothing can be learned."""
-    size = (sample.y * seen).sum(0) / np.maximum(seen.sum(0), 1)
-    seen, size, pace = seen & (size > 0), np.maximum(size, 1e-30), _Pace.of(grid)
+    pace = _Pace.of(grid)
+    season = pace.week if len(seen) > 3 * pace.week else 1
+    span = 4 * season if season > 1 else max(round(min(pace.year, 52)), 12)
+    # Out of its season an item says nothing of a date, and the season's edges are no special days.
+    seen = seen & (scipy.ndimage.grey_closing(sample.y * seen, (span + 1, 1)) > 0)
     if seen.sum() < 100:
         return {}
+    size = np.maximum((sample.y * seen).sum(0) / np.maximum(seen.sum(0), 1), 1e-30)
     logs = np.log(sample.y / size + 0.05 + 0.3 * spec.counts / np.maximum(size, 1e-3)) * seen
-    season = pace.week if len(seen) > 3 * pace.week else 1
-    fit = _Fit(seen, season, 4 * season if season > 1 else max(round(min(pace.year, 52)), 12))
+    fit = _Fit(seen, season, span)
     covariates = sample.covariates[:, : None if len(size) >= _FEWEST_SERIES else 0]
     logs = logs.astype(np.float32)
     common = fit.common_slopes(covariates, logs)
