@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.pretraining.parts import Frequency
+from experiments.pretraining.parts import DAY, MONTH, Frequency
 from experiments.pretraining.series import Generator
 from tcnjax.io.places import new_file
 from tcnjax.methods.default.dates import steps_in_week
@@ -60,10 +60,9 @@ def draw_group(rng: np.random.Generator) -> Examples:
     length, apart = context + leads[-1], max(min(context, NEAR) // 5, leads[-1] // 2, 3)
     generator = Generator(rng, frequency, length + apart * (_WINDOWS_EACH - 1))
     if rng.random() < 0.7:  # a lead near the turn of a month, often of February
-        month = (
-            np.datetime64("2000-03") + rng.integers(30) * 12 + rng.integers(2) * rng.integers(12)
-        )
-        date = month.astype("datetime64[D]") + rng.choice([-3, -2, -2, -1, -1, -1, 0])
+        months = rng.integers(30) * 12 + rng.integers(2) * rng.integers(12)
+        days = rng.choice([-3, -2, -2, -1, -1, -1, 0])
+        date = np.datetime64("2000-03") + months * MONTH + days * DAY
         generator.dates += date - generator.dates[context - 1 + rng.choice(leads)]
     series = [generator.draw(counts=counts, covariates=covariates) for _ in range(_SERIES)]
     starts = range(0, apart * _WINDOWS_EACH, apart)

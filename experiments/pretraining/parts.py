@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.signal import lfilter
 
 Series = Float[np.ndarray, " steps"]
-_MONTH = np.timedelta64(1, "M")
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Parts:
         self.rng, self.frequency, self.steps = rng, frequency, steps
         self.time = np.arange(steps)
         self.season, self.long_season = (*frequency.seasons, 1, 1)[:2]
-        self.dates = np.datetime64("1990-01-01") + rng.integers(15_000) + self.time  # if daily
+        self.dates = (rng.integers(7305, 22_305) + self.time).astype("datetime64[D]")  # if daily
 
     # Random numbers
 
@@ -136,7 +136,7 @@ class Parts:
         """From 0 to 1, starting anywhere. Days keep their date, leap years or not."""
         if self.frequency.day != 1:
             return (self.time / self.frequency.year + self.rng.random()) % 1
-        march = (self.dates.astype("datetime64[M]") - 2).astype("datetime64[Y]") + _MONTH * 2
+        march = (self.dates.astype("datetime64[M]") - 2 * MONTH).astype("datetime64[Y]") + 2 * MONTH
         return (np.minimum((self.dates - march).astype(int), 364) / 365 + self.rng.random()) % 1
 
     def yearly_swing(self) -> Series:
@@ -150,7 +150,7 @@ class Parts:
     def month_days(self) -> Series:
         """Pay days and closing dates, which count from a month's start or from its end."""
         months, marks = self.dates.astype("datetime64[M]"), np.zeros(self.steps)
-        day, left = ((self.dates - (months + n)).astype(int) for n in (0, 1))
+        day, left = ((self.dates - (months + n * MONTH)).astype(int) for n in (0, 1))
         for _ in range(1 + self.rng.poisson(0.6)):
             number = self.rng.choice(
                 [0, -1, 14, self.rng.integers(-5, 28)], p=[0.25, 0.35, 0.1, 0.3]
@@ -212,8 +212,8 @@ class Parts:
         for _ in range(1 + self.rng.poisson(year / 100)):
             days, kind = (years + self.rng.random()) * year, self.rng.random()
             if self.frequency.day == 1:
-                months = self.dates[0].astype("datetime64[M]") + self.rng.integers(12)
-                dates = months + 12 * years.astype(int) + np.timedelta64(self.rng.integers(28), "D")
+                months = self.dates[0].astype("datetime64[M]") + self.rng.integers(12) * MONTH
+                dates = months + 12 * years.astype(int) * MONTH + self.rng.integers(28) * DAY
                 days = (dates - self.dates[0]).astype(float)
             if kind < 0.25:
                 days += self.rng.uniform(-0.05, 0.05, len(years)) * year

@@ -61,7 +61,8 @@ def special_days(residual: Curve, weekdays: Curve, days: Days) -> Curve:
     year = dates.astype("datetime64[Y]")
     years = np.unique(year[~np.isnan(residual)])[:, None]
     shift, from_easter = (years - year).astype(int), days - _easter(year)
-    anchor = (dates + 3).astype("datetime64[M]")  # a month's last three days count from its end
+    # A month's last three days count from its end.
+    anchor = (days + 3).view("datetime64[D]").astype("datetime64[M]")
     same = ((anchor + (years - year)) + (dates - anchor)).view(np.int64) - days[0]
     by_date = _at(residual, same)
     by_easter = _at(residual, _easter(years) + from_easter - days[0])
