@@ -100,14 +100,12 @@ class Generator(Families):
         That mostly passes in a step or two. Once it has lasted a week, it mostly stays, though a
         closure may end after weeks. Other windows are of an item that has a season.
         """
+        if family not in _BUSINESS:
+            return y
         year = self.frequency.year
-        if (
-            family in _BUSINESS
-            and 5 < year < origin * 1.1
-            and self.chance(0.07 if year > 20 else 0.02)
-        ):
+        if 5 < year < origin * 1.1 and self.chance(0.07 if year > 20 else 0.02):
             return self._scaled(y, self.in_season(origin, len(y)))
-        if family not in _BUSINESS or not self.chance(0.5 if family == "steady" else 0.06):
+        if not self.chance(0.5 if family == "steady" else 0.06):
             return y
         age = min(int(self.size(1, 30)), origin - 1)
         factor = 0 if self.chance(0.25) else self.size(1.3, 6) ** self.sign()

@@ -105,8 +105,7 @@ def test_the_second_releases_default_resumes_searches_on_and_opens_as_an_ensembl
 
 def stored_arrays(folder):
     index = json.loads((folder / "model.json").read_text())["weights"]
-    arrays = read_arrays(folder / "weights", index)
-    return arrays.get("variables", arrays)
+    return read_arrays(folder / "weights", index)
 
 
 @pytest.mark.parametrize(

@@ -144,10 +144,9 @@ def earlier_years(
     sums, counts = (folded(v, week).sum(1) for v in (x * seen, seen))
     weeks, shown = sums / xp.maximum(counts, 1), xp.minimum(counts, 1)
     pairs = [(delayed(weeks, year), delayed(shown, year) * shown) for year in years]
-    now, then = (  # each over the last weeks and the last months: 2, years, windows
-        xp.stack([recent_average(pick(old), both, (2, 26)) for old, both in pairs], 1)
-        for pick in (lambda _: weeks, lambda old: old)
-    )
+    lives = (2, 26)  # in weeks. The levels have the shape: lives, years, windows
+    now = xp.stack([recent_average(weeks, both, lives) for _, both in pairs], 1)
+    then = xp.stack([recent_average(old, both, lives) for old, both in pairs], 1)
     small = 0.1 * average(xp.abs(weeks - zero), shown) + TINY
     ratios = (xp.abs(now - zero) + small) / (xp.abs(then - zero) + small)
     own_year = np.arange(len(years)).repeat(3)
