@@ -16,10 +16,29 @@ from tests.methods import small_chronos2
 
 SAVED = Path(__file__).parent / "saved"
 CHECKPOINTED = {"steps": 20, "checkpoint_every": 10}
+THIRD = SAVED / "third-default"
+SHOP = {
+    "horizon": 7,
+    "future": ["price", "open"],
+    "static": ["brand"],
+    "available": "available",
+    "preparation": tj.Preparation(country="US"),
+}
+BRIEF = {"steps": 20, "batch_size": 16}
 
 
 def frozen_table():
     return pd.read_csv(SAVED / "table.csv", parse_dates=["ds"])
+
+
+def save_default(folder):
+    """With shared effects. Its values are not counts, so no change is rounded away."""
+    table = pd.read_parquet(THIRD / "table.parquet").eval("y = y * 1.01")
+    model = tj.Forecaster(tiny("pretrained", context=None), training=tj.Training(**BRIEF), **SHOP)
+    model.fit(table).save(folder / "model")
+    expected = model.predict().to_frame().select_dtypes("float")
+    expected.to_csv(folder / "expected.csv", index=False, float_format="%.6g")
+    (folder / "model" / ".lock").unlink(missing_ok=True)
 
 
 def main():
@@ -61,6 +80,7 @@ def main():
             )
             model.save(folder / name)
         frames.append(model.predict(future=plan(frozen_table())).to_frame().assign(model=name))
+    save_default(SAVED / "fourth-default")
     for lock in folder.rglob(".lock"):
         lock.unlink()
     pd.concat(frames).to_csv(folder / "expected.csv", index=False, float_format="%.6g")

@@ -31,9 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         help="for the examples and the checkpoint",
     )
     parser.add_argument("--output", type=Path, default=Path("tcnjax/methods/default/weights.npz"))
-    parser.add_argument("--shards", type=int, default=44, help="files of examples")
+    parser.add_argument("--shards", type=int, default=210, help="files of examples")
     parser.add_argument("--groups", type=int, default=256, help="of 96 windows, in each file")
-    parser.add_argument("--steps", type=int, default=26_000)
+    parser.add_argument("--steps", type=int, default=56_000)
     parser.add_argument(
         "--start", choices=("random", "shipped"), default="random", help="the first weights"
     )

@@ -8,7 +8,8 @@ from experiments.pretraining.parts import DAY, MONTH, Frequency
 from experiments.pretraining.series import Generator
 from tcnjax.io.places import new_file
 from tcnjax.methods.default.dates import steps_in_week
-from tcnjax.methods.default.views import FARTHEST, NEAR, describe, useful_context
+from tcnjax.methods.default.forecasting import describe_in_parts
+from tcnjax.methods.default.views import FARTHEST, NEAR, Views, useful_context
 
 # In float16: the first six fields of `Views`, the targets, and the same as demands.
 Examples = list[np.ndarray]
@@ -55,7 +56,7 @@ def draw_group(rng: np.random.Generator) -> Examples:
     leads = np.sort(1 + (horizon * rng.random(_LEADS) ** 1.5).astype(int))
     counts = rng.random() < (0.28 if 5 < year < 400 else 0.08)
     covariates = int(rng.choice([1, 1, 2, 2, 3] if context > 600 else [1, 1, 2, 2, 3, 4, 6, 10]))
-    covariates *= rng.random() < (0.3 if year > 50 else 0.08)
+    covariates *= rng.random() < (0.3 if 50 < year < 20_000 else 0.08)
 
     length, apart = context + leads[-1], max(min(context, NEAR) // 5, leads[-1] // 2, 3)
     generator = Generator(rng, frequency, length + apart * (_WINDOWS_EACH - 1))
@@ -71,7 +72,8 @@ def draw_group(rng: np.random.Generator) -> Examples:
     known = np.float32([one.known[cut] for one, cut in cuts])
     seen = np.array([_observed(generator, context, length) for _ in y])
     today = np.int32([generator.dates[cut][context - 1].astype(int) for _, cut in cuts])
-    views = describe(y[:, :context], seen, known, frequency.seasons, leads, counts, today)
+    parts = describe_in_parts(y[:, :context], seen, known, frequency.seasons, leads, counts, today)
+    views = Views(*map(np.concatenate, zip(*parts, strict=True)))
     later = y[:, context - 1 + leads] + counts * (rng.random((len(y), _LEADS), np.float32) - 0.5)
     with np.errstate(over="ignore"):  # after a context of zeros
         target = np.clip((later - views.base) / views.unit, -FARTHEST, FARTHEST)

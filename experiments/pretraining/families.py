@@ -5,6 +5,7 @@ because only their ratios matter.
 """
 
 import numpy as np
+from scipy.signal import lfilter
 
 from experiments.pretraining.parts import Parts, Series
 
@@ -237,6 +238,29 @@ class Families(Parts):
             ]
         return x, 3 * noise
 
+    def arima(self) -> tuple[Series, float]:
+        """A seasonal ARIMA: the same shocks move the level, the slope and the season."""
+        # Each factor has a lag, an autoregressive coefficient and one of the moving average.
+        factors = [
+            (1, self.between(-0.4, 0.8) * self.chance(0.6), 0.0),
+            (1, 1 - self.size(0.001, 0.3), 1 - self.size(0.02, 1.3)),
+        ]
+        if self.chance(0.3):
+            factors.append((1, 1 - self.size(0.005, 0.3), 1 - self.size(0.02, 0.5)))
+        if self.season > 1 and self.chance(0.75):
+            factors.append((self.season, 1 - self.size(0.001, 0.4), 1 - self.size(0.05, 0.9)))
+        x = self.shocks()
+        for lag, ar, ma in factors:
+            x = lfilter(*(np.r_[1, np.zeros(lag - 1), -last] for last in (ma, ar)), x)
+        noise = min(self.size(0.005, 0.25), 1 / (x.std() + 1e-9))
+        x = noise * x
+        if self.season > 1 and self.chance(0.7):
+            pattern = np.resize(self.shape(self.season), self.steps)
+            x += min(noise * self.size(0.5, 10), 0.7) * pattern
+        if self.frequency.year < 60:
+            x += self.trend(noise**0.5 * self.size(0.02, 0.4), self.frequency.year)
+        return x + self.breaks(noise), noise
+
     def anything(self) -> tuple[Series, float]:
         """Any sum of smooth and rough parts, and of cycles of any length."""
         x = self.size(0.01, 1) * self.shocks()
@@ -259,6 +283,7 @@ class Families(Parts):
         if year < 13:
             return {
                 "economic": 6,
+                "arima": 2,
                 "demand": 1 + year / 6,
                 "natural": 0.5,
                 "market": 0.4,
@@ -269,6 +294,7 @@ class Families(Parts):
         if year < 400:
             shares = {
                 "economic": 1.5,
+                "arima": 1.7,
                 "demand": 5,
                 "natural": 1,
                 "market": 0.8 + 4 * (self.season == 5),
@@ -279,6 +305,7 @@ class Families(Parts):
             "road": 0.7 * (self.season > 6),
             "sun": 0.5 * (self.season > 6),
             "machine": 1.5,
+            "arima": 1.3,
             "natural": 1,
             "market": 0.3,
             "anything": 1,

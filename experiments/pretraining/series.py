@@ -109,6 +109,9 @@ class Generator(Families):
             return y
         age = min(int(self.size(1, 30)), origin - 1)
         factor = 0 if self.chance(0.25) else self.size(1.3, 6) ** self.sign()
+        if self.chance(0.1):  # to another order of size, perhaps months ago
+            age = min(int(self.size(1, 200)), origin - 1)
+            factor = self.size(6, 1000) ** self.sign(0.3)
         chances = [0.5, 0.13, 0.04, 0.33] if factor else [0.38, 0.17, 0.17, 0.28]
         lasts = self.rng.choice([1, self.size(2, 5), self.size(5, 30), len(y)], p=chances)
         since = np.arange(len(y)) - (origin - age)

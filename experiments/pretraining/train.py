@@ -1,6 +1,8 @@
 """Training the prior's network on stored examples, with a checkpoint to resume from."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import serialization
+from jaxtyping import Float
 
 from experiments.pretraining.examples import Examples
 from experiments.pretraining.starting import random_weights
@@ -18,8 +21,12 @@ from tcnjax.methods.default import network
 from tcnjax.methods.default.views import QUANTILES, Views
 
 WIDTH, _MEAN_WEIGHT = 160, 0.3
-_RATE, _LATER_RATE = 3e-3, 1e-3  # from random weights, and from trained ones
-_SHARDS_IN_A_BATCH, _WINDOWS_EACH, _SAVE_EVERY = 8, 40, 500
+_RATE = 1.5e-3
+_MEMORY = (
+    0.7  # of weight decay, in passes over the examples. With a long one, it learns their noise
+)
+_BATCH, _SAVE_EVERY = 1024, 2000
+Rows = Float[jax.Array, "windows numbers"]  # a window's fields, one after another
 
 
 def _views(batch: Examples) -> Views:
@@ -50,46 +57,59 @@ def loss(weights: network.Weights, batch: Examples) -> tuple[jax.Array, jax.Arra
     return (losses / width + _MEAN_WEIGHT * intermittent * deviance).mean(), losses.mean()
 
 
+def on_device(files: Sequence[Path]) -> Rows:
+    """All examples, copied a file at a time, so that they are never held twice."""
+    shards = [np.load(file, mmap_mode="r") for file in files]
+    ends = np.cumsum([0, *map(len, shards)])
+    rows = jnp.zeros((ends[-1], shards[0].itemsize // 2), np.float16)
+    fill = jax.jit(partial(jax.lax.dynamic_update_slice_in_dim, axis=0), donate_argnums=0)
+    for first, shard in zip(ends, shards, strict=False):
+        rows = fill(rows, shard.view(np.float16).reshape(len(shard), -1), first).block_until_ready()
+    return rows
+
+
+def fields_of(rows: Rows, record: np.dtype) -> Examples:
+    shapes = [record[name].shape for name in record.names or ()]
+    parts = jnp.split(rows, np.cumsum(list(map(math.prod, shapes)))[:-1], 1)
+    return [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def train(
     files: Sequence[Path], steps: int, seed: int, checkpoint: Path, start: network.Weights | None
 ) -> network.Weights:
     """Run Muon with a rate that falls to 0. A step's batch depends on its number alone."""
-    shards = [np.load(file, mmap_mode="r") for file in files]
-
-    def batch(number: int) -> Examples:
-        rng, parts = np.random.default_rng([seed, 1, number]), []
-        for shard in rng.integers(len(shards), size=_SHARDS_IN_A_BATCH):
-            parts.append(shards[shard][rng.integers(len(shards[shard]), size=_WINDOWS_EACH)])
-        windows = np.concatenate(parts)
-        return [windows[field] for field in windows.dtype.names or ()]
+    rows, record = on_device(files), np.load(files[0], mmap_mode="r").dtype
 
     def rate(number: Any) -> Any:
-        return (
-            (_LATER_RATE if start else _RATE)
-            * jnp.minimum((number + 1) / 100, 1)
-            * (1 - number / steps)
-        )
+        warm = jnp.minimum((number + 1) / 100, 1)
+        return _RATE * warm * (1 - number / steps)
 
-    muon = optax.contrib.muon(rate, consistent_rms=0.2, weight_decay=0.03, beta=0.92, ns_steps=4)
+    decay = _BATCH / (_RATE * _MEMORY * max(len(rows), 100 * _BATCH))
+    muon = optax.contrib.muon(rate, consistent_rms=0.2, weight_decay=decay, beta=0.92, ns_steps=4)
     optimizer = optax.chain(optax.clip_by_global_norm(0.3), muon)
 
     @core.jit
-    def step(weights: network.Weights, state: Any, batch: Examples) -> Any:
-        (_, plain), grads = jax.value_and_grad(loss, has_aux=True)(weights, batch)
-        updates, state = optimizer.update(grads, state, weights)
-        return optax.apply_updates(weights, updates), state, plain
+    def advance(weights: network.Weights, state: Any, rows: Rows, first: Any, last: Any) -> Any:
+        def step(number: Any, carried: Any) -> Any:
+            (weights, state, total), key = carried, jax.random.fold_in(jax.random.key(seed), number)
+            batch = fields_of(rows[jax.random.randint(key, (_BATCH,), 0, len(rows))], record)
+            (_, plain), grads = jax.value_and_grad(loss, has_aux=True)(weights, batch)
+            updates, state = optimizer.update(grads, state, weights)
+            return optax.apply_updates(weights, updates), state, total + plain / (last - first)
 
-    weights = start or random_weights(np.random.default_rng(seed), _views(batch(0)), WIDTH)
-    done, state, losses = 0, optimizer.init(weights), []
+        return jax.lax.fori_loop(first, last, step, (weights, state, 0.0))
+
+    views = _views(fields_of(rows[:1], record))
+    weights = start or random_weights(np.random.default_rng(seed), views, WIDTH)
+    done, state = 0, optimizer.init(weights)
     if checkpoint.exists():
         done, weights, state = serialization.from_bytes(
             (0, weights, state), checkpoint.read_bytes()
         )
-    for number in range(done + 1, steps + 1):
-        weights, state, value = step(weights, state, batch(number))
-        losses.append(float(value))
-        if number % _SAVE_EVERY == 0 or number == steps:
-            with new_file(checkpoint) as draft:
-                draft.write_bytes(serialization.to_bytes((number, weights, state)))
-            print(f"Step {number:,}: loss {np.mean(losses[-_SAVE_EVERY:]):.4f}", flush=True)
+    for first in range(done, steps, _SAVE_EVERY):
+        last = min(first + _SAVE_EVERY, steps)
+        weights, state, value = advance(weights, state, rows, first, last)
+        with new_file(checkpoint) as draft:
+            draft.write_bytes(serialization.to_bytes((last, weights, state)))
+        print(f"Step {last:,}: loss {value:.4f}", flush=True)
     return jax.device_get(weights)

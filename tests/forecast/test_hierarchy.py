@@ -66,7 +66,7 @@ def test_perfectly_shared_shocks_add_their_deviations_and_only_where_they_are_sh
     table = long([*shared, *100 + 5 * noise(9, 300, seed=1)], group=["same"] * 8 + ["own"] * 9)
     forecast = zero_shot([["group"]]).fit(table).predict()
     assert deviation(forecast.by(["group"])) == pytest.approx([5 * 3, 5 * 36], rel=0.2)
-    assert np.corrcoef(forecast.paths(500)[:8, :, 0]).min() > 0.9
+    assert np.corrcoef(forecast.paths(20_000)[:8, :, 0]).min() > 0.9
 
 
 def test_a_parent_whose_childrens_noise_cancels_is_sure():

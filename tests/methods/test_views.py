@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tcnjax.methods.default.averages import levels_at, moving_average, order_statistics, sums_to_end
-from tcnjax.methods.default.cycles import estimate_season, from_changes, own_cycle
+from tcnjax.methods.default.cycles import estimate_season, own_cycle
 from tcnjax.methods.default.network import SHOWN, shipped_weights
 from tcnjax.methods.default.regression import covariate_effect
 from tcnjax.methods.default.views import describe, named_views
@@ -65,11 +65,6 @@ def test_useless_covariates_are_given_almost_no_effect():
     x, known = rng.normal(size=(80, 50)).astype("f"), rng.normal(size=(89, 10, 50)).astype("f")
     effect = covariate_effect(x, np.ones_like(x), known, (1, 1), LEADS).total
     assert effect.std(0).mean() < 0.15
-
-
-def test_changes_between_cycles_are_carried_on():
-    line = (np.arange(209) / 10 + np.resize([3, 0, -1, -2], 209)).astype("f")[:, None] * SEEN[0]
-    np.testing.assert_allclose(from_changes(line[:200], SEEN, 4, LEADS), line[200:], atol=0.15)
 
 
 @pytest.mark.parametrize("seasons", [(7, 40), (12,), ()])

@@ -12,19 +12,10 @@ import tcnjax as tj
 from tcnjax.storage import migrate
 from tcnjax.storage.arrays import read_arrays
 from tests.cases import ROLES, TRAINING, assert_same, fit, plan, quantiles, tiny
-from tests.make_saved import CHECKPOINTED, SAVED, frozen_table
+from tests.make_saved import BRIEF, CHECKPOINTED, SAVED, SHOP, THIRD, frozen_table
 from tests.methods import small_chronos2
 
 FORMATS = sorted(SAVED.glob("format-*"))
-THIRD = SAVED / "third-default"
-SHOP = {
-    "horizon": 7,
-    "future": ["price", "open"],
-    "static": ["brand"],
-    "available": "available",
-    "preparation": tj.Preparation(country="US"),
-}
-BRIEF = {"steps": 20, "batch_size": 16}
 
 
 def assert_near_with_another_prior(found, expected):
@@ -123,13 +114,24 @@ def assert_as_in_the_third_release(model, name):
     np.testing.assert_allclose(found, expected, atol=1)
 
 
+def test_a_default_with_shared_effects_and_todays_prior_forecasts_as_when_it_was_saved():
+    """The models of the format folders are too small to notice a changed constant."""
+    folder = SAVED / "fourth-default"
+    model = tj.Forecaster.load(folder / "model")
+    assert "new_prior" not in [note.kind for note in model.notes]
+    assert model.variables["prior"]["shared.curves"].any() and model.variables["blend"]["share"] > 0
+    expected = pd.read_csv(folder / "expected.csv")
+    np.testing.assert_allclose(model.predict().to_frame()[expected.columns], expected, 2e-3, 1e-2)
+
+
 def test_a_model_with_another_prior_gets_todays_once_and_keeps_the_rest(tmp_path):
     model, stored = tj.Forecaster.load(THIRD / "model"), stored_arrays(THIRD / "model")
     assert ("new_prior", "warning") in [(note.kind, note.severity) for note in model.notes]
     assert_same(model.variables["blend"], stored["blend"])
     price = model.variables["prior"]["shared.slopes"][:, 3]  # which that release did not find
     assert (price < -0.2).all() and (stored["prior"]["shared.slopes"][:, 3] > -0.01).all()
-    assert np.nansum(model._fitted.history.y) == pd.read_parquet(THIRD / "table.parquet")["y"].sum()
+    table = pd.read_parquet(THIRD / "table.parquet").sort_values(["unique_id", "ds"])
+    np.testing.assert_array_equal(model.history()["y"], table["y"])
     expected = pd.read_csv(THIRD / "expected.csv").query("model == 'model'")["q0.5"].to_numpy()
     assert np.abs(model.predict().to_frame()["q0.5"] - expected).sum() < 0.05 * expected.sum()
     model.save(tmp_path / "model")

@@ -26,7 +26,7 @@ from tcnjax.uncertainty.levels import LEVELS, SCORES
 # These were chosen on the practice tasks.
 _SHARES = (0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 _LEAST_DOUBT = 0.09  # about the network's share
-_DOUBT_WITH_TRUST = 0.13  # a large table can earn any share
+_DOUBT_WITH_TRUST = 0.08  # a large table can earn any share
 _WIDTH_PER_SHARE = 0.2  # a trained network is too sure of itself
 _WIDTH_CHANGE = (0.5, 2)  # the least and the most factor
 _HALF_WIDTH_EVIDENCE = 200  # in independent values

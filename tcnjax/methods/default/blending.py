@@ -74,7 +74,11 @@ def blend(prior: Knots, own: Knots, found: Cues, share: Any, width: Any) -> Knot
     """Average the quantiles, giving ``share`` to ``own``; then read them at levels that are
     ``width`` times as far from the median, in normal scores."""
     xp, own = namespace(prior), own * found.special[..., None]
-    share = share + found.blind * (xp.minimum(share / _ENOUGH_SHARE, 1) - share)
+    # Where the network is less sure than the prior, it has less say.
+    its, theirs = (x[..., _HIGH] - x[..., _LOW] + 1e-30 for x in (own, prior))
+    said = share * xp.clip(theirs / its, 1e-3, 1)
+    usual, alone = said / (said + 1 - share), xp.minimum(share / _ENOUGH_SHARE, 1)
+    share = usual + found.blind * (alone - usual)
     # A network that has only seen gaps and zeros cannot foresee a series' start or its season.
     share = share * (found.known[:, None] | (xp.abs(prior[..., _MIDDLE]) < 0.5 * found.counts))
     own = _within_reach(prior, own, share)

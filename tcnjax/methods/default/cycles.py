@@ -13,7 +13,6 @@ from tcnjax.methods.default.averages import (
     Steps,
     along_steps,
     average,
-    delayed,
     each,
     fading,
     log_ratio,
@@ -29,7 +28,6 @@ from tcnjax.methods.default.averages import (
 Folded = Float[Any, "cycles season windows"]
 PerLead = Float[Any, "_views leads windows"]
 PerWindow = Float[Any, "_statistics windows"]
-_LONGEST_DIFFERENCED = 24
 _LONGEST_AS_PRODUCT = 64
 _HALF_LIVES = (1, 20, 4, 5, 8)  # in cycles; the third estimate is robust, the last two are smooth
 
@@ -196,25 +194,3 @@ def _autocorrelation(x: Steps) -> Steps:
     spectrum = fft.rfft(x, 2 * len(x), 0)
     products = fft.irfft(spectrum.real**2 + spectrum.imag**2, 2 * len(x), 0)
     return products / (products[0] + 1e-9)
-
-
-def from_changes(x: Steps, seen: Steps, season: int, leads: Leads) -> Ahead:
-    """The last cycle, plus an autoregression of the change from one cycle to the next."""
-    xp, season = namespace(x), season if season <= _LONGEST_DIFFERENCED else 1
-    x, seen = x[-max(200, 20 * season) :], seen[-max(200, 20 * season) :]
-    steps, pairs = len(x), seen * delayed(seen, season)
-    x = xp.where(seen > 0, x, recent_average(x, seen, season))
-    usual = recent_average(x - delayed(x, season), pairs, steps / 2)
-    change = (x - delayed(x, season) - usual) * pairs
-    correlation = _autocorrelation(change * fading(steps, steps)[:, None])
-    lags = np.arange(max(min(max(2 * season + 2, 12), steps // 4), 1))
-    matrix = correlation[np.abs(lags[:, None] - lags)].transpose(2, 0, 1)
-    solved = xp.linalg.solve(
-        matrix + 0.03 * np.eye(len(lags), dtype=np.float32), change[steps - 1 - lags].T[..., None]
-    )[..., 0].T
-    near = np.arange(1, len(lags) + 1)  # further ahead, only the usual change is left
-    ahead = (correlation[np.minimum(near[:, None] + lags, steps)] * solved[None]).sum(1)
-    same = (near <= leads[:, None]) & ((leads[:, None] - near) % season == 0)
-    cycles = (1 + (leads[:, None] - 1) // season).astype(np.float32)
-    last = x[np.maximum(steps - season + (leads - 1) % season, 0)]
-    return last + same.astype(np.float32) @ ahead + usual * cycles / (1 + cycles / 30)

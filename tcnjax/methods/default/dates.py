@@ -27,6 +27,7 @@ from tcnjax.methods.default.cycles import PerLead, PerWindow, folded
 Days = Int[Any, " #windows"]  # since 1970
 _ERA_DAYS, _ERA_MONTHS = 146_097, 4800  # the calendar repeats after 400 years
 _MONTHS_BACK = np.array([*range(1, 25), 36], np.int32)
+_LAST_DAYS = 5  # of a month. Nothing recurs on the tenth day before its end
 _WEEKS_BACK = np.array([52, 104, 157])  # the nearest to one, two and three years
 
 
@@ -56,16 +57,17 @@ def _days_since_same_date(
     days: Int[Any, "leads #windows"],
 ) -> tuple[list[tuple[Int[Any, "months leads #windows"], Any]], Int[Any, "leads #windows"]]:
     """For each of the earlier months, and whether it has that day. Days are counted from a
-    month's start, and then from its end. Also gives the days to the next month."""
+    month's start, and then its last ones from its end. Also gives the days to the next month."""
     xp, days = namespace(days), days % _ERA_DAYS
     starts = xp.asarray(_month_starts())
     month = days * _ERA_MONTHS // _ERA_DAYS + _MONTHS_BACK[-1] + 1  # right to within one
     month = month - (starts[month] > days) + (starts[month + 1] <= days)
     earlier = month[None] - _MONTHS_BACK[:, None, None]
     first, end = starts[earlier], starts[earlier + 1]
-    lags = starts[month][None] - first, starts[month + 1][None] - end
+    left, forward = starts[month + 1] - days, starts[month][None] - first
+    lags = forward, xp.where((left <= _LAST_DAYS)[None], starts[month + 1][None] - end, forward)
     found = [(lag, (first <= days[None] - lag) & (days[None] - lag < end)) for lag in lags]
-    return found, starts[month + 1] - days
+    return found, left
 
 
 def _before(x: Steps, seen: Steps, leads: Leads, lags: Any, exists: Any = True) -> tuple[Any, Any]:

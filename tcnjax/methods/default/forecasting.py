@@ -125,17 +125,31 @@ def _on_the_real_clock(batch: Batch, forecast: Knots) -> Knots:
 
 
 def views_in_parts(batch: Batch, leads: Leads, counts: bool) -> Iterator[Views]:
-    """The views of a few windows at a time. A series' views do not depend on the others."""
+    """The views of the batch's last origin."""
     spec, (y, seen, covariates) = batch.spec, prior_inputs(batch)
     if leading := list(_leading(batch, leads.max())):
         covariates = namespace(y).concatenate([covariates, *leading], -1)
-    y, seen, covariates = _on_one_clock(batch, y, seen, covariates)
+    today = None if batch.hours is None else batch.hours[:, spec.history - 1] // 24
+    inputs = _on_one_clock(batch, y, seen, covariates)
+    return describe_in_parts(*inputs, spec.seasons, leads, counts, today)
+
+
+def describe_in_parts(
+    y: Float[Any, "windows steps"],
+    seen: Bool[Any, "windows steps"],
+    covariates: Float[Any, "windows steps+horizon covariates"],
+    seasons: tuple[int, ...],
+    leads: Leads,
+    counts: bool,
+    today: Int[Any, " windows"] | None,
+) -> Iterator[Views]:
+    """The views of a few windows at a time. A series' views do not depend on the others."""
     steps = min(y.shape[1], NEAR) * (1 + covariates.shape[-1])
     size = max(min(_CELLS // len(leads), _STEPS // steps), 1)
     size = size if namespace(y) is np else len(y)
     for rows in (slice(first, first + size) for first in range(0, len(y), size)):
-        today = None if batch.hours is None else batch.hours[rows, spec.history - 1] // 24
-        yield describe(y[rows], seen[rows], covariates[rows], spec.seasons, leads, counts, today)
+        dates = None if today is None else today[rows]
+        yield describe(y[rows], seen[rows], covariates[rows], seasons, leads, counts, dates)
 
 
 def forecaster(weights: Weights, batch: Batch, counts: bool) -> Callable[[Weights], Knots]:

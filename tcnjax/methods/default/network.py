@@ -21,7 +21,7 @@ Weights = dict[str, Any]
 Hidden = Float[Any, "*cells width"]
 Scaled = Float[Any, "*cells quantiles"]  # in units of `Views.unit` from `Views.base`
 
-_VIEWS_VERSION = 2  # raise it whenever the views, the network or the shared effects change meaning
+_VIEWS_VERSION = 3  # raise it whenever the views, the network or the shared effects change meaning
 TOP = ("top.in", "top.bias", "top.out", "output", "output.bias", "mean")
 WINDOW_BLOCKS = ("window1", "window2", "window3")
 LEAD_BLOCKS = ("lead1", "lead2")

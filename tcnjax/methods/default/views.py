@@ -32,7 +32,6 @@ from tcnjax.methods.default.candidates import (
 from tcnjax.methods.default.cycles import (
     analogues,
     estimate_season,
-    from_changes,
     own_cycle,
     same_phase,
 )
@@ -109,7 +108,6 @@ def _analyse(
         "like origins": xp.concatenate([like[1:], like[:1] + ahead - tried.mix]),
         "latest course": xp.broadcast_to(course[:6, None], (6, *ahead.shape)),
         "same date": dates.terms,
-        "seasonal changes": (from_changes(x, seen, seasons[0], leads) - tried.mix)[None],
     }
     by_lead = {
         "candidates' errors": xp.concatenate([absent, tried.record]),
