@@ -22,7 +22,7 @@ Hidden = Float[Any, "*cells width"]
 Scaled = Float[Any, "*cells quantiles"]  # in units of `Views.unit` from `Views.base`
 
 _VIEWS_VERSION = 3  # raise it whenever the views, the network or the shared effects change meaning
-TOP = ("top.in", "top.bias", "top.out", "output", "output.bias", "mean")
+TOP = ("top.in", "top.bias", "top.out", "output", "output.bias")
 WINDOW_BLOCKS = ("window1", "window2", "window3")
 LEAD_BLOCKS = ("lead1", "lead2")
 SHOWN = (0.1, 0.9, 0.995)  # the levels of each sample that the network is told

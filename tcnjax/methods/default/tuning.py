@@ -19,7 +19,6 @@ from tcnjax.data.panel import Panel
 from tcnjax.layers.batch import Spec
 from tcnjax.methods.default import network
 from tcnjax.methods.default.forecasting import (
-    gets_mean,
     seen_in_context,
     views_in_parts,
     without_shared_effects,
@@ -36,11 +35,6 @@ _RATE = 8e-3
 _CELLS = 12_000
 _GROUP = 64
 _HEAVIEST = 8
-_INTERMITTENT_MEAN = 0.6  # in usual demands
-_LARGEST_DEMAND = 30  # in usual demands
-_SIGNIFICANT = 4  # a squared t-value
-_FACTORS = (0.5, 1.5)  # the range of the factor on the mean
-_LARGE_SERIES = 0.75  # beyond this quantile of their sizes, series weigh no more in that factor
 _WORK = 600_000  # steps of context, over all windows and covariates
 
 
@@ -53,10 +47,6 @@ class HeadInputs(NamedTuple):
     floor: Float[np.ndarray, " cells"]
     target: Float[np.ndarray, " cells"]
     weight: Float[np.ndarray, " cells"]  # turns the loss into one relative to the series' size
-    rates: Float[np.ndarray, "cells rates"]
-    demand: Float[np.ndarray, " cells"]  # the target in the rates' unit; NaN if it has no mean
-    worth: Float[np.ndarray, " cells"]  # that unit in the data's, within a cap for large series
-    window: Int[np.ndarray, " cells"]
 
 
 def tune(
@@ -83,23 +73,7 @@ def tune(
         tuned, state = step(
             tuned, top, state, HeadInputs(*(part[rows] for part in cells)), np.float32(rate)
         )
-    tuned = jax.device_get(tuned)
-    return tuned | _mean_bias(weights | tuned, cells)
-
-
-def _mean_bias(weights: Weights, cells: HeadInputs) -> Weights:
-    """Scale the mean of intermittent steps to what they sold, as far as that is more than luck."""
-    cells = HeadInputs(*(part[~np.isnan(cells.demand)] for part in cells))
-    q = network.top(weights, *cells[:4])
-    mean = network.mean(weights, cells.hidden, q, cells.floor, cells.rates)
-    chosen = mean < _INTERMITTENT_MEAN
-    sold, mean = np.minimum(cells.demand, _LARGEST_DEMAND) * cells.worth, mean * cells.worth
-    usual = mean[chosen].mean(dtype=float) if mean[chosen].any() else np.inf
-    errors = np.bincount(cells.window[chosen], (sold - mean)[chosen]) / usual
-    trust = max(1 - _SIGNIFICANT * (errors @ errors + 1) / (errors.sum() ** 2 + 1e-9), 0)
-    bias = weights["mean.bias"].copy()
-    bias[0] += trust * np.log(np.clip(1 + errors.sum() / max(chosen.sum(), 1), *_FACTORS))
-    return {"mean.bias": bias}
+    return jax.device_get(tuned)
 
 
 @functools.cache
@@ -133,8 +107,8 @@ def _draw_cells(
     windows = int(np.clip(_WORK / (spec.context + 200) / (1 + 0.7 * columns), 4 * _GROUP, 1280))
     each, units = int(np.clip(_CELLS // windows, 8, 32)), series_units(panel, ends)
     shares = scale_shares(np.sqrt(units) * np.maximum(ends - 1, 0))
-    parts, large = [], np.quantile(units, _LARGE_SERIES)
-    for group in range(windows // _GROUP * shares.any()):
+    parts = []
+    for _ in range(windows // _GROUP * shares.any()):
         series = rng.choice(len(ends), _GROUP, p=shares)
         reach = np.minimum(0.75 * ends[series], 6 * spec.context)
         origins = (ends[series] - 1 - reach * rng.random(_GROUP) ** 1.3).astype(np.int32)
@@ -149,11 +123,7 @@ def _draw_cells(
         usable = batch.scored[:, later] & seen_in_context(batch).any(1)[:, None]
         target = np.clip(y - views.base, -FARTHEST * views.unit, FARTHEST * views.unit) / views.unit
         part = (network.body(weights, views), *views[2:5], target, views.unit / units[series, None])
-        demand = np.where(gets_mean(batch)[:, None], batch.y[:, later], np.nan)
-        numbers = np.broadcast_to(group * _GROUP + np.arange(_GROUP)[:, None], usable.shape)
-        demand = np.minimum(demand, FARTHEST * views.demand) / views.demand
-        worth = views.demand / np.maximum(units[series, None], large)
-        parts.append([array[usable] for array in (*part, views.rates, demand, worth, numbers)])
+        parts.append([array[usable] for array in part])
     return HeadInputs(
         *(
             map(np.concatenate, zip(*parts, strict=True))
