@@ -12,7 +12,7 @@ from tcnjax.errors import InputError, TrainingError
 from tcnjax.notes import Note
 
 if TYPE_CHECKING:
-    from tcnjax import core, metrics
+    from tcnjax import core, layers, metrics
     from tcnjax.data.simulated import simulated_retail
     from tcnjax.data.table import read_table
     from tcnjax.evaluation.backtest import Backtest
@@ -52,6 +52,7 @@ if TYPE_CHECKING:
         TransformerConv,
         WaveNet,
     )
+    from tcnjax.pipeline.function import ForecastFunction
     from tcnjax.pipeline.spark import SparkForecast
     from tcnjax.profiling.profile import profile
     from tcnjax.searching.trials import SearchResult, search
@@ -78,6 +79,7 @@ __all__ = [
     "Ensemble",
     "Forchestra",
     "Forecast",
+    "ForecastFunction",
     "Forecaster",
     "ForkTCN",
     "Gaussian",
@@ -102,6 +104,7 @@ __all__ = [
     "WaveNet",
     "core",
     "evaluate",
+    "layers",
     "metrics",
     "profile",
     "read_table",
@@ -112,6 +115,7 @@ __all__ = [
 _HOMES = {
     "Backtest": "evaluation.backtest",
     "Forecast": "forecast.result",
+    "ForecastFunction": "pipeline.function",
     "Forecaster": "forecaster",
     "SearchResult": "searching.trials",
     "Simulation": "inventory.simulation",
@@ -127,7 +131,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'tcnjax' has no attribute {name!r}")
-    if name in ("core", "metrics"):
+    if name in ("core", "layers", "metrics"):
         return importlib.import_module(f"tcnjax.{name}")
     homes = [_HOMES[name]] if name in _HOMES else ["methods", "models", "heads"]
     modules = (importlib.import_module(f"tcnjax.{home}") for home in homes)

@@ -37,6 +37,7 @@ from tcnjax.pipeline.explanation import explain
 from tcnjax.pipeline.fit import fit_model, fit_table, tuning_config
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.forecast import Forecasting
+from tcnjax.pipeline.function import ForecastFunction
 from tcnjax.pipeline.own_loop import with_variables
 from tcnjax.pipeline.save import load_model, save_model
 from tcnjax.pipeline.spark import SparkForecast
@@ -446,6 +447,40 @@ class Forecaster:
         )
         return self._forecasting(table, future, start, seed).all(self._fitted)
 
+    def as_function(
+        self,
+        data: Source = None,
+        *,
+        future: Source = None,
+        start: Any = None,
+        seed: int | None = None,
+        **reading: Any,
+    ) -> ForecastFunction:
+        """Give the forecast as a pure function of JAX arrays, in the table's own units.
+
+        Args:
+            data: The history, as for ``predict``. It is read whole.
+            future: The plan, as for ``predict``.
+            start: The first time to forecast, as for ``predict``.
+            seed: Decides the paths behind a sampled forecast. Default: the training seed.
+            **reading: How to read ``data``, or else the plan, where that differs from the fit.
+
+        Returns:
+            A ``ForecastFunction``. On its own ``inputs``, it gives what ``predict`` gives.
+
+        Raises:
+            InputError: As ``predict`` does, or the model has a hierarchy or a statistical member.
+
+        Example:
+            >>> f = model.as_function(future=plan)
+            >>> jax.grad(lambda inputs: f.mean(inputs).sum())(f.inputs)["promotion"].shape
+            (6, 35)
+        """
+        future, table = _with_reading(future, data, reading), self._whole(data, **reading)
+        function, notes = self._forecasting(table, future, start, seed).function(self._fitted)
+        tell(notes)
+        return function
+
     def what_if(
         self,
         base: Source,
@@ -798,7 +833,7 @@ class Forecaster:
         return cls._of(fitted, {place.address: version})
 
     def export(self, path: str | PathLike[str]) -> None:
-        """Write the forecast function with ``jax.export``, to run without tcnjax.
+        """Write ``as_function``'s quantiles with ``jax.export``, to run without tcnjax.
 
         Args:
             path: The folder for the function, a description of its inputs, and an example.

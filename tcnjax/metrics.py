@@ -1,4 +1,7 @@
-"""The papers' metrics, on NumPy arrays. A NaN in ``y`` is a value that is not scored."""
+"""The papers' metrics, on NumPy or JAX arrays. A NaN in ``y`` is a value that is not scored.
+
+With a JAX array, each gives a JAX scalar, and works under ``jit``, ``vmap`` and ``grad``.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,18 +20,32 @@ __all__ = [
 _ROUNDING = 2.0**-23  # of a value, in float32
 
 
-def _scored(y: ArrayLike, *forecasts: ArrayLike) -> list[Float[np.ndarray, " scored"]]:
-    arrays = [np.asarray(values, float) for values in (y, *forecasts)]
+Score = Any  # a float, or a JAX scalar if a JAX array was given
+
+
+def _arrays(*given: Any) -> tuple[Any, ...]:
+    """NumPy, or ``jax.numpy`` if any of these is JAX's; and then each as an array of floats."""
+    own = (x.__array_namespace__() for x in given if hasattr(x, "__array_namespace__"))
+    xp = next((xp for xp in own if xp is not np), np)
+    return xp, *(xp.asarray(x, dtype=float) for x in given)
+
+
+def _scored(y: ArrayLike, *forecasts: ArrayLike) -> tuple[Any, ...]:
+    """The namespace, the mask of the scored values, and each array with 0 elsewhere."""
+    xp, *arrays = _arrays(y, *forecasts)
     if len({values.shape for values in arrays}) > 1:
         raise InputError(f"Values and forecasts differ in shape: {[a.shape for a in arrays]}.")
-    return [values[~np.isnan(arrays[0])] for values in arrays]
+    scored = ~xp.isnan(arrays[0])
+    return xp, scored, *(xp.where(scored, values, 0) for values in arrays)
 
 
-def _ratio(above: Any, below: Any) -> float:
-    return float(above / below) if below > 0 else np.nan
+def _ratio(above: Any, below: Any) -> Score:
+    xp, above, below = _arrays(above, below)
+    ratio = xp.where(below > 0, above / xp.where(below > 0, below, 1), np.nan)
+    return float(ratio) if xp is np else ratio
 
 
-def quantile_loss(y: ArrayLike, forecast: ArrayLike, level: float) -> float:
+def quantile_loss(y: ArrayLike, forecast: ArrayLike, level: float) -> Score:
     """Score one quantile: twice the summed pinball loss over the summed absolute values.
 
     DeepTCN's paper reports half of this.
@@ -49,12 +66,12 @@ def quantile_loss(y: ArrayLike, forecast: ArrayLike, level: float) -> float:
         0.6
     """
     check_levels([level])
-    actual, quantile = _scored(y, forecast)
+    _, _, actual, quantile = _scored(y, forecast)
     error = actual - quantile
-    return _ratio(np.sum(np.abs(error) + (2 * level - 1) * error), np.abs(actual).sum())
+    return _ratio((abs(error) + (2 * level - 1) * error).sum(), abs(actual).sum())
 
 
-def wql(y: ArrayLike, forecasts: ArrayLike, levels: Sequence[float]) -> float:
+def wql(y: ArrayLike, forecasts: ArrayLike, levels: Sequence[float]) -> Score:
     """Give the weighted quantile loss: the mean of ``quantile_loss`` over several levels.
 
     Args:
@@ -72,19 +89,22 @@ def wql(y: ArrayLike, forecasts: ArrayLike, levels: Sequence[float]) -> float:
         >>> tj.metrics.wql([4], [[2, 6]], [0.25, 0.75])
         0.25
     """
-    each = np.moveaxis(np.asarray(forecasts), -1, 0)
+    xp, forecasts = _arrays(forecasts)
+    each = xp.moveaxis(forecasts, -1, 0)
     if len(each) != len(levels):
         raise InputError(f"There are {len(each)} quantiles for {len(levels)} levels.")
-    return float(np.mean([quantile_loss(y, *pair) for pair in zip(each, levels, strict=True)]))
+    return _ratio(
+        sum(quantile_loss(y, *pair) for pair in zip(each, levels, strict=True)), len(each)
+    )
 
 
 def rho_risk(
-    y: Float[np.ndarray, "series horizon"],
-    paths: Float[np.ndarray, "series paths horizon"],
+    y: Float[Any, "series horizon"],
+    paths: Float[Any, "series paths horizon"],
     level: float,
     start: int = 0,
     length: int = 1,
-) -> float:
+) -> Score:
     """Give DeepAR's risk: the quantile loss of the sum over several steps.
 
     Args:
@@ -105,11 +125,12 @@ def rho_risk(
         0.5
     """
     check_levels([level])
+    xp, y, paths = _arrays(y, paths)
     span = check_span(start, length, y.shape[-1])
-    return quantile_loss(y[:, span].sum(-1), np.quantile(paths[..., span].sum(-1), level, 1), level)
+    return quantile_loss(y[:, span].sum(-1), xp.quantile(paths[..., span].sum(-1), level, 1), level)
 
 
-def nd(y: ArrayLike, forecast: ArrayLike) -> float:
+def nd(y: ArrayLike, forecast: ArrayLike) -> Score:
     """Give the normalised deviation: the summed absolute error over the summed absolute values.
 
     Args:
@@ -129,7 +150,7 @@ def nd(y: ArrayLike, forecast: ArrayLike) -> float:
     return quantile_loss(y, forecast, 0.5)
 
 
-def mae(y: ArrayLike, forecast: ArrayLike) -> float:
+def mae(y: ArrayLike, forecast: ArrayLike) -> Score:
     """Give the mean absolute error.
 
     Args:
@@ -146,11 +167,11 @@ def mae(y: ArrayLike, forecast: ArrayLike) -> float:
         >>> round(tj.metrics.mae([4, 6], [4, 2]), 2)
         2.0
     """
-    actual, point = _scored(y, forecast)
-    return _ratio(np.abs(actual - point).sum(), len(actual))
+    _, scored, actual, point = _scored(y, forecast)
+    return _ratio(abs(actual - point).sum(), scored.sum())
 
 
-def rmse(y: ArrayLike, forecast: ArrayLike) -> float:
+def rmse(y: ArrayLike, forecast: ArrayLike) -> Score:
     """Give the root of the mean squared error.
 
     Args:
@@ -167,11 +188,12 @@ def rmse(y: ArrayLike, forecast: ArrayLike) -> float:
         >>> round(tj.metrics.rmse([4, 6], [4, 2]), 2)
         2.83
     """
-    actual, point = _scored(y, forecast)
-    return _ratio(np.square(actual - point).sum(), len(actual)) ** 0.5
+    xp, scored, actual, point = _scored(y, forecast)
+    square = _ratio(((actual - point) ** 2).sum(), scored.sum())
+    return _ratio(square, xp.sqrt(xp.where(square == 0, 1, square)))  # a root has no slope at 0
 
 
-def nrmse(y: ArrayLike, forecast: ArrayLike) -> float:
+def nrmse(y: ArrayLike, forecast: ArrayLike) -> Score:
     """Give the root mean squared error over the mean absolute value.
 
     Args:
@@ -191,7 +213,7 @@ def nrmse(y: ArrayLike, forecast: ArrayLike) -> float:
     return _ratio(rmse(y, forecast), mae(y, np.zeros(np.shape(y))))
 
 
-def smape(y: ArrayLike, forecast: ArrayLike) -> float:
+def smape(y: ArrayLike, forecast: ArrayLike) -> Score:
     """Give the mean of ``2 |error| / (|y| + |forecast|)``, where 0 / 0 is 0.
 
     Args:
@@ -208,12 +230,12 @@ def smape(y: ArrayLike, forecast: ArrayLike) -> float:
         >>> round(tj.metrics.smape([4, 6], [4, 2]), 2)
         0.5
     """
-    actual, point = _scored(y, forecast)
-    size = np.abs(actual) + np.abs(point)
-    return _ratio(np.sum(2 * np.abs(actual - point) / np.where(size > 0, size, 1)), len(actual))
+    xp, scored, actual, point = _scored(y, forecast)
+    size = abs(actual) + abs(point)
+    return _ratio((2 * abs(actual - point) / xp.where(size > 0, size, 1)).sum(), scored.sum())
 
 
-def naive_error(history: ArrayLike, season: int = 1) -> float:
+def naive_error(history: ArrayLike, season: int = 1) -> Score:
     """Give the scale of MASE: one series' mean absolute change over a season.
 
     Args:
@@ -227,16 +249,16 @@ def naive_error(history: ArrayLike, season: int = 1) -> float:
         >>> tj.metrics.naive_error([1, 3, 2])
         1.5
     """
-    values = np.asarray(history, float)
+    values = _arrays(history)[1]
     change = values[season:] - values[: max(len(values) - season, 0)]
     return mae(change, np.zeros(len(change)))
 
 
 def mase(
-    y: Float[np.ndarray, "series horizon"],
-    forecast: Float[np.ndarray, "series horizon"],
-    scales: Float[np.ndarray, " series"],
-) -> float:
+    y: Float[Any, "series horizon"],
+    forecast: Float[Any, "series horizon"],
+    scales: Float[Any, " series"],
+) -> Score:
     """Give the mean absolute scaled error: the mean over series of MAE over ``naive_error``.
 
     Args:
@@ -252,15 +274,15 @@ def mase(
         >>> tj.metrics.mase(np.array([[4, 6]]), np.array([[4, 2]]), np.array([4]))
         0.5
     """
-    count = np.sum(~np.isnan(y), 1)
-    usable = (np.asarray(scales) > _ROUNDING * np.fmax.reduce(np.abs(y), 1, initial=0)) & (
-        count > 0
-    )
-    errors = np.where(np.isnan(y), 0, np.abs(y - forecast)).sum(1)
-    return _ratio(np.sum(errors[usable] / (count * scales)[usable]), usable.sum())
+    xp, y, forecast, scales = _arrays(y, forecast, scales)
+    _, scored, actual, point = _scored(y, forecast)
+    count = scored.sum(1)
+    usable = (scales > _ROUNDING * abs(actual).max(1, initial=0)) & (count > 0)
+    each = abs(actual - point).sum(1) / xp.where(usable, count * scales, 1)
+    return _ratio(xp.where(usable, each, 0).sum(), usable.sum())
 
 
-def coverage(y: ArrayLike, low: ArrayLike, high: ArrayLike) -> float:
+def coverage(y: ArrayLike, low: ArrayLike, high: ArrayLike) -> Score:
     """Give the share of values that lie within their interval, both ends included.
 
     Args:
@@ -278,5 +300,5 @@ def coverage(y: ArrayLike, low: ArrayLike, high: ArrayLike) -> float:
         >>> tj.metrics.coverage([4, 6], [3, 3], [5, 5])
         0.5
     """
-    actual, bottom, top = _scored(y, low, high)
-    return _ratio(np.sum((bottom <= actual) & (actual <= top)), len(actual))
+    _, scored, actual, bottom, top = _scored(y, low, high)
+    return _ratio((scored & (bottom <= actual) & (actual <= top)).sum(), scored.sum())

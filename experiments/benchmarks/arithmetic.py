@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments.benchmarks.sizes import median_seconds
 from tcnjax import core
-from tcnjax.layers.conv import on_cpu, tracing_for
+from tcnjax.layers.forms import on_cpu, tracing_for
 from tcnjax.profiling.arithmetic import flops
 
 _product = core.jit(lambda x: x @ x)

@@ -20,7 +20,7 @@ from experiments.harness.evidence import LEAST_SEEDS, Scores
 from experiments.harness.planning import Planner, device_gib
 from experiments.harness.reporting import Report
 from experiments.harness.scoring import Trial, measured, rolling
-from tcnjax.layers.conv import on_cpu, tracing_for
+from tcnjax.layers.forms import on_cpu, tracing_for
 from tcnjax.runtime import hosts
 
 T = TypeVar("T")

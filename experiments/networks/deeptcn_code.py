@@ -33,7 +33,7 @@ class CodedDeepTCN(tj.DeepTCN):
     @nn.nowrap
     def _decode(self, state: Float[Array, "batch n"], ahead: Sequence, batch: Batch) -> Sequence:
         def normed(x: Sequence, width: int) -> Sequence:
-            return BatchNorm(width)(nn.Dense(width)(x), batch)
+            return BatchNorm()(nn.Dense(width)(x), batch)
 
         y = normed(
             nn.relu(normed(ahead, self.hidden)), self.hidden if self.joined else state.shape[1]

@@ -10,7 +10,7 @@ import tcnjax as tj
 from tcnjax.heads.base import Cells, Raw
 from tcnjax.layers.batch import Batch
 from tcnjax.layers.scaling import Scale
-from tcnjax.layers.ts2vec import Encoder
+from tcnjax.layers.ts2vec import Encoder, standardised
 from tcnjax.models.base import Stage, Variables
 from tcnjax.models.direct import Direct
 
@@ -32,8 +32,8 @@ class TS2Vec(Direct):
 
     @nn.compact
     def __call__(self, batch: Batch, scale: Scale) -> Float[Array, "batch horizon 1"]:
-        encoder = Encoder(self.width, 5, 32, compress=False, name="conductor")
-        vectors = encoder.at_origin(batch, batch.spec.context)
+        encoder = Encoder(self.width, 5, 32, name="conductor")
+        vectors = encoder(*standardised(batch, batch.spec.context, False), last=True)[:, 0]
         return nn.DenseGeneral((batch.spec.horizon, 1), kernel_init=nn.initializers.zeros)(vectors)
 
     @nn.nowrap

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tcnjax.cleaning.ceilings import find_ceilings, is_yes_or_no
 from tcnjax.cleaning.closures import Closure, closed_by, fit_closures, from_takings, prices_among
@@ -19,7 +19,7 @@ from tcnjax.errors import listing
 from tcnjax.notes import Note, about, info
 from tcnjax.uncertainty.levels import SCORES, values_at
 
-_DOUBT = 1.25  # on the normal scores below the median, after a last value that was set aside
+DOUBTED_SCORES = np.minimum(SCORES, 1.25 * SCORES)  # after a last value that was set aside
 
 
 class Cleaned(NamedTuple):
@@ -38,6 +38,7 @@ class ForForecast(NamedTuple):
     doubted: np.ndarray  # the series whose last value was set aside
     whole: Any  # whether the forecast is rounded: for all series, or for each
     reached: Float[np.ndarray, " series"]  # by a running total; minus infinity for other series
+    units: Float[np.ndarray, " series"]  # in which the model is given each, as a part of `factor`
     notes: list[Note]
 
     def finish(
@@ -45,9 +46,16 @@ class ForForecast(NamedTuple):
     ) -> Float[np.ndarray, "series horizon knots"]:
         """The forecast, widened downward where a dip may be real, extrapolated, and 0 if closed."""
         knots, rising = knots * self.factor[..., None], np.isfinite(self.reached)
-        knots[self.doubted] = values_at(knots[self.doubted], np.minimum(SCORES, _DOUBT * SCORES))
+        knots[self.doubted] = values_at(knots[self.doubted], DOUBTED_SCORES)
         knots[rising] = np.maximum.accumulate(knots[rising], 1)
         return knots
+
+
+def closed_hours(history: History, horizon: int) -> Bool[np.ndarray, "series horizon"]:
+    """The steps to forecast at whose time of the day or the week a shop has never had a row."""
+    closed = closed_ahead(history, horizon)
+    closed[prices_among(history, np.flatnonzero(closed.any(1)))] = False
+    return closed
 
 
 @dataclass(frozen=True)
@@ -120,8 +128,7 @@ class Cleaner:
         """The history must hold the plan. ``counts`` is whether the model gives whole numbers."""
         history, found, _ = cleaned
         reached = running_totals(history) if self.active else np.full(len(history), -np.inf)
-        closed = closed_ahead(history, horizon)
-        closed[prices_among(history, np.flatnonzero(closed.any(1)))] = False
+        closed = closed_hours(history, horizon)
         notes = about(
             history.ids(np.any(closed, 1)),
             "closed_hours",
@@ -146,7 +153,7 @@ class Cleaner:
             ~fractional if fractional.any() else counts,
         )
         doubted = found.series[found.may_last]
-        return ForForecast(history, factor, doubted, whole, reached, notes + far)
+        return ForForecast(history, factor, doubted, whole, reached, units, notes + far)
 
     def ceilings(self, history: History) -> Float[np.ndarray, " series"]:
         """The most that each series can be; mostly infinity."""

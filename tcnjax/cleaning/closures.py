@@ -28,6 +28,16 @@ class Closure(NamedTuple):
     value: float | str
     ids: list[str] | None  # None for every series
 
+    def among(self, column: Column) -> Bool[np.ndarray, " rows"]:
+        return _equals(column, self.value)
+
+    def holds(
+        self, history: History, under: Bool[np.ndarray, " rows"]
+    ) -> Bool[np.ndarray, " series"]:
+        """A series that sold ``under`` the value is open."""
+        never = ragged.sums(under & (np.abs(history.y) > 0), history.extents) == 0
+        return never & (self.ids is None or pd.Index(history.names).isin(self.ids))
+
 
 def fit_closures(history: History) -> list[Closure]:
     """Each unbroken spell of the value is one piece of evidence, worth more the fewer zeros its
@@ -78,14 +88,11 @@ def from_takings(history: History) -> list[str]:
 
 
 def closed_by(history: History, closures: Sequence[Closure]) -> Bool[np.ndarray, " rows"]:
-    """The rows whose covariates mean closed. A series that sold under such a value is open."""
-    closed, sold = np.zeros(len(history.y), bool), np.abs(history.y) > 0
-    for name, value, ids in closures:
-        if name in history.columns:
-            under = _equals(history.columns[name], value)
-            holds = ragged.sums(under & sold, history.extents) == 0
-            holds &= ids is None or pd.Index(history.names).isin(ids)
-            closed |= under & np.repeat(holds, history.extents)
+    """The rows whose covariates mean closed."""
+    closed = np.zeros(len(history.y), bool)
+    for closure in (closure for closure in closures if closure.name in history.columns):
+        under = closure.among(history.columns[closure.name])
+        closed |= under & np.repeat(closure.holds(history, under), history.extents)
     return closed
 
 

@@ -4,9 +4,10 @@ Outside its data, a network's answer to a covariate may turn round. So the model
 nearest value that it knows, and a straight line, fitted to the table, carries the effect on.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,6 +18,7 @@ from tcnjax.data.history import History
 from tcnjax.data.slopes import pooled_slopes
 from tcnjax.notes import Note, about
 
+Planned = Float[Any, "series horizon"]  # NumPy or JAX
 _MARGIN = 0.25  # in widths: what the model is still given
 _FAR = 0.75  # from there to a note
 _EFFECTS = (-5, 1.5)  # the least and the most, as logarithms
@@ -35,8 +37,35 @@ class CovariateRange(NamedTuple):
     width: float  # of the range within one series, for those that vary more
     slopes: Sequence[float] = (0, 0)  # of log y, at the low end and at the high one
 
-    def scaled(self, values: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(values, 1e-3 * np.exp(self.low))) if self.logged else values
+    def scaled(self, values: Any) -> Any:
+        xp = values.__array_namespace__()
+        return xp.log(xp.maximum(values, 1e-3 * math.exp(self.low))) if self.logged else values
+
+    def limits(self, history: History, name: str) -> Float[np.ndarray, "series 3"]:
+        """The least and the most that the model is given, scaled; and the series' own width."""
+        low, high = map(self.scaled, _extremes(history, name))
+        low, high = np.nan_to_num(low, nan=self.low), np.nan_to_num(high, nan=self.high)
+        # A series that never varied, or whose table shows no slope, may go as far as others have.
+        own = (high > low) & any(self.slopes)
+        width = np.where(own, high - low, np.maximum(high - low, self.width))
+        margin = (1 + _MARGIN) * width - (high - low)
+        return np.column_stack([low - margin, high + margin, width])
+
+    def held(
+        self, plan: Planned, limits: Float[Any, "series 3"]
+    ) -> tuple[Planned, Planned, Planned]:
+        """The plan within its limits, how far it went beyond, and the effect of that on log y."""
+        xp, planned = plan.__array_namespace__(), self.scaled(plan)
+        held = xp.clip(planned, limits[:, :1], limits[:, 1:2])
+        excess = xp.nan_to_num(planned - held)
+        within = xp.where(excess != 0, xp.exp(held) if self.logged else held, plan)
+        return within, excess, excess * xp.where(excess < 0, *self.slopes)
+
+
+def factor_of(effect: Planned) -> Planned:
+    """On a forecast, for the summed effects of all covariates."""
+    xp = effect.__array_namespace__()
+    return xp.exp(xp.clip(effect, *_EFFECTS))
 
 
 def fit_ranges(history: History, season: int) -> dict[str, CovariateRange]:
@@ -70,22 +99,15 @@ def within_range(
     for name, known in ranges.items():
         if not isinstance(column := history.columns.get(name), np.ndarray):
             continue
-        low, high = map(known.scaled, _extremes(history, name))
-        low, high = np.nan_to_num(low, nan=known.low), np.nan_to_num(high, nan=known.high)
-        # A series that never varied, or whose table shows no slope, may go as far as others have.
-        own = (high > low) & any(known.slopes)
-        width = np.where(own, high - low, np.maximum(high - low, known.width))[:, None]
-        margin = (1 + _MARGIN) * width - (high - low)[:, None]
-        planned = known.scaled(history.window(column, history.lengths, horizon))
-        held = np.clip(planned, low[:, None] - margin, high[:, None] + margin)
-        if not (excess := np.nan_to_num(planned - held) * ~closed).any():
+        limits = known.limits(history, name)
+        held, excess, own = known.held(history.window(column, history.lengths, horizon), limits)
+        if not (excess := excess * ~closed).any():
             continue
-        effect += excess * np.where(excess < 0, *known.slopes)
+        effect += own * ~closed
         (series, lead), column = excess.nonzero(), column.copy()
-        rows = (history.offsets + history.lengths)[series] + lead
-        column[rows] = np.exp(held[series, lead]) if known.logged else held[series, lead]
+        column[(history.offsets + history.lengths)[series] + lead] = held[series, lead]
         history = replace(history, columns={**history.columns, name: column})
-        far = history.ids((np.abs(excess) > _FAR * width).any(1))
+        far = history.ids((np.abs(excess) > _FAR * limits[:, 2:]).any(1))
         text = (
             f"The plan's {name!r} is far outside what $count series have seen: $ids. Its effect "
             "there is extrapolated."
@@ -93,7 +115,7 @@ def within_range(
         notes += about(far, "plan_out_of_range", text, subject=name)
     if effect.any():
         effect[ragged.sums(history.y < 0, history.extents) > 0] = 0
-    return history, np.exp(np.clip(effect, *_EFFECTS)), notes
+    return history, factor_of(effect), notes
 
 
 def _extremes(history: History, name: str) -> tuple[PerSeries, PerSeries]:

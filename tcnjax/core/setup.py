@@ -110,13 +110,16 @@ class ConfiguredModel:
         trained = self.model.last_stage()
         return replace(self.spec, context=trained.context or self.spec.context)
 
-    def encode(self, history: History) -> Panel:
-        """Encode ``history``. Values that the head cannot give are refused."""
+    def encode(self, history: History, later: int = 0) -> Panel:
+        """Encode ``history``. Values that the head cannot give are refused.
+
+        The calendar also serves origins up to so many steps ``later`` than a series' end.
+        """
         head, spec = self.head, self.spec
         if head.domain:
             rule = f"The {type(head).__name__} head needs {head.domain}"
             history.refuse(head.rejects(history.y), rule)
-        after = spec.horizon + spec.lookahead
+        after = spec.horizon + spec.lookahead + later
         dated = "hours" in self.model.further_inputs
         return self.preprocessor.encode(history, spec.history, after, dated)
 

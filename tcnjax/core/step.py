@@ -1,7 +1,6 @@
 """Initialising, training and running a model, as pure functions."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ from tcnjax.core.packing import global_norm, is_member, pack, unpack
 from tcnjax.core.sowing import with_latest
 from tcnjax.errors import InputError, check_whole
 from tcnjax.layers.batch import Batch
-from tcnjax.layers.lstm import saving_memory
+from tcnjax.layers.forms import in_reverse_mode
+from tcnjax.layers.noise import streams
 from tcnjax.models.base import Model, Variables, overlaid
 
 Scalar = float | Float[Array, ""]
@@ -136,10 +136,9 @@ def _loss_sums(
     model: Model, variables: Variables, batch: Batch
 ) -> tuple[tuple[Float[Array, ""], Float[Array, ""]], Variables]:
     """The total loss and the count of scored values on this device, and the new statistics."""
-    key = jax.random.key(batch.seeds[0])  # for Flax's own dropout, in a user's model
     mutable = [name for name in variables if name != "params"]
     sums, stats = model.apply(
-        _cast(variables, batch), batch, method="loss", rngs={"dropout": key}, mutable=mutable
+        _cast(variables, batch), batch, method="loss", rngs=streams(batch.seeds[0]), mutable=mutable
     )
     return sums, with_latest(variables, dict(stats))
 
@@ -198,7 +197,7 @@ def train_step(
 
         policy = jax.checkpoint_policies.dots_saveable
         kept = jax.checkpoint(objective, policy=policy) if remat else objective
-        with saving_memory() if remat else nullcontext():
+        with in_reverse_mode(remat):
             return jax.value_and_grad(kept, has_aux=True)(state.params)
 
     def value_fn(params: Any) -> Float[Array, ""]:
@@ -248,7 +247,7 @@ def forecast(
         >>> core.jit(partial(core.forecast, network))(variables, batch).shape
         (8, 7, 27)
     """
-    return model.apply(_cast(variables, batch), _for_forecasting(batch), method="forecast")  # type: ignore[return-value]
+    return _forecasting(model, variables, batch, "forecast")
 
 
 def sample_paths(
@@ -274,7 +273,7 @@ def sample_paths(
     """
     if not model.draws:
         raise InputError(f"{type(model).__name__} draws no paths of its own. Use Forecast.paths.")
-    return model.apply(_cast(variables, batch), _for_forecasting(batch), method="sample")  # type: ignore[return-value]
+    return _forecasting(model, variables, batch, "sample")
 
 
 def _in_parts(
@@ -315,5 +314,6 @@ def _cast(variables: Variables, batch: Batch) -> Variables:
     return {**variables, "params": jax.tree.map(batch.cast, variables.get("params", {}))}
 
 
-def _for_forecasting(batch: Batch) -> Batch:
-    return jax.tree.map(jnp.asarray, batch.but(training=False))
+def _forecasting(model: Model, variables: Variables, batch: Batch, method: str) -> Any:
+    batch = jax.tree.map(jnp.asarray, batch.but(training=False))
+    return model.apply(_cast(variables, batch), batch, method=method, rngs=streams(batch.seeds[0]))

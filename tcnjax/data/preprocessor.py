@@ -84,7 +84,7 @@ class Preprocessor:
                 used = as_text(pd.Series(column).drop_duplicates())
                 vocabularies[name] = _vocabulary(set(used))
                 continue
-            each = _moments(_numbers(column, name), extents)
+            each = _moments(numbers_of(column, name), extents)
             moments[name] = _pooled(each)
             if preparation.zscore == "series" and name not in roles.static:
                 by_series[name] = np.where(each[:, 1:] > 0, each, moments[name]).tolist()
@@ -104,7 +104,7 @@ class Preprocessor:
         logarithms, so that a new record is not far beyond all that a network has seen."""
         logged, moments, leads = {}, dict(self.moments), []
         for name in (name for name in self.covariates.past if name in moments):
-            x = _numbers(history.columns[name], name)
+            x = numbers_of(history.columns[name], name)
             usual = float(np.median(x[x > 0])) if (x > 0).any() and not (x < 0).any() else np.inf
             if moments[name][0] > _SKEWED * usual and name not in self.series_moments:
                 logged[name] = _LOG_OFFSET * usual
@@ -134,7 +134,7 @@ class Preprocessor:
                 )
                 notes.append(warning("unknown_labels", text, name))
         for name in (name for name in self.covariates.future if name in self.constants):
-            if (np.abs(_numbers(history.columns[name], name) - self.constants[name]) > 0).any():
+            if (np.abs(numbers_of(history.columns[name], name) - self.constants[name]) > 0).any():
                 text = (
                     f"{name!r} was always {self.constants[name]:g} in training, so its other "
                     "values have no effect. Fit again once the history has some."
@@ -212,27 +212,42 @@ class Preprocessor:
         values = np.empty((rows, len(numeric)), np.float32)
         codes = np.empty((rows, len(labelled)), np.int32)
         for position, name in enumerate(labelled):
-            column = pd.Categorical(_column(history, name)[0])
-            known = positions(self.vocabularies[name], [*as_text(column.categories), ""]) + 1
-            codes[:, position] = known[column.codes]
+            codes[:, position] = self.codes(name, _column(history, name)[0])
             if len(self.vocabularies[name]) == 1 and name in history.columns:
                 codes[:, position] = 1
         for position, name in enumerate(numeric):
             raw, extents = _column(history, name)
-            number = _numbers(raw, name)
+            number = numbers_of(raw, name)
             if np.isnan(number).any():
                 number = number[ragged.last_known(~np.isnan(number), extents)]
-            if name in self.constants:  # nothing was learned about it, so it must move nothing
-                number = np.where(np.isnan(number), number, self.constants[name])
-            if name in self.logged:
-                number = np.log(np.maximum(number, 0) + self.logged[name])
-            mean, deviation = self.moments[name]
+            moments: Any = self.moments[name]
             if name in self.series_moments:
-                each = np.array([*self.series_moments[name], self.moments[name]])[code]
-                mean, deviation = np.repeat(each, extents, axis=0).T
-            scores = np.nan_to_num((number - mean) / deviation)
-            values[:, position] = np.clip(scores, -_FARTHEST, _FARTHEST)
+                moments = np.repeat(self.moments_of(name, code), extents, axis=0).T
+            values[:, position] = self.standardised(name, number, *moments)
         return values, codes
+
+    def moments_of(
+        self, name: str, code: Int[np.ndarray, " series"]
+    ) -> Float[np.ndarray, "series 2"]:
+        """Of a numeric covariate, for the ids at these positions. -1 is an unknown one."""
+        own = self.series_moments.get(name, [])
+        return np.array([*own, self.moments[name]])[code if own else 0 * code]
+
+    def standardised(self, name: str, number: Any, mean: Any, deviation: Any) -> Any:
+        """A numeric covariate as a network reads it, with 0 for NaN. NumPy or JAX."""
+        xp = number.__array_namespace__()
+        missing = xp.isnan(number)
+        # Nothing was learned about a constant, so it must move nothing.
+        number = xp.where(missing | (name in self.constants), self.constants.get(name, 0), number)
+        if name in self.logged:
+            number = xp.log(xp.maximum(number, 0) + self.logged[name])
+        return xp.where(missing, 0, xp.clip((number - mean) / deviation, -_FARTHEST, _FARTHEST))
+
+    def codes(self, name: str, column: Column) -> Int[np.ndarray, " rows"]:
+        """Each label's place in its vocabulary, from 1; 0 for an unknown one."""
+        labels = pd.Categorical(column)
+        known = positions(self.vocabularies[name], [*as_text(labels.categories), ""]) + 1
+        return known[labels.codes]
 
 
 def _vocabulary(labels: set[str]) -> list[str]:
@@ -253,7 +268,7 @@ def _column(history: History, name: str) -> tuple[Column, ragged.Sizes]:
     return as_column(history.labels[name]), np.ones(len(history), int)
 
 
-def _numbers(column: Column, name: str) -> Float[np.ndarray, " rows"]:
+def numbers_of(column: Column, name: str) -> Float[np.ndarray, " rows"]:
     raw = RawTable(pd.DataFrame({name: column}, copy=False), "step")
     return checked_numbers(raw, name, None).to_numpy()
 
@@ -262,7 +277,7 @@ def _constants(history: History, names: Iterable[str]) -> dict[str, float]:
     """The one value of each of these numeric covariates that has only one."""
     found = {}
     for name in names:
-        number = _numbers(_column(history, name)[0], name)
+        number = numbers_of(_column(history, name)[0], name)
         low, high = (float(f.reduce(number, initial=np.nan)) for f in (np.fmin, np.fmax))
         if low == high:
             found[name] = low

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from tcnjax.config.registry import Registry
+from tcnjax.layers.batch import widened
 from tcnjax.layers.scaling import Scale
+from tcnjax.uncertainty.gradients import moving_as
 
 if TYPE_CHECKING:
     from distrax import Distribution
@@ -95,6 +97,13 @@ class Head(ABC):
         """
         return -self.distribution(theta, scale).log_prob(y)
 
+    def draw(self, theta: Raw, scale: Scale, key: PRNGKeyArray) -> Cells:
+        """Return a sample. A count has no gradient of its own, so it gets that of its mean."""
+        distribution = self.distribution(theta, scale)
+        with jax.numpy_rank_promotion("allow"):  # distrax relies on it
+            value = distribution.sample(seed=key).astype(theta.dtype)
+        return moving_as(value, distribution.mean()) if self.whole else value
+
 
 def positive(raw: Array, floor: float = 1e-4) -> Array:
     """Softplus, kept off zero."""
@@ -103,4 +112,4 @@ def positive(raw: Array, floor: float = 1e-4) -> Array:
 
 def row(constants: Any, like: Array) -> Array:
     """A vector of constants along the last axis of ``like``."""
-    return jnp.asarray(constants, jnp.float32).reshape((1,) * (like.ndim - 1) + (-1,))
+    return jnp.asarray(constants, widened(like).dtype).reshape((1,) * (like.ndim - 1) + (-1,))

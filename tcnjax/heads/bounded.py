@@ -9,9 +9,11 @@ from jax.scipy.special import betainc
 
 from tcnjax.heads.base import Cells, Distribution, Head, Knots, Raw, positive, row
 from tcnjax.layers.scaling import Scale
+from tcnjax.uncertainty.gradients import as_quantile
 from tcnjax.uncertainty.levels import LEVELS
 
 _EDGE = 1e-4
+_NUDGE = 0.01  # of a parameter
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,22 @@ class Beta(Head):
 
     def knots(self, theta: Raw, scale: Scale) -> Knots:
         beta, levels = self.distribution(theta[..., None, :], scale), row(LEVELS, theta)
+        a, b = jax.lax.stop_gradient((beta.alpha, beta.beta))
 
         def halve(step: jax.Array, logit: Knots) -> Knots:
-            low = betainc(beta.alpha, beta.beta, jax.nn.sigmoid(logit)) < levels
+            low = betainc(a, b, jax.nn.sigmoid(logit)) < levels
             return logit + jnp.where(low, 8.0, -8.0) * 0.5 ** step.astype(jnp.float32)
 
-        return jax.nn.sigmoid(jax.lax.fori_loop(0, 16, halve, 0 * (levels + beta.alpha)))
+        def cdf(x: Knots) -> Knots:
+            """JAX has no derivative of it by its parameters, so those are central differences."""
+            by_a, by_b = (
+                betainc(a * (1 + i), b * (1 + j), x) - betainc(a * (1 - i), b * (1 - j), x)
+                for i, j in ((_NUDGE, 0), (0, _NUDGE))
+            )
+            by_a, by_b = jax.lax.stop_gradient((by_a / a, by_b / b))
+            return betainc(a, b, x) + (by_a * beta.alpha + by_b * beta.beta) / (2 * _NUDGE)
+
+        return as_quantile(jax.nn.sigmoid(jax.lax.fori_loop(0, 16, halve, 0 * (levels + a))), cdf)
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ class Count(Head):
         mass = jnp.exp(log_mass - log_mass.max(-1, keepdims=True))
         above = jnp.cumsum(mass, -1)
         wanted = (row(LEVELS, mean) * above[..., -1:])[..., None]
-        below, mass = (above - mass)[..., None, :], jnp.maximum(mass, 1e-20)[..., None, :]
+        below, mass = (above - mass)[..., None, :], jnp.maximum(mass, 1e-18)[..., None, :]
         filled = jnp.clip((wanted - below) / mass, 0, 1)
         return first - 0.5 + (filled * widths[..., None, :]).sum(-1)
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from tcnjax.errors import InputError, check_whole
 from tcnjax.heads.base import Cells, Distribution, Head, Knots, Raw
 from tcnjax.heads.continuous import Gaussian
 from tcnjax.heads.quantiles import Pinball
 from tcnjax.layers.scaling import Scale
+from tcnjax.uncertainty.gradients import moving_as
 from tcnjax.uncertainty.mixing import mix
 
 
@@ -86,6 +87,14 @@ class Mixture(Head):
         knots = self.component.knots(parts, scale.expand())
         weights = jnp.moveaxis(jax.nn.softmax(logits), -1, 0)
         return mix(jnp.moveaxis(knots, -2, 0), weights, as_mixture=True)
+
+    def draw(self, theta: Raw, scale: Scale, key: PRNGKeyArray) -> Cells:
+        """The choice of a component has no gradient, so the weights move a draw as the mean."""
+        value, (logits, parts) = super().draw(theta, scale, key), self._split(theta)
+        if self.whole:
+            return value
+        means = jax.lax.stop_gradient(self.component.distribution(parts, scale.expand()).mean())
+        return moving_as(value, value + (jax.nn.softmax(logits) * means).sum(-1))
 
     def _split(self, raw: Raw) -> tuple[Array, Array]:
         parts = raw[..., self.components :].reshape(*raw.shape[:-1], self.components, -1)

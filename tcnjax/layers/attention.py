@@ -8,7 +8,7 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from tcnjax.layers.conv import Cache, Conv, Sequence
+from tcnjax.layers.conv import Cache, CausalConv, Sequence
 
 Heads = Float[Array, "batch steps heads width"]
 _NEVER = -1e9
@@ -30,7 +30,7 @@ class ConvAttention(nn.Module):
     kernel: int
 
     def setup(self) -> None:
-        self.match = Conv(self.width, 2 * self.heads * self.width, self.kernel)
+        self.match = CausalConv(2 * self.heads * self.width, self.kernel)
         self.value = nn.Dense(self.heads * self.width)
         self.out = nn.Dense(self.width)
 
@@ -41,7 +41,7 @@ class ConvAttention(nn.Module):
 
     def __call__(self, x: Sequence, keep: int) -> Sequence:
         """The outputs at the last ``keep`` steps."""
-        query, key, value = self._heads(self.match.causal(x), x)
+        query, key, value = self._heads(self.match(x), x)
         logits = jnp.einsum("bqhw,bkhw->bhqk", query[:, -keep:], key)
         earlier = np.tri(x.shape[1], dtype=bool)[None, None, -keep:]
         mixed = jnp.einsum(
@@ -51,7 +51,7 @@ class ConvAttention(nn.Module):
 
     def prime(self, x: Sequence, horizon: int, paths: int) -> AttentionCache:
         """Run the context once."""
-        context = jnp.stack(self._heads(self.match.causal(x), x)[1:])
+        context = jnp.stack(self._heads(self.match(x), x)[1:])
         drawn = jnp.broadcast_to(
             0 * context[:, None, :, :1], (2, horizon, len(x), paths, self.heads, self.width)
         )

@@ -133,3 +133,17 @@ class Batch:
             dtype('float32')
         """
         return jnp.asarray(values, self.spec.dtype)
+
+
+# Whether a layer is being trained. A Batch says so too, and adds each window's own randomness,
+# which rows are padding, and the devices that share a batch norm.
+Mode = Batch | bool
+
+
+def is_training(mode: Mode) -> bool:
+    return mode.training if isinstance(mode, Batch) else mode
+
+
+def widened(x: Array) -> Array:
+    """In float32, unless it is in float64."""
+    return x.astype(jnp.promote_types(x.dtype, jnp.float32))

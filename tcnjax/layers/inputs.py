@@ -14,16 +14,25 @@ _ONE_HOT_UP_TO = 32
 
 
 class Embed(nn.Module):
-    """One table for each column of codes. Code 0, the unknown category, is the zero vector.
+    """Vectors for categorical covariates, side by side. Each column of codes has its own table.
 
-    With no ``width``, a column of n categories gets ceil(n^(1/4)), kept within 3 to 100.
+    Codes count from 1. Code 0, the unknown category, is the zero vector.
+
+    Args:
+        sizes: The number of categories in each column.
+        width: Of each vector. Default: the fourth root of that number, kept within 3 to 100.
+
+    Example:
+        >>> embed, codes = layers.Embed((7, 100)), jnp.ones((8, 16, 2), int)
+        >>> embed.apply(embed.init(key, codes), codes).shape
+        (8, 16, 7)
     """
 
     sizes: tuple[int, ...]
     width: int | None = None
 
     @nn.compact
-    def __call__(self, codes: Int[Array, "*shape columns"]) -> list[Float[Array, "*shape width"]]:
+    def __call__(self, codes: Int[Array, "*shape columns"]) -> Float[Array, "*shape width"]:
         vectors = []
         for column, size in enumerate(self.sizes):
             width = embedding_width(size) if self.width is None else self.width
@@ -33,7 +42,7 @@ class Embed(nn.Module):
                 vectors.append(jax.nn.one_hot(code, size, dtype=table.dtype) @ table)
             else:
                 vectors.append(jnp.where(code[..., None] >= 0, table[jnp.maximum(code, 0)], 0))
-        return vectors
+        return jnp.concatenate(vectors, -1) if vectors else jnp.zeros((*codes.shape[:-1], 0))
 
 
 def embedding_width(categories: int) -> int:
@@ -50,7 +59,20 @@ class Features(NamedTuple):
 
 
 class Covariates(nn.Module):
-    """Embeds the categories. ``embedding`` is the width for the id and the static ones."""
+    """All the covariates of a ``core.Batch`` as numbers, with the categorical ones embedded.
+
+    It gives a named tuple: ``static`` as ``[batch, channels]``, ``past`` over the history, and
+    ``known`` over the history and the horizon. That last has the age and the calendar too.
+
+    Args:
+        embedding: Width for the id and each static category, or 0 for none. Default: as ``Embed``.
+        ids: Embed the series' id. Default: yes.
+
+    Example:
+        >>> features, _ = layers.Covariates(4).init_with_output(key, batch)
+        >>> features.static.shape, features.known.shape[:2]
+        ((8, 4), (8, 35))
+    """
 
     embedding: int | None = None
     ids: bool = True
@@ -65,7 +87,7 @@ class Covariates(nn.Module):
             (batch.past, Embed(spec.past_sizes, name="past")(batch.past_codes)),
             (batch.known, Embed(spec.future_sizes, name="known")(batch.known_codes)),
         )
-        return Features(*(jnp.concatenate([batch.cast(x), *more], -1) for x, more in parts))
+        return Features(*(jnp.concatenate([*map(batch.cast, both)], -1) for both in parts))
 
 
 def over_time(static: Float[Array, "batch n"], steps: int) -> Float[Array, "batch steps n"]:

@@ -1,14 +1,11 @@
 """An LSTM layer, in one form for the CPU and one for accelerators.
 
-A CPU is held up by memory, so its form stores only the outputs and cells, and works out the gates
-again in the backward pass, while they fit in the cache. An accelerator is held up by the number of
-kernels in a step, so its loops hold only what depends on the step before. That stores several
-times as much, so it is not used under ``remat``.
+A CPU is held up by memory, so in a train step its form stores only the outputs and cells, and works
+out the gates again in the backward pass, while they fit in the cache. An accelerator is held up by
+the number of kernels in a step, so its loops hold only what depends on the step before. That stores
+several times as much, so it is not used under ``remat``.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -18,7 +15,9 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from tcnjax.layers.conv import on_cpu, on_gpu
+from tcnjax.layers.batch import widened
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.forms import backward_by_hand, on_cpu, on_gpu
 
 Hidden = Float[Array, "*batch hidden"]
 Gates = Float[Array, "*batch gates"]
@@ -29,17 +28,6 @@ State = tuple[Hidden, Hidden]  # output and cell
 _apart = jax.lax.optimization_barrier  # XLA vectorises these loops only while they stay simple
 _FUSED = 2**20  # multiplications in a step
 _GPU_UNROLL = 8
-_saving = ContextVar("saving", default=False)
-
-
-@contextmanager
-def saving_memory() -> Iterator[None]:
-    """Trace the CPU's form on any platform."""
-    token = _saving.set(True)
-    try:
-        yield
-    finally:
-        _saving.reset(token)
 
 
 def _activate(gates: Gates) -> list[Hidden]:
@@ -145,11 +133,11 @@ def _backward(
         ]
         dgates = jnp.concatenate(_apart(parts), -1)
         djoined = dgates @ back
-        dweights += (joined.T @ dgates).astype(jnp.float32)
-        sums = (dweights, dbias + dgates.astype(jnp.float32))
+        dweights += widened(joined.T @ dgates)
+        sums = (dweights, dbias + widened(dgates))
         return (djoined[:, width:], dc * forget, *sums), djoined[:, :width]
 
-    sums = (jnp.zeros_like(weights, jnp.float32), jnp.zeros_like(jnp.tile(dc, (1, 4)), jnp.float32))
+    sums = [widened(jnp.zeros_like(like)) for like in (weights, jnp.tile(dc, (1, 4)))]
     (*_, dweights, dbias), dx = jax.lax.scan(
         step, (jnp.zeros_like(dc), dc, *sums), jnp.arange(len(x)), reverse=True, unroll=unroll
     )
@@ -157,50 +145,84 @@ def _backward(
     return dx, dweights.astype(x.dtype), dbias.astype(x.dtype)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _frugal(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
+def _joined(unroll: int, x: Inputs, weights: Array, bias: Bias) -> tuple[Steps, Hidden]:
     return _forward(unroll, x, weights, bias)[0]
 
 
+_frugal = jax.custom_vjp(_joined, nondiff_argnums=(0,))
 _frugal.defvjp(_forward, _backward)
 
 
-class LSTMLayer(nn.Module):
-    """Gates in the order input, forget, cell, output; the forget bias starts at 1."""
+class LSTM(nn.Module):
+    """An LSTM layer, as one ``lax.scan`` over time.
 
-    hidden: int
+    Its gates are in the order input, forget, cell, output, as PyTorch's are. The forget bias starts
+    at 1. A state is the pair of the output and the cell.
+
+    Args:
+        features: Cells.
+
+    Example:
+        >>> lstm, x = layers.LSTM(5), jnp.ones((8, 16, 3))
+        >>> weights = lstm.init(key, x)
+        >>> outputs, state = lstm.apply(weights, x, method="with_state")
+        >>> output, cell = lstm.apply(weights, state, x[:, -1], method="step")
+        >>> outputs.shape, output.shape
+        ((8, 16, 5), (8, 5))
+    """
+
+    features: int
 
     @nn.compact
     def weights(self, inputs: int) -> tuple[Array, Array, Array]:
         """The input kernel, the recurrent kernel and the bias."""
-        init, gates = nn.initializers.variance_scaling(1, "fan_in", "uniform"), 4 * self.hidden
+        init, gates = nn.initializers.variance_scaling(1, "fan_in", "uniform"), 4 * self.features
         return (
             self.param("kernel", init, (inputs, gates)),
-            self.param("recurrent", init, (self.hidden, gates)),
-            self.param("bias", lambda _: jnp.repeat(jnp.array([0.0, 1, 0, 0]), self.hidden)),
+            self.param("recurrent", init, (self.features, gates)),
+            self.param("bias", lambda _: jnp.repeat(jnp.array([0.0, 1, 0, 0]), self.features)),
         )
 
-    def __call__(
+    def __call__(self, x: Sequence) -> Sequence:
+        """Give ``[batch, time, features]`` for ``[batch, time, channels]``, from a state of 0."""
+        return self.with_state(x)[0]
+
+    def with_state(self, x: Sequence) -> tuple[Sequence, State]:
+        """Give the same outputs, and the state after the last step."""
+        outputs, state = self.time_first(x.swapaxes(0, 1))
+        return outputs.swapaxes(0, 1), state
+
+    def time_first(
         self, x: Inputs, constant: Float[Array, "batch rest"] | None = None, *, unroll: int = 1
     ) -> tuple[Steps, State]:
-        """Every output, and the last state, from a state of zero.
-
-        Each step's inputs are those of ``x``, followed by the ``constant`` ones.
-        """
+        """The same on the scan's own layout. Each step's inputs are those of ``x``, followed by the
+        ``constant`` ones."""
         own, rest = x.shape[-1], 0 if constant is None else constant.shape[-1]
         kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(own + rest))
         bias = bias[None] if constant is None else bias[None] + constant @ kernel[own:]
-        h, c = (_frugal if on_cpu() or _saving.get() else _plain)(
-            unroll, x, jnp.concatenate([kernel[:own], recurrent]), bias
-        )
+        form = _frugal if backward_by_hand(saves_memory=True) else _joined if on_cpu() else _plain
+        h, c = form(unroll, x, jnp.concatenate([kernel[:own], recurrent]), bias)
         return h, (h[-1], c)
 
     def step(
-        self, state: State, x: Float[Array, "series paths own"], shared: Float[Array, "series rest"]
+        self,
+        state: State,
+        x: Float[Array, "*batch own"],
+        shared: Float[Array, "_series rest"] | None = None,
     ) -> State:
-        """One step on the inputs ``x``, followed by those ``shared`` by a series' paths."""
-        own = x.shape[-1]
-        kernel, recurrent, bias = self.weights(own + shared.shape[-1])
-        drive = shared @ kernel[own:] + bias[None]
+        """Take one step.
+
+        Args:
+            state: The output and the cell before it, each ``[..., features]``.
+            x: The inputs, ``[..., channels]``.
+            shared: Further inputs that the paths of a series share, as ``[series, channels]``, if
+                ``x`` is ``[series, paths, channels]``. Default: none.
+
+        Returns:
+            The next state. Its first part is the output.
+        """
+        own, rest = x.shape[-1], 0 if shared is None else shared.shape[-1]
+        kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(own + rest))
+        drive = bias[None] if shared is None else shared @ kernel[own:] + bias[None]
         gates = jnp.concatenate([x, state[0]], -1) @ jnp.concatenate([kernel[:own], recurrent])
-        return _cell(gates + drive[:, None], state[1])
+        return _cell(gates + drive.reshape(-1, *(1,) * (x.ndim - 2), len(bias)), state[1])

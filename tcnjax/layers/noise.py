@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from flax import linen as nn
 from jax.extend.random import define_prng_impl
-from jaxtyping import Array, Float, Key, UInt32
+from jaxtyping import Array, ArrayLike, Float, Key, UInt32
 
-from tcnjax.layers.batch import Batch
+from tcnjax.layers.batch import Batch, Mode, is_training
 
 _GOLDEN = 0x9E3779B9
 
@@ -52,6 +52,11 @@ def keys(seeds: UInt32[Array, " batch"]) -> Key[Array, " batch"]:
     return jax.random.wrap_key_data(bits(seeds, "key", (2,)), impl="threefry2x32")
 
 
+def streams(seed: UInt32[ArrayLike, ""]) -> dict[str, Key[Array, ""]]:
+    """For a model that draws from Flax's own streams. Any other name falls back on ``params``."""
+    return {"dropout": jax.random.key(seed), "params": jax.random.key(mix(jnp.uint32(seed) + 1))}
+
+
 def _fold_in(key: UInt32[Array, " 2"], data: int | Array) -> UInt32[Array, " 2"]:
     return mix(mix(key + jnp.asarray(data, jnp.uint32)) ^ key[::-1])
 
@@ -83,9 +88,12 @@ class Dropout(nn.Module):
     rate: float
     batch_axis: int = 0
 
-    def __call__(self, x: Float[Array, "*shape"], batch: Batch) -> Float[Array, "*shape"]:
-        if not batch.training or self.rate == 0:
+    def __call__(self, x: Float[Array, "*shape"], batch: Mode) -> Float[Array, "*shape"]:
+        if not is_training(batch) or self.rate == 0:
             return x
+        if not isinstance(batch, Batch):
+            keep = jax.random.bernoulli(self.make_rng("dropout"), 1 - self.rate, x.shape)
+            return jnp.where(keep, x / (1 - self.rate), 0)
         axis = self.batch_axis
         others = [other for other in range(x.ndim) if other != axis]
         rate = jnp.expand_dims(self.rate * batch.dropout, others)

@@ -72,7 +72,7 @@ def fit_scale(
 
     ``level``, the series' long-run mean |y|, takes over where a window is empty or all zero.
     """
-    count = observed.sum(-1).astype(jnp.float32)
+    count = observed.sum(-1).astype(level.dtype)
     share = observed / jnp.maximum(count, 1)[..., None]
     mean = (share * y).sum(-1)
     size = jnp.where(count > 0, (share * jnp.abs(y)).sum(-1), level)
@@ -84,8 +84,8 @@ def fit_scale(
     if kind == "mean":
         return Scale(zero, size + floor, size + 1)
     if kind == "clamped":
-        deviation = jnp.sqrt((share * jnp.clip(y - mean[..., None], -1e6, 1e6) ** 2).sum(-1))
-        return Scale(mean, jnp.clip(deviation, 10, 1000), size + 1)
+        variance = (share * jnp.clip(y - mean[..., None], -1e6, 1e6) ** 2).sum(-1)
+        return Scale(mean, jnp.sqrt(jnp.clip(variance, 10**2, 1000**2)), size + 1)
     floor += size * (1e-3 + 1 / (count + 1) ** 2) + 0.25 * batch.spec.counts
     spread = (share * jnp.abs(y - mean[..., None])).sum(-1) + floor
     if kind == "series":

@@ -1,53 +1,120 @@
-"""Stacks of causal blocks that compute only the steps needed, or go on a step at a time."""
+"""Stacks of blocks that compute only the steps needed, or go on a step at a time."""
 
+from collections.abc import Callable
 from collections.abc import Sequence as Many
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
-from tcnjax.layers.batch import Batch
-from tcnjax.layers.conv import Cache, Conv, Sequence
+from tcnjax.layers.batch import Batch, Mode
+from tcnjax.layers.conv import Cache, Sequence
+from tcnjax.layers.noise import mix
+
+Step = Float[Array, "batch paths width"]
 
 
-class SkipBlock(nn.Module):
-    """A causal convolution ``conv``, then ``finish``, which gives a residual and a skip output."""
+class Stack(nn.Module):
+    """Blocks in a row, one for each dilation.
 
-    conv: Conv
+    It gives the last block's output or, if the blocks have skip outputs, their sum.
 
-    def finish(self, y: Array, batch: Batch | None, keep: int | None) -> tuple[Array, Array]:
-        """The residual for every step, and the skip output for the last ``keep``."""
-        raise NotImplementedError
+    Args:
+        block: Makes a block from the keywords ``dilation`` and ``name``, as
+            ``partial(layers.TemporalBlock, kernel=3)`` does. docs/layers.md says what a block of
+            your own needs.
+        dilations: One for each block.
+        scan: Run the blocks in one ``lax.scan``, so that compiling takes no longer for a deeper
+            stack. Their weights are then stacked under ``blocks``, and each block computes all
+            steps. Default: no.
+        prefix: Without ``scan``, the blocks are named this and their number. Default: ``"blocks"``.
+
+    Example:
+        >>> stack = layers.Stack(partial(layers.TemporalBlock, kernel=3), (1, 2, 4), scan=True)
+        >>> weights = stack.init(key, x := jnp.ones((8, 16, 4)))
+        >>> stack.apply(weights, x).shape, weights["params"]["blocks"]["conv"]["kernel"].shape
+        ((8, 16, 4), (3, 3, 4, 16))
+    """
+
+    block: Callable[..., nn.Module]
+    dilations: Many[int]
+    scan: bool = False
+    prefix: str = "blocks"
+
+    @nn.compact
+    def blocks(self) -> list[Any]:
+        """With ``scan``, the one that stands for all."""
+        if self.scan:
+            return [self.block(dilation=1, name=self.prefix)]
+        each = enumerate(self.dilations)
+        return [self.block(dilation=d, name=f"{self.prefix}_{n}") for n, d in each]
+
+    def __call__(self, x: Sequence, training: Mode = False, keep: int | None = None) -> Sequence:
+        """Run the blocks.
+
+        Args:
+            x: The inputs, ``[batch, time, channels]``.
+            training: Whether dropout and batch statistics apply. In a model, pass its ``Batch``.
+                Default: no.
+            keep: Compute only what the last so many steps need; for blocks that look ahead, the
+                first. Default: all.
+
+        Returns:
+            ``[batch, time, channels]``.
+        """
+        blocks, keep, skips = self.blocks(), keep or x.shape[1], []
+        ahead = any(getattr(block, "forward", False) for block in blocks)
+        kept = slice(keep) if ahead else slice(-keep, None)
+        if self.scan:
+            return self._scanned(blocks[0], x, training)[:, kept]
+        for depth, block in enumerate(blocks):
+            x, *skip = _outputs(block(x, training, keep + _reach(blocks[depth + 1 :])))
+            skips += [each[:, kept] for each in skip]
+        return sum(skips[1:], skips[0]) if skips else x[:, kept]
+
+    @nn.nowrap
+    def _scanned(self, block: nn.Module, x: Sequence, training: Mode) -> Sequence:
+        def layer(block: Any, x: Sequence, given: tuple[Array, Array]) -> tuple[Sequence, Any]:
+            (depth, dilation), mode = given, training
+            if isinstance(mode, Batch):  # each layer has its own dropout
+                mode = mode.but(seeds=mix(mode.seeds + depth))
+            x, *skip = _outputs(block(x, mode, dilation=dilation))
+            return x, skip
+
+        scanned = nn.scan(layer, variable_axes={True: 0}, split_rngs={True: True})
+        given = np.arange(len(self.dilations), dtype=np.uint32), np.array(self.dilations, np.int32)
+        x, skips = scanned(block, x, given)
+        return skips[0].sum(0) if skips else x
+
+    def prime(self, x: Sequence, horizon: int, paths: int) -> list[Cache]:
+        """As ``CausalConv.prime``, for an unscanned stack of causal ``TemporalBlock``s."""
+        caches = []
+        for block in self.blocks():
+            caches.append(block.prime(x, horizon, paths))
+            x = block(x)[0]
+        return caches
+
+    def step(self, caches: list[Cache], x: Step, t: Array | int) -> tuple[list[Cache], Step]:
+        """As ``CausalConv.step``. The outputs are the sum of the skip outputs."""
+        total, updated = jnp.zeros((), x.dtype), []
+        for block, before in zip(self.blocks(), caches, strict=True):
+            cache, (x, skip) = block.step(before, x, t)
+            total += skip
+            updated.append(cache)
+        return updated, total
 
 
-def run_stack(blocks: Many[SkipBlock], x: Sequence, batch: Batch, keep: int) -> Sequence:
-    """The sum of the skip outputs at the last ``keep`` steps."""
-    reaches = [(block.conv.taps - 1) * block.conv.dilation for block in blocks]
-    total = jnp.zeros((), x.dtype)
-    for depth, block in enumerate(blocks):
-        y = block.conv.causal(x, keep + sum(reaches[depth + 1 :]))
-        residual, skip = block.finish(y, batch, keep)
-        x, total = x[:, -y.shape[1] :] + residual, total + skip
-    return total
+def _reach(blocks: list[Any]) -> int:
+    return sum(block.reach for block in blocks)
 
 
-def prime_stack(blocks: Many[SkipBlock], x: Sequence, horizon: int, paths: int) -> list[Cache]:
-    """Run the context through the blocks once, and return each block's cache for the horizon."""
-    caches = []
-    for block in blocks:
-        caches.append(block.conv.prime(x, horizon, paths))
-        x = x + block.finish(block.conv.causal(x), None, 1)[0]
-    return caches
+def _outputs(found: Any) -> tuple[Sequence, ...]:
+    return found if isinstance(found, tuple) else (found,)
 
 
-def step_stack(
-    blocks: Many[SkipBlock], caches: list[Cache], x: Float[Array, "batch paths width"], t: Array
-) -> tuple[list[Cache], Float[Array, "batch paths width"]]:
-    """The sum of the skip outputs at step ``t`` of the horizon."""
-    total, updated = jnp.zeros((), x.dtype), []
-    for block, before in zip(blocks, caches, strict=True):
-        cache, y = block.conv.step(before, x, t)
-        residual, skip = block.finish(y, None, None)
-        x, total = x + residual, total + skip
-        updated.append(cache)
-    return updated, total
+def within(parent: nn.Module, child: Any) -> Any:
+    """``child``, with its weights right under the ``parent``, where saved models have them."""
+    nn.share_scope(parent, child)
+    return child

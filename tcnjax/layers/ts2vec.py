@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array, Bool, Float
 
-from tcnjax.layers.batch import Batch
+from tcnjax.layers.batch import Batch, widened
 from tcnjax.layers.conv import Conv, Sequence, gelu
 from tcnjax.layers.scaling import fit_scale
 
@@ -18,42 +18,79 @@ class Encoder(nn.Module):
     width: int
     blocks: int
     outputs: int
-    compress: bool = True  # as for `Scale.as_input`
 
     @nn.compact
     def __call__(
-        self, y: Float[Array, "batch steps"], shown: Bool[Array, "batch steps"], last: bool = False
+        self, x: Sequence, shown: Bool[Array, "batch _steps"] | None = None, last: bool = False
     ) -> Sequence:
         """Each step's representation or, at a third of the cost, the ``last`` one's alone.
 
         A block with the dilation 2**n reaches the last step from every 2**n-th step only. So each
         block passes on every other step, and the next one needs no dilation.
         """
-        x = jnp.where(shown[..., None], nn.Dense(self.width)(y[..., None]), 0)
+        reached = slice(-(2 * (2**self.blocks - 1) + 1) * last, None)
+        x = nn.Dense(self.width)(x[:, reached])
+        x = x if shown is None else jnp.where(shown[:, reached, None], x, 0)
         for depth in range(self.blocks):
             own = slice((x.shape[1] - 1) % 2, None, 2) if last else slice(None)
-            shortcut, sizes = x[:, own], (self.width, self.width)
-            shortcut = Conv(*sizes).pointwise(shortcut) if depth == self.blocks - 1 else shortcut
-            first, second = (Conv(*sizes, 3, 1 if last else 2**depth) for _ in range(2))
+            shortcut = x[:, own]
+            shortcut = (
+                Conv(self.width).pointwise(shortcut) if depth == self.blocks - 1 else shortcut
+            )
+            first, second = (Conv(self.width, 3, 1 if last else 2**depth) for _ in range(2))
             x = gelu(first.centred(gelu(x)))
             x = second.centred(x, own) + shortcut
         return nn.Dense(self.outputs)(x[:, -1:] if last else x)
 
-    def at_origin(self, batch: Batch, context: int) -> Float[Array, "batch outputs"]:
-        """The last step's representation. Steps beyond its reach are not computed."""
-        reach = 2 * (2**self.blocks - 1) + 1
-        y, observed = standardised(batch, context, self.compress)
-        return self(y[:, -reach:], observed[:, -reach:], last=True)[:, 0]
+
+class Conductor(nn.Module):
+    """Forchestra's conductor: it describes a window, and weighs the members of a mixture.
+
+    The description is TS2Vec's of the last step (equation 3), and the weights are a softmax of a
+    dense layer on it (equation 4).
+
+    Args:
+        size: The number of members.
+        width: Channels of the convolutions. Default: 32.
+        blocks: Their residual blocks. Default: 5.
+        representation: The size of the description. Default: 32.
+
+    Example:
+        >>> conductor, x = layers.Conductor(4, blocks=2), jnp.ones((8, 16, 3))
+        >>> conductor.apply(conductor.init(key, x), x).shape
+        (8, 4)
+    """
+
+    size: int
+    width: int = 32
+    blocks: int = 5
+    representation: int = 32
+
+    def setup(self) -> None:
+        self.conductor = Encoder(self.width, self.blocks, self.representation)
+        self.meta = nn.Dense(self.size)
+
+    def __call__(
+        self, x: Sequence, observed: Bool[Array, "batch _steps"] | None = None
+    ) -> Float[Array, "batch members"]:
+        """Give weights that sum to 1, from ``[batch, time, channels]`` and any mask."""
+        return jax.nn.softmax(self.meta(self.describe(x, observed)))
+
+    def describe(
+        self, x: Sequence, observed: Bool[Array, "batch _steps"] | None = None
+    ) -> Float[Array, "batch representation"]:
+        """Give the description of each window."""
+        return widened(self.conductor(x, observed, last=True)[:, 0])
 
 
 def standardised(
     batch: Batch, context: int, compress: bool
-) -> tuple[Float[Array, "batch context"], Bool[Array, "batch context"]]:
+) -> tuple[Float[Array, "batch context 1"], Bool[Array, "batch context"]]:
     """The last ``context`` values before the origin, by their own statistics, and their mask."""
     end = batch.spec.history
     y, observed = batch.y[:, end - context : end], batch.observed[:, end - context : end]
     scale = fit_scale("standard", y, observed, batch.level[:, end], batch)
-    return batch.cast(scale.expand().as_input(y, observed, compress=compress)), observed
+    return batch.cast(scale.expand().as_input(y, observed, compress=compress)[..., None]), observed
 
 
 def contrastive_loss(

@@ -4,13 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from tcnjax.config import Training, filled
+from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
+from tcnjax.layers.batch import Batch
 from tcnjax.models.base import Variables
 from tcnjax.models.settings import usual_validation
 from tcnjax.notes import Note
@@ -36,6 +38,15 @@ class Fit:
     max_windows: int | None = None  # the most windows to forecast; 0 if it has no time at all
 
 
+class Traced(NamedTuple):
+    """``Windows`` whose arrays are JAX's, and may be traced."""
+
+    batch: Callable[[ConfiguredModel], Batch]
+    floor: Float[Array, " windows"]
+    origins: Int[Array, " windows"]
+    records: Callable[[], Float[Array, " windows"]]
+
+
 @dataclass(frozen=True)
 class Method(ABC):
     """A way to fit and to forecast. It keeps no state: what it learns is a tree of arrays."""
@@ -54,6 +65,13 @@ class Method(ABC):
     @abstractmethod
     def quantiles(self, variables: Variables, windows: Windows) -> Knots:
         """The quantiles at ``LEVELS``. A window's do not depend on the other windows."""
+
+    def traced(
+        self, variables: Variables, windows: Traced
+    ) -> Float[Array, "windows horizon knots"]:
+        """``quantiles`` as a pure function of JAX, for a model that is made of networks."""
+        model, batch = self.configured.model, windows.batch(self.configured)
+        return self.configured.preprocessor.restore(step.forecast(model, variables, batch))
 
     def settle(self, training: Training) -> Training:
         """Fill in the open settings that the fit reads, ``validation`` among them."""

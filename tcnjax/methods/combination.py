@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from tcnjax.config import Preparation, Training, filled
 from tcnjax.errors import InputError, TrainingError, check_choice, listing
-from tcnjax.methods.base import Fit, Members
+from tcnjax.methods.base import Fit, Members, Traced
 from tcnjax.methods.combined import Combined
 from tcnjax.models.base import Variables, WithoutNetwork
 from tcnjax.models.naming import distinct_names, make_model, to_json
@@ -20,7 +20,7 @@ from tcnjax.training.checkpoints import Checkpoints
 from tcnjax.training.holdout import Holdout
 from tcnjax.training.trainer import Callback, Job
 from tcnjax.training.windows import Knots, Windows
-from tcnjax.uncertainty.levels import LEVELS
+from tcnjax.uncertainty.levels import LEVELS, ordered
 from tcnjax.uncertainty.mixing import mix, with_damped_tail
 
 _STEADIER = 2  # a mixture loses less by a weak member, so its weights need more evidence to move
@@ -172,7 +172,11 @@ class Weighted(Combined):
         combiner = {"weights": weights.astype(np.float32)}
         return combiner, self.mix({"combiner": combiner}, holdout, forecasts)
 
-    def mix(self, variables: Variables, windows: Windows, forecasts: list[Knots]) -> Knots:
+    def traced(self, variables: Variables, windows: Traced) -> Any:
+        pairs = zip(self.members, self.split(variables), strict=True)
+        return self.mix(variables, windows, [member.traced(own, windows) for member, own in pairs])
+
+    def mix(self, variables: Variables, windows: Windows | Traced, forecasts: list[Knots]) -> Knots:
         weights, each = (
             self._by_window(variables, windows).T[..., None],
             self._clipped(windows, forecasts),
@@ -180,7 +184,7 @@ class Weighted(Combined):
         mixed = mix(each, weights, self._mixes)
         if not self._mixes:
             return mixed
-        weighted = np.where(weights[..., None] > 0, each, np.inf)
+        weighted = each.__array_namespace__().where(weights[..., None] > 0, each, np.inf)
         return with_damped_tail(mixed, weighted, windows.records())
 
     def special_days(
@@ -216,18 +220,19 @@ class Weighted(Combined):
         return able | ~able.any()
 
     def _by_window(
-        self, variables: Variables, windows: Windows
-    ) -> Float[np.ndarray, "windows members"]:
+        self, variables: Variables, windows: Windows | Traced
+    ) -> Float[Any, "windows members"]:
         """A series with no history is left to the members that were trained on the others."""
         trained = np.array([member.context > 0 for member in self.members])
         able = (windows.origins > 0)[:, None] | trained | ~trained.any()
         weights = variables["combiner"]["weights"] * able
         return weights / weights.sum(1, keepdims=True)
 
-    def _clipped(self, windows: Windows, forecasts: list[Knots]) -> Knots:
+    def _clipped(self, windows: Windows | Traced, forecasts: list[Knots]) -> Knots:
         """Ordered and cut off at the floor, as each member alone would give them."""
         floor = windows.floor.astype(np.float32) - 0.5 * self.configured.head.whole
-        return np.maximum(np.maximum.accumulate(forecasts, -1), floor[:, None, None])
+        xp = forecasts[0].__array_namespace__()
+        return xp.maximum(ordered(xp.stack(forecasts)), floor[:, None, None])
 
 
 def _stage(member: str, stage: str) -> str:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import limits
 from tcnjax.errors import check_choice, check_whole
-from tcnjax.layers.batch import Batch
+from tcnjax.layers import noise
+from tcnjax.layers.batch import Batch, widened
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
 from tcnjax.models.paths import draw, for_paths, knots_of_draws, rows_at_once
@@ -100,7 +101,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
 
     def loss(self, batch: Batch) -> tuple[Array, Array]:
         scale = self.scale(batch)
-        raw = self(self.lagged(batch, scale), batch.without_targets(), scale).astype(jnp.float32)
+        raw = widened(self(self.lagged(batch, scale), batch.without_targets(), scale))
         y, scored = (values[:, -raw.shape[1] :] for values in (batch.y, batch.scored))
         theta = self.output.parameters(raw, scale.expand())
         return masked_total(self.output.loss(theta, scale.expand(), y, units(batch, 2)), scored)
@@ -135,8 +136,9 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
             own += [jnp.ones_like(drawn[0])] * (len(own) * self.hints)
             within = t >= jnp.array(self.lags * (1 + self.hints))[None, None]
             inputs = jnp.where(within, batch.cast(jnp.stack(own, -1)), before[:, None])
-            state, raw = model.apply(variables, state, inputs, given, t, method="step")
-            theta = head.parameters(jnp.asarray(raw, jnp.float32), each)
+            rngs = noise.streams(noise.mix(batch.seeds[0] + t.astype(jnp.uint32) + 2))
+            state, raw = model.apply(variables, state, inputs, given, t, method="step", rngs=rngs)
+            theta = head.parameters(widened(raw), each)
             if feedback == "mean":
                 value = head.distribution(theta, each).mean()
             else:

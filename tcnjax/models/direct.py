@@ -7,7 +7,7 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
-from tcnjax.layers.batch import Batch
+from tcnjax.layers.batch import Batch, widened
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
 
@@ -36,7 +36,7 @@ class Direct(Model):
         """The head's parameters, and the scale of each origin as ``[batch, origins, 1]``."""
         batch = cropped(batch, self.context).without_targets()
         scale = self.scale(batch)
-        raw = self(batch, scale).astype(jnp.float32)[:, None]
+        raw = widened(self(batch, scale))[:, None]
         scale = scale.expand().expand()
         return self.output.parameters(raw, scale), scale
 

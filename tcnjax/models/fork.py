@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from tcnjax.config import Training
 from tcnjax.heads import Quantiles
-from tcnjax.layers.batch import Batch
+from tcnjax.layers.batch import Batch, widened
 from tcnjax.layers.conv import Conv
 from tcnjax.layers.dense import Dense
 from tcnjax.layers.inputs import Covariates, Features, Project, over_time
@@ -114,7 +114,7 @@ class ForkNetwork(Direct):
             shift += (gates[:, :, None] * terms).sum(-1)
         location = np.arange(self.output.size) == self.output.location
         raw += shift[..., None] * location[None, None, None]
-        return self.output.parameters(raw.astype(jnp.float32), scale.expand()), scale.expand()
+        return self.output.parameters(widened(raw), scale.expand()), scale.expand()
 
     @nn.nowrap
     def _scale_at(
@@ -148,7 +148,7 @@ class ForkNetwork(Direct):
         parts = [scaled, seen, hints, past, drivers, features.known[:, ends - 1]]
         x = Project(self.hidden)(batch.cast(jnp.concatenate(parts, -1)), features.static)
         for dilation in dilations:
-            x = x[:, 2 * dilation :] + Conv(self.hidden, self.hidden, 3, dilation)(nn.relu(x))
+            x = x[:, 2 * dilation :] + Conv(self.hidden, 3, dilation)(nn.relu(x))
         return x
 
     @nn.nowrap

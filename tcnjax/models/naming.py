@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from flax import linen as nn
 
 from tcnjax.config.registry import Registry, full_name
 from tcnjax.errors import InputError, listing
@@ -22,6 +23,14 @@ def _make(registry: Registry, name: str, fields: dict[str, Any]) -> Any:
             f"{listing(settings_of(cls), 30)}."
         )
     return cls(**{key: from_json(value, key) for key, value in fields.items()})
+
+
+def _with_subclasses(registry: Registry, base: type) -> Registry:
+    """Those that have been defined so far, other than models."""
+    for cls in base.__subclasses__():
+        if not issubclass(cls, Model):
+            _with_subclasses(registry, cls).add(cls)
+    return registry
 
 
 def settings_of(cls: Any) -> list[str]:
@@ -60,9 +69,11 @@ def distinct_names(models: Iterable[Model]) -> list[str]:
 
 def to_json(value: Any) -> Any:
     """A model, a head or one of their settings, as plain dictionaries and lists."""
-    if isinstance(value, Model | Head):
+    if isinstance(value, nn.Module | Head):
         fields = {name: to_json(getattr(value, name)) for name in settings_of(value)}
-        key = "head" if isinstance(value, Head) else "model"
+        key = (
+            "head" if isinstance(value, Head) else "model" if isinstance(value, Model) else "layer"
+        )
         return {key: full_name(type(value)), "with": fields}
     if isinstance(value, tuple | list):
         return [to_json(item) for item in value]
@@ -77,6 +88,8 @@ def from_json(value: Any, field: str = "") -> Any:
     """The inverse of ``to_json``. In the fields that hold a head or a model, a name will do."""
     if isinstance(value, str) and field in ("head", "component", "base"):
         return make_model(value) if field == "base" else _make(HEADS, value, {})
+    if isinstance(value, dict) and "layer" in value:
+        return _make(_with_subclasses(Registry("layer"), nn.Module), value["layer"], value["with"])
     if isinstance(value, dict):
         kind, key = (MODELS, "model") if "model" in value else (HEADS, "head")
         return _make(kind, str(value.get(key)), value.get("with", {}))

@@ -1,5 +1,7 @@
 """What the models that draw their own sample paths share."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,8 +35,7 @@ def draw(
 ) -> Float[Array, "batch paths"]:
     """Step ``t`` of each path, from its window's own seed."""
     keys = noise.keys(batch.seeds ^ noise.mix(t.astype(jnp.uint32) + 1))
-    sample = jax.vmap(lambda own, scale, key: head.distribution(own, scale).sample(seed=key))
-    return sample(theta, each, keys)
+    return jax.vmap(head.draw)(theta, each, keys)
 
 
 def knots_of_draws(
@@ -50,11 +51,16 @@ def knots_of_draws(
     return jnp.minimum(low + (position % 1).astype(np.float32)[None, None] * (high - low), high)
 
 
+@jax.custom_jvp
 def _sorted(values: Float[Array, "*cells paths"]) -> Float[Array, "*cells paths"]:
     """Sort as integers, which XLA compares several times faster than floats."""
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
 
     def flipped(words: Array) -> Array:
-        return jnp.where(words < 0, words ^ 0x7FFFFFFF, words)
+        return jnp.where(words < 0, words ^ jnp.iinfo(kind).max, words)
 
-    words = jnp.sort(flipped(jax.lax.bitcast_convert_type(values, jnp.int32)), stable=False)
-    return jax.lax.bitcast_convert_type(flipped(words), jnp.float32)
+    words = jnp.sort(flipped(jax.lax.bitcast_convert_type(values, kind)), stable=False)
+    return jax.lax.bitcast_convert_type(flipped(words), values.dtype)
+
+
+_sorted.defjvp(partial(jax.jvp, jnp.sort))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tcnjax.cleaning.cleaner import Cleaned, Cleaner
+from tcnjax.cleaning.cleaner import Cleaned, Cleaner, ForForecast
 from tcnjax.config import FitConfig
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data import ragged
@@ -143,14 +143,18 @@ class FittedModel:
                 "with a lower learning rate, or another head or scaling."
             )
         knots = cleaning.finish(self.calibrated(np.maximum.accumulate(raw, axis=-1, out=raw)))
-        ceiling = np.clip(self.cleaner.ceilings(history), *self.bounds)
-        floor = np.minimum(np.maximum(windows.floor, cleaning.reached), ceiling)
-        marginals = Marginals(knots, floor, cleaning.whole, ceiling, np.isfinite(cleaning.reached))
+        marginals = Marginals(knots, *self.limits(history, cleaning, windows))
         source: PathSource = Copula(marginals, self.residuals, windows.seeds)
         if model.draws:
             draw = partial(self._own_paths, windows, raw, marginals, cleaning.factor)
             source = Drawn(len(history), self.config.horizon, draw)
         return Forecast(type(model).__name__, history, marginals, source, (*notes, *cleaning.notes))
+
+    def limits(self, history: History, cleaning: ForForecast, windows: Windows) -> tuple[Any, ...]:
+        """Each series' floor, whether it is whole, its ceiling, and whether it only rises."""
+        ceiling = np.clip(self.cleaner.ceilings(history), *self.bounds)
+        floor = np.minimum(np.maximum(windows.floor, cleaning.reached), ceiling)
+        return floor, cleaning.whole, ceiling, np.isfinite(cleaning.reached)
 
     def _own_paths(
         self,

@@ -22,6 +22,7 @@ from tcnjax.io.budget import Budget, TooLarge
 from tcnjax.io.files import Source
 from tcnjax.notes import Note, merged
 from tcnjax.pipeline.fitted import FittedModel
+from tcnjax.pipeline.function import ForecastFunction, as_function
 from tcnjax.pipeline.tables import lost_past
 from tcnjax.progress import progress_bar
 from tcnjax.runtime import hosts
@@ -133,6 +134,15 @@ class Forecasting:
                     return history
                 said += notes
         raise none_left(said)
+
+    def function(self, fitted: FittedModel) -> tuple[ForecastFunction, list[Note]]:
+        """The forecast of a table that is held whole, as a pure function."""
+        ids, plan = fitted.configured.preprocessor.ids, self.plan.of_part(0)
+        history, said = next(self.task.planned(self.table.histories(0), plan, 0, ids))
+        if not len(history):
+            raise none_left(said)
+        function, notes = as_function(fitted, history, self.task.seed)
+        return function, [*lost_past(fitted, history), *said, *notes]
 
     def part(self, fitted: FittedModel, number: int) -> Iterator[Forecast]:
         """Mostly one forecast."""

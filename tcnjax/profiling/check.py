@@ -16,7 +16,7 @@ from tcnjax.config import Training
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.simulated import simulated_retail
-from tcnjax.layers.conv import on_cpu, tracing_for
+from tcnjax.layers.forms import on_cpu, tracing_for
 from tcnjax.models import Model
 from tcnjax.profiling.profile import fresh_state, seconds_per_step
 from tcnjax.runtime.compiler import jit

@@ -18,7 +18,7 @@ from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.panel import Panel
 from tcnjax.data.simulated import simulated_retail
 from tcnjax.errors import check_choice, check_whole
-from tcnjax.layers.conv import tracing_for
+from tcnjax.layers.forms import tracing_for
 from tcnjax.models import Model
 from tcnjax.models.naming import make_network
 from tcnjax.profiling.arithmetic import flops, planned_bytes

@@ -16,7 +16,7 @@ def builds_ahead() -> bool:
 
 
 class Program:
-    """Calls ``jitted``.
+    """Calls ``jitted``, in 32 bits even where JAX has 64 enabled, so that a fit is the same there.
 
     Tracing holds the interpreter and compiling does not, so one program can be traced while others
     compile. An argument may be a ``ShapeDtypeStruct`` with a sharding, except in a call.
@@ -27,10 +27,11 @@ class Program:
         self._forms: dict[object, tuple[Any, Future[Compiled]]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        if not builds_ahead():
-            return self.jitted(*arguments)
-        arguments = jax.tree.map(_unplaced_if_empty, arguments)
-        return self.compiled(*arguments)(*arguments)
+        with jax.enable_x64(False):
+            if not builds_ahead():
+                return self.jitted(*arguments)
+            arguments = jax.tree.map(_unplaced_if_empty, arguments)
+            return self.compiled(*arguments)(*arguments)
 
     def ahead(self, *arguments: Any) -> Any:
         """Begin to compile for arguments like these, and return the shapes of the results."""
@@ -45,6 +46,7 @@ class Program:
             self._forms = {key: kept for key, kept in self._forms.items() if kept[1] is not form}
             raise
 
+    @jax.enable_x64(False)
     def _form(self, arguments: tuple[Any, ...]) -> tuple[Any, Future[Compiled]]:
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(x), str(jax.dtypes.result_type(x))) for x in leaves)

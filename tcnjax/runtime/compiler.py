@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from tcnjax.layers.conv import on_cpu
+from tcnjax.layers.forms import on_cpu
 
 _EIGEN = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its products are the faster at these sizes
 _PLAIN_LOOPS = {"xla_cpu_use_new_xtile_lowering": False}

@@ -22,14 +22,14 @@ from tcnjax.config import Training
 from tcnjax.core import step as pure
 from tcnjax.core.optimizer import clipped, make_optimizer, schedule_at
 from tcnjax.core.packing import is_member
-from tcnjax.core.rounding import with_bfloat16_products
+from tcnjax.core.rewriting import with_bfloat16_products
 from tcnjax.core.sampling import Sampler, draw_batch
 from tcnjax.core.sowing import without_sown
 from tcnjax.core.statistics import STATISTICS, toward_batch
 from tcnjax.data.panel import Panel
 from tcnjax.layers import noise
 from tcnjax.layers.batch import Batch, Spec
-from tcnjax.layers.conv import on_cpu
+from tcnjax.layers.forms import on_cpu
 from tcnjax.models.base import Model, Variables
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
@@ -219,7 +219,7 @@ def without_sown_values(model: Model, variables: Variables, batch: Batch) -> Var
     """Without what the model sows, which nothing here reads."""
     if not any(type(value) is tuple for value in flatten_dict(variables).values()):
         return variables
-    rngs = {"dropout": jax.random.key(0)}
+    rngs = noise.streams(jnp.uint32(0))
     run = functools.partial(model.apply, method="loss", rngs=rngs, mutable=list(variables))
     return without_sown(variables, jax.eval_shape(run, variables, batch)[1])
 

@@ -13,7 +13,7 @@ from tcnjax.core.setup import ConfiguredModel
 from tcnjax.core.windows import windows_at
 from tcnjax.data.panel import Panel
 from tcnjax.layers.batch import Batch, Spec
-from tcnjax.layers.conv import on_cpu
+from tcnjax.layers.forms import on_cpu
 from tcnjax.models.base import Model, Variables
 from tcnjax.runtime.mesh import DATA, MEMBER, as_placed, make_mesh, place
 from tcnjax.runtime.programs import Function, Placement, apply_program, with_traced_dropout

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from tcnjax.layers.conv import on_cpu
+from tcnjax.layers.forms import on_cpu
 from tcnjax.runtime import hosts
 from tcnjax.training.state import LoopState
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -33,6 +34,13 @@ _BELOW = np.searchsorted(SCORES[1:-1], (np.arange(2 * _REACH * _PER_UNIT) - 1) /
 def decile_loss(errors: Float[np.ndarray, "*cells deciles"]) -> Float[np.ndarray, "*cells"]:
     """Twice the pinball loss, as the mean over ``DECILES``. An error is the value less a decile."""
     return (np.abs(errors) + (2 * np.array(DECILES) - 1) * errors).mean(-1)
+
+
+def ordered(knots: Float[Any, "*cells knots"]) -> Float[Any, "*cells knots"]:
+    """Each raised to the highest before it. NumPy or JAX."""
+    if isinstance(knots, np.ndarray):
+        return np.maximum.accumulate(knots, -1)
+    return jax.lax.cummax(knots, knots.ndim - 1)
 
 
 def values_at(
@@ -64,11 +72,13 @@ def scores_of(
 ) -> Float[Any, "*cells n"]:
     """The inverse of ``values_at``, kept within 6 deviations."""
     xp = knots.__array_namespace__()
-    at = xp.asarray(grid)
+    at = xp.asarray(grid, dtype=None if xp is np else knots.dtype)
     below = xp.sum(knots[..., None, :] <= values[..., None], axis=-1, dtype=np.int16)
     left = xp.minimum(xp.maximum(below - 1, 0), len(grid) - 2)
     low, high = _neighbours(knots, left)
-    width = xp.maximum(xp.maximum(high - low, 1e-3 * xp.abs(values - low)), 1e-35)
+    width = xp.maximum(
+        xp.maximum(high - low, 1e-3 * xp.abs(values - low)), 1e-35 if xp is np else 1e-18
+    )
     return xp.clip(at[left] + (values - low) / width * (at[left + 1] - at[left]), -6, 6)
 
 

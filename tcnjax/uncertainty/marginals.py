@@ -15,10 +15,10 @@ from tcnjax.uncertainty.levels import SCORES, normal_scores, scores_of, values_a
 _CHUNK = 2_000_000  # values worked on at once
 _IN_CACHE = 8  # so many times fewer stay in the cache
 _EDGES = np.linspace(-3.6, 3.6, 145)
-_MASS = np.diff([0, *map(NormalDist().cdf, _EDGES[1:-1]), 1]).astype(np.float32)
+MASS = np.diff([0, *map(NormalDist().cdf, _EDGES[1:-1]), 1]).astype(np.float32)
 # The weight of each knot in the middle of each cell. Only rising knots can be read.
 _RISES = values_at(np.tri(len(SCORES)).T, (_EDGES[1:] + _EDGES[:-1]) / 2)
-_AT_MIDDLES = -np.diff(_RISES, axis=0, append=0).astype(np.float32)
+AT_MIDDLES = -np.diff(_RISES, axis=0, append=0).astype(np.float32)
 _PER_UNIT = 512  # entries for each unit of score, in the table that finds a score among the knots
 _REACH = 8  # the largest score in that table
 _SEGMENTS = np.searchsorted(
@@ -63,14 +63,14 @@ class Marginals:
         """Those of some steps."""
         return replace(self, knots=self.knots[:, steps])
 
-    def finish(self, values: Float[Any, "series a b"]) -> Float[Any, "series a b"]:
-        """Round and clip. NumPy or JAX."""
-        xp, floor = values.__array_namespace__(), self.floor.astype(values.dtype)[:, None, None]
+    def finish(self, values: Float[np.ndarray, "series a b"]) -> Float[np.ndarray, "series a b"]:
+        """Round and clip."""
         if np.any(whole := np.reshape(self.whole, (-1, 1, 1))):
-            values = xp.rint(values) if whole.all() else xp.where(whole, xp.rint(values), values)
-        values = xp.maximum(values, floor)
-        ceiling = xp.asarray(self.ceiling, dtype=values.dtype).reshape(-1, 1, 1)
-        return xp.minimum(values, ceiling) + 0.0  # no negative zero
+            values = np.rint(values) if whole.all() else np.where(whole, np.rint(values), values)
+        floor, ceiling = (
+            np.asarray(x, values.dtype).reshape(-1, 1, 1) for x in (self.floor, self.ceiling)
+        )
+        return np.minimum(np.maximum(values, floor), ceiling) + 0.0  # no negative zero
 
     def at(self, scores: Float[np.ndarray, "*cells n"]) -> Float[np.ndarray, "series horizon n"]:
         """The quantiles at normal scores."""
@@ -99,14 +99,14 @@ class Marginals:
             # From the median, so that a sure value is its own mean.
             own = self[rows]
             median = own.knots[..., len(SCORES) // 2, None]
-            values = (own.knots - median).reshape(-1, len(SCORES)) @ _AT_MIDDLES
+            values = (own.knots - median).reshape(-1, len(SCORES)) @ AT_MIDDLES
             values, median = (
                 own.finish(values.reshape(*median.shape[:2], -1) + median),
                 own.finish(median),
             )
-            means[rows] = median[..., 0] + np.einsum("shn,n->sh", values - median, _MASS)
+            means[rows] = median[..., 0] + np.einsum("shn,n->sh", values - median, MASS)
 
-        in_threads(integrate, list(chunks(len(means), _IN_CACHE * means.shape[1] * len(_MASS))))
+        in_threads(integrate, list(chunks(len(means), _IN_CACHE * means.shape[1] * len(MASS))))
         return means
 
     def bounds(

@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from tcnjax.uncertainty.gradients import as_quantile
 from tcnjax.uncertainty.levels import LEVELS, scores_of
 
 _MIDDLE = LEVELS.index(0.5)
@@ -43,30 +44,35 @@ def _mixture(
     """By bisection: each quantile lies between those of the members that have any weight."""
     weights, levels = weights[..., None], jnp.broadcast_to(jnp.array(LEVELS), forecasts.shape[1:])
 
+    def cdf(values: Array) -> Array:
+        each = ndtr(scores_of(forecasts, jnp.broadcast_to(values, forecasts.shape)))
+        return (weights * each).sum(0)
+
     def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low + high) / 2
-        each = ndtr(scores_of(forecasts, jnp.broadcast_to(middle, forecasts.shape)))
-        short = (weights * each).sum(0) < levels
+        short = cdf(middle) < levels
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
-    low = forecasts.min(0, where=weights > 0, initial=jnp.inf)
-    high = forecasts.max(0, where=weights > 0, initial=-jnp.inf)
+    fixed = jax.lax.stop_gradient(forecasts)
+    low = fixed.min(0, where=weights > 0, initial=jnp.inf)
+    high = fixed.max(0, where=weights > 0, initial=-jnp.inf)
     below, above = jax.lax.fori_loop(0, _HALVINGS, halve, (low, high))
-    return jnp.where(above == high, high, below)  # exact at either end
+    return as_quantile(jnp.where(above == high, high, below), cdf)  # exact at either end
 
 
 def with_damped_tail(
-    mixed: Float[np.ndarray, "windows horizon knots"],
-    forecasts: Float[np.ndarray, "members windows horizon knots"],
-    records: Float[np.ndarray, " windows"],
-) -> Float[np.ndarray, "windows horizon knots"]:
+    mixed: Float[Any, "windows horizon knots"],
+    forecasts: Float[Any, "members windows horizon knots"],
+    records: Float[Any, " windows"],
+) -> Float[Any, "windows horizon knots"]:
     """A mixture has the heaviest of its members' tails, and one wild tail ruins its mean.
 
     So above both its quantile 0.9 and the series' record, a quantile grows only as a logarithm, or
     as the lowest of the members' does.
     """
-    edge = np.fmax(mixed[..., _HIGH, None], records[:, None, None], dtype=float)
-    unit, beyond = edge - mixed[..., _MIDDLE, None] + 1e-30, np.maximum(mixed - edge, 0)
-    slowed = np.maximum(edge + unit * np.log1p(beyond / unit), forecasts.min(0))
-    return np.minimum(mixed, slowed.astype(np.float32))
+    xp = mixed.__array_namespace__()
+    edge = xp.fmax(mixed[..., _HIGH, None], records[:, None, None].astype(float))
+    unit, beyond = edge - mixed[..., _MIDDLE, None] + 1e-18, xp.maximum(mixed - edge, 0)
+    slowed = xp.maximum(edge + unit * xp.log1p(beyond / unit), forecasts.min(0))
+    return xp.minimum(mixed, slowed.astype(mixed.dtype))

@@ -12,8 +12,8 @@ from flax import linen as nn
 
 import tcnjax as tj
 from tcnjax import core
-from tcnjax.core.rounding import with_bfloat16_products
-from tcnjax.layers.conv import tracing_for
+from tcnjax.core.rewriting import with_bfloat16_products
+from tcnjax.layers.forms import tracing_for
 from tcnjax.models.naming import from_json, to_json
 from tests.cases import ROLES, assert_same, fit, prepared, quantiles, sales, tiny
 

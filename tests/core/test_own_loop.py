@@ -11,7 +11,7 @@ from flax import linen as nn
 
 import tcnjax as tj
 from tcnjax import core
-from tcnjax.layers.conv import tracing_for
+from tcnjax.layers.forms import tracing_for
 from tcnjax.runtime.runner import Runner
 from tests.cases import plan, quantiles, sales, tiny
 

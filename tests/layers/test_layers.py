@@ -7,9 +7,10 @@ import pytest
 from flax import linen as nn
 
 from tcnjax.layers import noise
-from tcnjax.layers.conv import convolve, tracing_for
+from tcnjax.layers.conv import convolve
+from tcnjax.layers.forms import in_reverse_mode, tracing_for
 from tcnjax.layers.inputs import embedding_width
-from tcnjax.layers.lstm import LSTMLayer
+from tcnjax.layers.lstm import LSTM
 from tcnjax.layers.ts2vec import Encoder, contrastive_loss
 from tests.cases import assert_same
 
@@ -31,7 +32,7 @@ def test_the_cpu_convolution_equals_the_accelerators(inputs, dilation, stride):
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
 @pytest.mark.parametrize("constant", [False, True])
 def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform, constant):
-    layer, x = LSTMLayer(3), normal(5, 2, 4)
+    layer, x = LSTM(3), normal(5, 2, 4)
     params = jax.jit(layer.init)(jax.random.key(0), x)["params"]
     np.testing.assert_array_equal(params["bias"], np.repeat([0, 1, 0, 0], 3))
 
@@ -52,9 +53,11 @@ def test_the_scanned_lstm_and_its_gradient_equal_a_python_loop(platform, constan
         return jax.jit(jax.value_and_grad(total, (0, 1)))(params, x)
 
     def scanned(p, x):
-        return layer.apply({"params": p}, *((x[..., :1], x[0, :, 1:]) if constant else (x,)))
+        return layer.apply(
+            {"params": p}, *((x[..., :1], x[0, :, 1:]) if constant else (x,)), method="time_first"
+        )
 
-    with tracing_for(platform):
+    with tracing_for(platform), in_reverse_mode():
         assert_same(results(scanned), results(looped), 1e-5)
 
 
@@ -79,11 +82,11 @@ def test_embedding_widths_are_the_fourth_root_within_3_and_100():
 @pytest.mark.parametrize("steps", [1, 6, 15, 22])
 def test_the_conductors_last_step_alone_equals_that_of_all_steps(steps):
     def both(y):
-        encoder, shown = Encoder(4, 3, 2), y < 1
+        encoder, shown = Encoder(4, 3, 2), y[..., 0] < 1
         whole, variables = encoder.init_with_output(jax.random.key(0), y, shown)
         return whole[:, -1:], encoder.apply(variables, y, shown, last=True)
 
-    assert_same(*jax.jit(both)(normal(2, steps)), 1e-5)
+    assert_same(*jax.jit(both)(normal(2, steps, 1)), 1e-5)
 
 
 def test_the_contrastive_loss_equals_the_equations_term_by_term():

@@ -167,7 +167,7 @@ def test_the_commands_take_it_by_name_and_a_search_compares_it(table, tmp_path, 
         (lambda _: forecaster(PAIR, steps=0), "MLP, as set up, starts from random"),
         (lambda _: forecaster("nbeats+seasonalnaive"), "cannot use static"),
         (lambda _: fit(tj.Combination(["mlp", tj.MLP(head=tj.Poisson())])), "Poisson head needs"),
-        (lambda path: fit("forktcn+seasonalnaive", steps=0).export(path), "one neural network"),
+        (lambda path: fit("forktcn+seasonalnaive", steps=0).export(path), "SeasonalNaive is none"),
     ],
 )
 def test_what_cannot_be_done_is_refused_before_training(make, cause, tmp_path, monkeypatch):

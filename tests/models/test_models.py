@@ -11,8 +11,8 @@ import pytest
 import tcnjax as tj
 from experiments.speed import random_batch
 from tcnjax import core
-from tcnjax.core.rounding import with_bfloat16_products
-from tcnjax.layers.conv import tracing_for
+from tcnjax.core.rewriting import with_bfloat16_products
+from tcnjax.layers.forms import in_reverse_mode, tracing_for
 from tests.cases import HORIZON, TINY, assert_same, prepared, run, tiny
 
 AUTOREGRESSIVE = [name for name in TINY if isinstance(tiny(name), core.Autoregressive)]
@@ -113,7 +113,7 @@ def test_deeptcns_fused_training_equals_the_plain_one_with_a_padding_row():
     )
     results = []
     for platform in ("cpu", "cuda"):
-        with tracing_for(platform):
+        with tracing_for(platform), in_reverse_mode():
             results.append(
                 run(jax.value_and_grad(core.loss, 1, has_aux=True), model, variables, batch)
             )

@@ -12,7 +12,7 @@ import pytest
 import tcnjax as tj
 from tcnjax import core, threads
 from tcnjax.core.optimizer import schedule_at
-from tcnjax.layers.conv import tracing_for
+from tcnjax.layers.forms import tracing_for
 from tcnjax.runtime import compiler, devices
 from tcnjax.runtime.mesh import make_mesh, replicated, to_host
 from tcnjax.runtime.programs import _parts, batch_at

@@ -156,7 +156,8 @@ def _moments(
     share = seen / xp.maximum(count, 1)
     top = xp.where(count > 0, xp.where(seen, values, -np.inf).max(-1, keepdims=True), 0)
     below = (values - top) * seen
-    size = xp.maximum(-below.min(-1, keepdims=True), 1e-30)
+    size = -below.min(-1, keepdims=True)
+    size = xp.where(varies := size > 0, size, 1)
     mean = (below / size * share).sum(-1, keepdims=True)
-    deviation = xp.sqrt(((below / size - mean) ** 2 * share).sum(-1, keepdims=True))
-    return top + size * mean, size * deviation
+    variance = ((below / size - mean) ** 2 * share).sum(-1, keepdims=True)
+    return top + size * mean, size * xp.sqrt(xp.where(varies, variance, 1)) * varies

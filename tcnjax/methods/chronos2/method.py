@@ -10,9 +10,10 @@ import pandas as pd
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Int
 
+from tcnjax.core import step
 from tcnjax.errors import InputError, listing
-from tcnjax.layers.conv import on_cpu
-from tcnjax.methods.base import Fit
+from tcnjax.layers.forms import on_cpu
+from tcnjax.methods.base import Fit, Traced
 from tcnjax.methods.chronos2.budget import FEWEST_WINDOWS, Costs, within
 from tcnjax.methods.chronos2.inputs import Shape, by_step, lane_count, tokenized
 from tcnjax.methods.chronos2.model import encode
@@ -81,7 +82,7 @@ class Packed(Trained):
     def quantiles(self, variables: Variables, windows: Windows) -> Knots:
         configured, mesh, located = self.configured, self._mesh, windows.locate(self.configured)
         model, summary, checkpoint = configured.model, configured.summary, configured.model.borrowed
-        context = int(variables.get("limits", {}).get("context", configured.spec.context))
+        context = self._context(variables)
         spec, groups = replace(configured.spec, context=context), self._groups(windows)
         shape = Shape.of(checkpoint.sizes, context, spec.horizon)
         members = min(model.group_size, summary.series) if model.groups else 1
@@ -107,6 +108,18 @@ class Packed(Trained):
             phases = np.stack([call.unpacked(np.asarray(one)) for one in found], 1)
             knots[call.windows] = scaled.knots(by_step(phases, shape, spec.horizon), shape.sizes)
         return configured.preprocessor.restore(knots)
+
+    def traced(self, variables: Variables, windows: Traced) -> Any:
+        if (model := self.configured.model).groups:
+            raise InputError(
+                "As a function, Chronos2 forecasts each series alone. Leave out groups."
+            )
+        seen = model.clone(context=self._context(variables))
+        found = step.forecast(seen, variables, windows.batch(self.configured))
+        return self.configured.preprocessor.restore(found)
+
+    def _context(self, variables: Variables) -> int:
+        return int(variables.get("limits", {}).get("context", self.configured.spec.context))
 
     @property
     def _mesh(self) -> Any:

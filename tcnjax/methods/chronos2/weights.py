@@ -159,7 +159,7 @@ def _shapes(sizes: Architecture) -> Variables:
         each, row = np.zeros((1, lanes, 1), np.int32), np.zeros((1, 1), np.int32)
         patches = np.zeros((1, lanes, 1, 3 * sizes.patch), np.float32)
         tokens = Tokens(patches, each == 0, each, row, row, row)
-        shapes = jax.eval_shape(Encoder(sizes, 1).init, jax.random.key(0), tokens)
+        shapes = jax.eval_shape(Encoder(sizes, 1, parent=None).init, jax.random.key(0), tokens)
         found |= flatten_dict(shapes["params"])
     return unflatten_dict(found)
 

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 from tcnjax.data.history import History
 from tcnjax.heads import Head
 from tcnjax.layers.batch import Batch, Spec
-from tcnjax.layers.conv import on_cpu
+from tcnjax.layers.forms import on_cpu
 from tcnjax.methods.default.forecasting import Knots, only_inputs, prior_knots
 from tcnjax.methods.default.network import Weights
 from tcnjax.runtime.building import Program

@@ -111,6 +111,27 @@ def sums_to_end(x: Any) -> Any:
     return within.reshape(-1, *x.shape[1:])[: len(x) + 1]
 
 
+def solved(
+    matrix: Float[Any, "windows n n"], vector: Float[Any, "windows n"]
+) -> Float[Any, "windows n"]:
+    """For a positive definite ``matrix``. In JAX it is plain elimination, since LAPACK's calls wait
+    for XLA's threads, and several at once can wait for ever."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+
+    def eliminate(n: Any, both: Any) -> Any:
+        row = both[:, n] / both[:, n, n, None]
+        return (both - both[:, :, n, None] * row[:, None]).at[:, n].set(row)
+
+    def solve(_: Any, vector: Any) -> Any:
+        both = jax.numpy.concatenate([matrix, vector[..., None]], -1)
+        return jax.lax.fori_loop(0, vector.shape[1], eliminate, both)[..., -1]
+
+    return jax.lax.custom_linear_solve(
+        lambda x: (matrix * x[:, None]).sum(-1), vector, solve, symmetric=True
+    )
+
+
 def contiguous(x: Any) -> Any:
     """A transposed array laid out anew, without which NumPy is slow on it."""
     return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x

@@ -1,6 +1,6 @@
 """ForkTCN: the settings of the default model, and its forecast as one Flax module.
 
-A Forecaster runs ``methods/default.py``. The module serves ``core.forecast`` and exports, with the
+A Forecaster runs ``blended.py``. The module serves ``core.forecast`` and ``as_function``, with the
 same functions in JAX.
 """
 
@@ -14,6 +14,7 @@ from flax import linen as nn
 from jaxtyping import Array, Float
 
 from tcnjax.config import Preparation, Training
+from tcnjax.core.rewriting import with_finite_slopes
 from tcnjax.errors import InputError, check_choice
 from tcnjax.layers.batch import Batch
 from tcnjax.methods.default.blending import UNTRAINED, USUAL_SHARE, blend, cues
@@ -90,12 +91,21 @@ class ForkTCN(ForkNetwork):
     def forecast(self, batch: Batch) -> Float[Array, "batch horizon knots"]:
         if not self.pretrained:
             return super().forecast(batch)
-        weights, head = dict(self.variables["prior"]), self.output
-        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-            prior = head.restrict(prior_knots(weights, batch, head.whole))
-            found = cues(weights, batch, head.whole)
-        own = super().forecast(batch) if self.variables.get("params") else prior
-        return blend(prior, own, found, **jax.tree.map(jnp.asarray, self.variables["blend"]))
+        head, own = self.output, super().forecast(batch) if self.variables.get("params") else None
+
+        @with_finite_slopes
+        def blended(variables: Variables, batch: Batch, own: Array | None) -> Array:
+            # The prior is free of scale, so it has no derivative where all values are 0.
+            y = jnp.where(batch.y.any(1, keepdims=True), batch.y, jax.lax.stop_gradient(batch.y))
+            weights, batch = variables["prior"], batch.but(y=y)
+            with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+                prior = head.restrict(prior_knots(weights, batch, head.whole))
+                found = cues(weights, batch, head.whole)
+            return blend(prior, prior if own is None else own, found, **variables["blend"])
+
+        return blended(
+            {name: dict(self.variables[name]) for name in ("prior", "blend")}, batch, own
+        )
 
     def starting_weights(self) -> Variables | None:
         if not self.pretrained:

@@ -16,6 +16,7 @@ from tcnjax.methods.default.averages import (
     moving_average,
     namespace,
     recent_average,
+    solved,
     sums_to_end,
 )
 from tcnjax.methods.default.cycles import PerLead, PerWindow, across_cycles, folded
@@ -103,7 +104,7 @@ def _ridge(
     variances = usual
     for _ in range(3):
         penalty = (noise * inflation)[:, None] / (variances + 1e-12) + 1e-4 * count[:, None]
-        beta = xp.linalg.solve(gram + penalty[..., None] * eye, cross[..., None])[..., 0]
+        beta = solved(gram + penalty[..., None] * eye, cross)
         left = total - 2 * (beta * cross).sum(1) + ((gram @ beta[..., None])[..., 0] * beta).sum(1)
         left, fitted = xp.maximum(left, 1e-3 * total), (diagonal / (diagonal + penalty)).sum(1)
         noise = left / xp.maximum(count - fitted, 0.2 * count)

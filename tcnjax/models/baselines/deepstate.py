@@ -13,9 +13,9 @@ from tcnjax.errors import InputError, check_choice, check_whole
 from tcnjax.heads import Gaussian, NegativeBinomial
 from tcnjax.heads.base import positive
 from tcnjax.layers import kalman
-from tcnjax.layers.batch import Batch
+from tcnjax.layers.batch import Batch, widened
 from tcnjax.layers.inputs import Covariates, over_time
-from tcnjax.layers.lstm import LSTMLayer
+from tcnjax.layers.lstm import LSTM
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import Model, masked_total, units
 from tcnjax.models.paths import draw, for_paths, knots_of_draws, rows_at_once
@@ -150,12 +150,13 @@ class DeepState(Model):
         features = Covariates(self.embedding)(batch)
         constants = over_time(self.constants(batch, scale, features), steps)
         x = jnp.concatenate([features.known[:, :steps], constants], -1).swapaxes(0, 1)
-        for _ in range(self.layers):
-            x = LSTMLayer(self.hidden)(x, unroll=batch.spec.unroll)[0]
+        for depth in range(self.layers):
+            layer = LSTM(self.hidden, name=f"LSTMLayer_{depth}")
+            x = layer.time_first(x, unroll=batch.spec.unroll)[0]
 
         def read(x: Array, outputs: int) -> Array:
             small = nn.initializers.normal(0.02)
-            return nn.Dense(outputs, kernel_init=small)(x).astype(jnp.float32)
+            return widened(nn.Dense(outputs, kernel_init=small)(x))
 
         mean, deviation = read(x[0], size), positive(read(x[0], size))
         covariance = deviation[..., None] ** 2 * np.eye(size, dtype="f")[None]

@@ -2,10 +2,10 @@
 
 from flax import linen as nn
 
+from tcnjax import layers
 from tcnjax.layers.batch import Batch
 from tcnjax.layers.conv import Sequence
 from tcnjax.layers.inputs import Project
-from tcnjax.layers.lstm import LSTMLayer
 from tcnjax.layers.noise import Dropout
 from tcnjax.models.baselines.plain import Plain, Vector
 from tcnjax.models.settings import Rate, Size
@@ -45,5 +45,6 @@ class LSTM(Plain):
         x = Project(self.hidden)(x, constants).swapaxes(0, 1)
         for depth in range(self.layers):
             x = Dropout(self.dropout, batch_axis=1)(x, batch) if depth else x
-            x = LSTMLayer(self.hidden)(x, unroll=batch.spec.unroll)[0]
+            layer = layers.LSTM(self.hidden, name=f"LSTMLayer_{depth}")
+            x = layer.time_first(x, unroll=batch.spec.unroll)[0]
         return nn.relu(x[-1])

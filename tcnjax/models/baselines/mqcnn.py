@@ -38,5 +38,5 @@ class MQCNN(MultiHorizon):
         x = Project(self.hidden)(x, constants)
         while x.shape[1] > 1:  # only the last step is read, so a stride stands for the dilation
             x = jnp.pad(x, ((0, 0), (-x.shape[1] % 3, 0), (0, 0)))
-            x = nn.relu(Conv(self.hidden, self.hidden, 3)(x, stride=3))
+            x = nn.relu(Conv(self.hidden, 3)(x, stride=3))
         return x[:, 0]

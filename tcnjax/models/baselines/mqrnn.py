@@ -6,7 +6,7 @@ from flax import linen as nn
 from tcnjax.layers.batch import Batch
 from tcnjax.layers.conv import Sequence
 from tcnjax.layers.inputs import over_time
-from tcnjax.layers.lstm import LSTMLayer
+from tcnjax.layers.lstm import LSTM
 from tcnjax.models.baselines.multihorizon import MultiHorizon
 from tcnjax.models.baselines.plain import Vector
 
@@ -36,4 +36,5 @@ class MQRNN(MultiHorizon):
     @nn.nowrap
     def summarise(self, x: Sequence, constants: Vector, batch: Batch) -> Vector:
         x = jnp.concatenate([x, over_time(constants, x.shape[1])], -1)
-        return LSTMLayer(self.hidden)(x.swapaxes(0, 1), unroll=batch.spec.unroll)[0][-1]
+        layer = LSTM(self.hidden, name="LSTMLayer_0")
+        return layer.time_first(x.swapaxes(0, 1), unroll=batch.spec.unroll)[0][-1]

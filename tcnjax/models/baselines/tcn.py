@@ -4,7 +4,7 @@ from flax import linen as nn
 from jaxtyping import Array
 
 from tcnjax.layers.batch import Batch
-from tcnjax.layers.conv import Cache, Conv, Sequence
+from tcnjax.layers.conv import Cache, CausalConv, Sequence
 from tcnjax.layers.noise import Dropout
 from tcnjax.models.baselines.convolutional import Convolutional, Step
 from tcnjax.models.settings import Rate, Size
@@ -13,25 +13,21 @@ from tcnjax.models.settings import Rate, Size
 class Blocks(nn.Module):
     """Each is two weight-normed convolutions with ReLU and dropout, a shortcut and a ReLU."""
 
-    inputs: int
     hidden: int
     layers: int
     kernel: int
     dropout: float
 
     def setup(self) -> None:
-        sizes = [self.inputs] + [self.hidden] * (2 * self.layers - 1)
-        self.convs = [
-            Conv(size, self.hidden, self.kernel, 2 ** (n // 2), True)
-            for n, size in enumerate(sizes)
-        ]
-        self.drops = [Dropout(self.dropout) for _ in sizes]
+        each = range(2 * self.layers)
+        self.convs = [CausalConv(self.hidden, self.kernel, 2 ** (n // 2), True) for n in each]
+        self.drops = [Dropout(self.dropout) for _ in each]
         self.shortcut = nn.Dense(self.hidden)
 
     def __call__(self, x: Sequence, batch: Batch, keep: int) -> Sequence:
-        reaches, kept = [(self.kernel - 1) * conv.dilation for conv in self.convs], self.shortcut(x)
+        reaches, kept = [conv.reach for conv in self.convs], self.shortcut(x)
         for n, (conv, drop) in enumerate(zip(self.convs, self.drops, strict=True)):
-            x = drop(nn.relu(conv.causal(x, keep + sum(reaches[n + 1 :]))), batch)
+            x = drop(nn.relu(conv(x, keep + sum(reaches[n + 1 :]))), batch)
             if n % 2:
                 x = kept = nn.relu(x + kept[:, -x.shape[1] :])
         return x
@@ -40,7 +36,7 @@ class Blocks(nn.Module):
         caches, kept = [], self.shortcut(x)
         for n, conv in enumerate(self.convs):
             caches.append(conv.prime(x, horizon, paths))
-            x = nn.relu(conv.causal(x))
+            x = nn.relu(conv(x))
             if n % 2:
                 x = kept = nn.relu(x + kept)
         return caches
@@ -84,4 +80,4 @@ class TCN(Convolutional):
 
     @nn.nowrap
     def network(self, inputs: int) -> nn.Module:
-        return Blocks(inputs, self.hidden, self.layers, self.kernel, self.dropout)
+        return Blocks(self.hidden, self.layers, self.kernel, self.dropout)

@@ -1,12 +1,15 @@
 """WaveNet (van den Oord et al., 2016)."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from flax import linen as nn
 from jaxtyping import Array
 
 from tcnjax.layers.batch import Batch
-from tcnjax.layers.conv import Cache, Conv, Sequence
-from tcnjax.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
+from tcnjax.layers.blocks import Finish, SkipBlock
+from tcnjax.layers.conv import Cache, CausalConv, Sequence
+from tcnjax.layers.stack import Stack, within
 from tcnjax.models.baselines.convolutional import Convolutional, Step
 from tcnjax.models.settings import Size
 
@@ -15,12 +18,12 @@ class GatedBlock(SkipBlock):
     """tanh times sigmoid, then a dense layer to a residual half and a skip half."""
 
     @nn.compact
-    def finish(self, y: Array, batch: Batch | None, keep: int | None) -> tuple[Array, Array]:
-        signal, gate = jnp.split(y, 2, -1)
-        residual, skip = jnp.split(
-            nn.Dense(y.shape[-1])(jnp.tanh(signal) * nn.sigmoid(gate)), 2, -1
+    def parts(self, width: int) -> tuple[CausalConv, Finish]:
+        conv, dense = (
+            CausalConv(2 * width, self.kernel, self.dilation, name="conv"),
+            nn.Dense(2 * width),
         )
-        return residual, skip[:, -(keep or 0) :]
+        return conv, lambda y, _: dense(jnp.tanh(y[..., :width]) * nn.sigmoid(y[..., width:]))
 
 
 class Gates(nn.Module):
@@ -32,20 +35,18 @@ class Gates(nn.Module):
 
     def setup(self) -> None:
         self.first = nn.Dense(self.hidden)
-        convs = (
-            Conv(self.hidden, 2 * self.hidden, self.kernel, 2**n, parent=None)
-            for n in range(self.layers)
-        )
-        self.blocks = [GatedBlock(conv) for conv in convs]
+        block = partial(GatedBlock, kernel=self.kernel)
+        self.stack = Stack(block, [2**n for n in range(self.layers)])
+        within(self, self.stack)
 
     def __call__(self, x: Sequence, batch: Batch, keep: int) -> Sequence:
-        return run_stack(self.blocks, self.first(x), batch, keep)
+        return self.stack(self.first(x), batch, keep)
 
     def prime(self, x: Sequence, horizon: int, paths: int) -> list[Cache]:
-        return prime_stack(self.blocks, self.first(x), horizon, paths)
+        return self.stack.prime(self.first(x), horizon, paths)
 
     def step(self, caches: list[Cache], x: Step, t: Array) -> tuple[list[Cache], Step]:
-        return step_stack(self.blocks, caches, self.first(x), t)
+        return self.stack.step(caches, self.first(x), t)
 
 
 class WaveNet(Convolutional):

@@ -39,7 +39,7 @@ class Members(nn.Module):
         def run(variables: Any, number: Array) -> Any:
             seeds = noise.mix(batch.seeds + number.astype(jnp.uint32))
             own = batch.but(seeds=seeds) if batch.training else batch
-            rngs = {"dropout": jax.random.key(own.seeds[0])}
+            rngs = noise.streams(seeds[0])
             return base.apply(variables, own, method=method, rngs=rngs, mutable=changing)
 
         results, changed = jax.vmap(run)(self.variables, numbers)

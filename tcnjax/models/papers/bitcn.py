@@ -1,5 +1,6 @@
 """BiTCN (Sprangers, Schelter and de Rijke, 2023)."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,29 +10,17 @@ from jaxtyping import Array, Float
 from tcnjax.config import Training
 from tcnjax.heads import NegativeBinomial, StudentT
 from tcnjax.layers.batch import Batch
-from tcnjax.layers.conv import Cache, Conv, Sequence, gelu
+from tcnjax.layers.blocks import TemporalBlock
+from tcnjax.layers.conv import Cache, Sequence
 from tcnjax.layers.inputs import Covariates, Project
 from tcnjax.layers.noise import Dropout
 from tcnjax.layers.scaling import Scale
-from tcnjax.layers.stack import SkipBlock, prime_stack, run_stack, step_stack
+from tcnjax.layers.stack import Stack, within
 from tcnjax.models.autoregressive import Autoregressive, Lagged
 from tcnjax.models.base import SearchSpace
 from tcnjax.models.settings import OpenSize, Rate, Size, Summary, Width, steps_for
 
 Given = tuple[Sequence, Float[Array, "batch n"], Sequence]  # known, constants, forward output
-
-
-class TemporalBlock(SkipBlock):
-    """Figure 1: convolution to 4d, GELU, dropout, dense to 2d; half residual, half skip."""
-
-    dropout: float
-
-    @nn.compact
-    def finish(self, y: Array, batch: Batch | None, keep: int | None) -> tuple[Array, Array]:
-        width = self.conv.inputs
-        y = gelu(y) if batch is None else Dropout(self.dropout)(gelu(y), batch)
-        y = Conv(4 * width, 2 * width, weight_norm=True, name="dense").pointwise(y)
-        return y[..., :width], y[:, -(keep or 0) :, width:]
 
 
 class BiTCN(Autoregressive):
@@ -101,17 +90,20 @@ class BiTCN(Autoregressive):
         return space, ({"learning_rate": 1e-2, "batch_size": 128},)
 
     def setup(self) -> None:
-        def branch(layers: int, depthwise: bool) -> list[TemporalBlock]:
-            sizes = (self.hidden, 4 * self.hidden, self.kernel)
-            convs = (Conv(*sizes, 2**n, True, depthwise, parent=None) for n in range(layers))
-            return [TemporalBlock(conv, self.dropout) for conv in convs]
+        def branch(name: str, layers: int) -> Stack:
+            sizes = {"kernel": self.kernel, "dropout": self.dropout}
+            block = partial(TemporalBlock, **sizes, forward=name == "forward")
+            return Stack(block, [2**n for n in range(layers)], prefix=name)
 
         layers = self.layers or 5
         self.covariates = Covariates(self.embedding)
         self.lag_in, self.known_in = Project(self.hidden), Project(self.hidden)
         self.lag_drop, self.known_drop = Dropout(self.dropout), Dropout(self.dropout)
-        self.backward = branch(layers, False)
-        self.forward = branch(layers if self.forward_layers is None else self.forward_layers, True)
+        self.backward = branch("backward", layers)
+        self.forward = branch(
+            "forward", layers if self.forward_layers is None else self.forward_layers
+        )
+        within(self, self.backward), within(self, self.forward)
         self.out = nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.05))
 
     def __call__(
@@ -119,14 +111,14 @@ class BiTCN(Autoregressive):
     ) -> Float[Array, "batch horizon size"]:
         known, constants, ahead = self._given(batch, scale)
         x = self.lag_drop(self.lag_in(jnp.concatenate([lagged, known], -1), constants), batch)
-        behind = run_stack(self.backward, x, batch, batch.spec.horizon)
+        behind = self.backward(x, batch, batch.spec.horizon)
         return self.out(jnp.concatenate([ahead, behind], -1))
 
     def encode(self, lagged: Lagged, batch: Batch, scale: Scale, paths: int) -> tuple[Any, Any]:
         known, constants, ahead = self._given(batch, scale)
         context = batch.spec.context
         x = self.lag_in(jnp.concatenate([lagged, known[:, :context]], -1), constants)
-        caches = prime_stack(self.backward, x, batch.spec.horizon, paths)
+        caches = self.backward.prime(x, batch.spec.horizon, paths)
         return (caches, constants), (known[:, context:].swapaxes(0, 1), ahead.swapaxes(0, 1))
 
     def step(
@@ -134,18 +126,18 @@ class BiTCN(Autoregressive):
     ) -> tuple[Any, Array]:
         (caches, constants), (known, ahead) = state, given
         x = self.lag_in(lagged, jnp.concatenate([known, constants], -1))
-        caches, behind = step_stack(self.backward, caches, x, t)
+        caches, behind = self.backward.step(caches, x, t)
         ahead = jnp.broadcast_to(ahead[:, None], (*behind.shape[:2], ahead.shape[-1]))
         return (caches, constants), self.out(jnp.concatenate([ahead, behind], -1))
 
     def _given(self, batch: Batch, scale: Scale) -> Given:
-        """The forward branch is the backward one on reversed time, so it skips the context."""
+        """The forward branch looks only ahead, so it skips the context."""
         context, horizon = batch.spec.context, batch.spec.horizon
         features = self.covariates(batch)
         constants = self.constants(batch, scale, features)
         ahead = features.known[:, context : context + horizon, :0]
-        if self.forward:
-            reach = horizon + (self.kernel - 1) * (2 ** len(self.forward) - 1)
-            x = self.known_in(features.known[:, context : context + reach][:, ::-1], constants)
-            ahead = run_stack(self.forward, self.known_drop(x, batch), batch, horizon)[:, ::-1]
+        if self.forward.dilations:
+            reach = horizon + (self.kernel - 1) * sum(self.forward.dilations)
+            x = self.known_in(features.known[:, context : context + reach], constants)
+            ahead = self.forward(self.known_drop(x, batch), batch, horizon)
         return features.known[:, : context + horizon], constants, ahead

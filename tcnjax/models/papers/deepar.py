@@ -12,7 +12,7 @@ from tcnjax.heads import Gaussian, NegativeBinomial
 from tcnjax.layers.batch import Batch
 from tcnjax.layers.dense import Dense
 from tcnjax.layers.inputs import Covariates, over_time
-from tcnjax.layers.lstm import LSTMLayer, State
+from tcnjax.layers.lstm import LSTM, State
 from tcnjax.layers.noise import Dropout
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.autoregressive import Autoregressive, Lagged
@@ -70,7 +70,7 @@ class DeepAR(Autoregressive):
 
     def setup(self) -> None:
         self.covariates = Covariates(self.embedding)
-        self.lstm = [LSTMLayer(self.hidden) for _ in range(self.layers)]
+        self.lstm = [LSTM(self.hidden) for _ in range(self.layers)]
         self.drop = [Dropout(self.dropout, batch_axis=1) for _ in range(self.layers - 1)]
         small = nn.initializers.normal(0.02)
         self.out = [Dense(self.output.size, n == 0, kernel_init=small) for n in range(self.layers)]
@@ -113,7 +113,7 @@ class DeepAR(Autoregressive):
         x, outputs, states = jnp.concatenate([lagged, known], -1).swapaxes(0, 1), [], []
         for depth, layer in enumerate(self.lstm):
             given = (self.drop[depth - 1](x, batch),) if depth else (x, constants)
-            x, state = layer(*given, unroll=batch.spec.unroll)
+            x, state = layer.time_first(*given, unroll=batch.spec.unroll)
             outputs.append(x)
             states.append(state)
         return outputs, states

@@ -11,61 +11,16 @@ from tcnjax.config import Training
 from tcnjax.errors import InputError, check_whole
 from tcnjax.heads import Quantiles
 from tcnjax.layers.batch import Batch
-from tcnjax.layers.conv import Conv, Sequence, on_cpu
-from tcnjax.layers.fused import Steps, residual_blocks
+from tcnjax.layers.blocks import ResidualBlock, ResnetV, fused_training
+from tcnjax.layers.conv import Sequence
+from tcnjax.layers.forms import backward_by_hand
 from tcnjax.layers.inputs import Covariates, over_time
 from tcnjax.layers.noise import Dropout
 from tcnjax.layers.norm import BatchNorm
 from tcnjax.layers.scaling import Scale
+from tcnjax.layers.stack import Stack, within
 from tcnjax.models.direct import Direct
 from tcnjax.models.settings import Rate, Size, Summary, Width, steps_for
-
-
-class ResidualBlock(nn.Module):
-    """Figure 1b: two unpadded convolutions of kernel 2, each with batch norm."""
-
-    channels: int
-    dilation: int
-
-    def setup(self) -> None:
-        self.convs = [Conv(self.channels, self.channels, 2, self.dilation) for _ in range(2)]
-        self.norms = [BatchNorm(self.channels) for _ in range(2)]
-
-    def __call__(self, x: Sequence, batch: Batch) -> Sequence:
-        y = relu(self.norms[0](self.convs[0](x), batch))
-        return relu(self.norms[1](self.convs[1](y), batch) + x[:, 2 * self.dilation :])
-
-
-def _fused(blocks: list[ResidualBlock], x: Steps, batch: Batch) -> Steps:
-    """The ``blocks`` in training, on the layout of ``tcnjax.layers.fused``."""
-    convs = [conv for block in blocks for conv in block.convs]
-    norms = [norm for block in blocks for norm in block.norms]
-    real = batch.cast(batch.unit > 0)
-    x, means, variances = residual_blocks(
-        x * real[None, None],
-        jnp.stack([conv.weights for conv in convs]),
-        jnp.stack([norm.gain for norm in norms]),
-        jnp.stack([norm.bias for norm in norms]),
-        real,
-        tuple(block.dilation for block in blocks),
-        batch.data_axis,
-    )
-    for conv, norm, mean, variance in zip(convs, norms, means, variances, strict=True):
-        norm.remember(mean + conv.bias, variance)
-    return x
-
-
-class ResnetV(nn.Module):
-    """Figure 1c: the encoder's state plus a function of each step's covariates."""
-
-    hidden: int
-
-    @nn.compact
-    def __call__(self, state: Float[Array, "batch n"], known: Sequence, batch: Batch) -> Sequence:
-        y = relu(BatchNorm(self.hidden)(nn.Dense(self.hidden)(known), batch))
-        return relu(
-            state[:, None] + BatchNorm(state.shape[-1])(nn.Dense(state.shape[-1])(y), batch)
-        )
 
 
 class DeepTCN(Direct):
@@ -131,9 +86,7 @@ class DeepTCN(Direct):
     def _decode(self, state: Float[Array, "batch n"], ahead: Sequence, batch: Batch) -> Sequence:
         """The head's inputs, from the encoder's state and the covariates of the horizon."""
         y = ResnetV(self.hidden)(state, ahead, batch)
-        y = Dropout(self.dropout)(
-            relu(BatchNorm(self.hidden)(nn.Dense(self.hidden)(y), batch)), batch
-        )
+        y = Dropout(self.dropout)(relu(BatchNorm()(nn.Dense(self.hidden)(y), batch)), batch)
         return nn.Dense(self.output.size, kernel_init=nn.initializers.normal(0.02))(y)
 
     @nn.nowrap
@@ -141,13 +94,11 @@ class DeepTCN(Direct):
         self, varying: Sequence, constants: Float[Array, "batch n"], batch: Batch
     ) -> Sequence:
         """The steps that survive the residual blocks."""
-        steps, channels = varying.shape[1], varying.shape[2] + constants.shape[1]
-        blocks = [ResidualBlock(channels, dilation) for dilation in self.dilations or ()]
-        if not (blocks and batch.training and on_cpu() and varying.dtype == jnp.float32):
-            x = jnp.concatenate([varying, over_time(constants, steps)], -1)
-            for block in blocks:
-                x = block(x, batch)
-            return x
-        fixed = jnp.broadcast_to(constants.T[None], (steps, *constants.T.shape))
-        x = jnp.concatenate([varying.transpose(1, 2, 0), fixed], 1)
-        return _fused(blocks, x, batch).transpose(2, 0, 1)
+        steps, dilations = varying.shape[1], self.dilations or ()
+        stack = within(self, Stack(ResidualBlock, dilations, prefix="ResidualBlock"))
+        if dilations and batch.training and backward_by_hand() and varying.dtype == jnp.float32:
+            fixed = jnp.broadcast_to(constants.T[None], (steps, *constants.T.shape))
+            x = jnp.concatenate([varying.transpose(1, 2, 0), fixed], 1)
+            return fused_training(stack.blocks(), x, batch).transpose(2, 0, 1)
+        x = jnp.concatenate([varying, over_time(constants, steps)], -1)
+        return stack(x, batch, keep=steps - 2 * sum(dilations))

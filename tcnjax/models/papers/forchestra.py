@@ -1,7 +1,7 @@
 """Forchestra (Park et al., 2022): base predictors, mixed by a neural conductor."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, Self
 
 import jax
@@ -13,9 +13,10 @@ from tcnjax.config import Training, names
 from tcnjax.errors import InputError, check_choice
 from tcnjax.heads import Point
 from tcnjax.layers import noise
-from tcnjax.layers.batch import Batch
+from tcnjax.layers.batch import Batch, widened
 from tcnjax.layers.scaling import Scale
-from tcnjax.layers.ts2vec import Encoder, contrastive_loss, standardised
+from tcnjax.layers.stack import within
+from tcnjax.layers.ts2vec import Conductor, Encoder, contrastive_loss, standardised
 from tcnjax.models.base import MEMBERS, Model, Stage, Variables
 from tcnjax.models.baselines.lstm import LSTM
 from tcnjax.models.direct import Direct
@@ -37,16 +38,15 @@ class _Pretraining(Model):
     """TS2Vec's task: match two crops of a window, each three quarters of it, where they overlap."""
 
     conductor: Encoder
+    compress: bool
 
     def loss(self, batch: Batch) -> tuple[Array, Array]:
-        y, observed = standardised(
-            batch, self.context or batch.spec.context, self.conductor.compress
-        )
+        y, observed = standardised(batch, self.context or batch.spec.context, self.compress)
         margin, real = y.shape[1] // 4, batch.unit > 0
         length = y.shape[1] - margin
         y, observed = (jnp.concatenate([v[:, :length], v[:, margin:]]) for v in (y, observed))
         kept = jnp.concatenate([noise.uniform(batch.seeds, view, (length,)) < 0.5 for view in "ab"])
-        one, other = jnp.split(self.conductor(y, observed & kept).astype(jnp.float32), 2)
+        one, other = jnp.split(widened(self.conductor(y, observed & kept)), 2)
         views = jnp.stack([one[:, margin:], other[:, : length - margin]])
         return jnp.sum(real * contrastive_loss(views, real, batch.data_axis)), jnp.sum(
             real, dtype=jnp.float32
@@ -72,6 +72,9 @@ class Forchestra(Composite, Direct):
         pretrain_conductor: Start the conductor from TS2Vec. Default: yes.
         freeze: Which of ``"predictors"``, ``"conductor"`` and ``"meta"`` the joint stage leaves
             alone. Default: none.
+        conductor: A Flax module of your own, in place of ``layers.Conductor``. It is not
+            pretrained. It gets the standardised values and a flag for the observed ones, as
+            ``[batch, time, 2]``, and gives ``[batch, size]`` weights that sum to 1. Default: none.
 
     Raises:
         InputError: A setting is out of range.
@@ -90,6 +93,7 @@ class Forchestra(Composite, Direct):
     pretrain_predictor: bool = True
     pretrain_conductor: bool = True
     freeze: tuple[str, ...] = ()
+    conductor: Any = field(default=None, kw_only=True)
 
     describes = ("member_weights", "representations")
 
@@ -97,6 +101,12 @@ class Forchestra(Composite, Direct):
         object.__setattr__(self, "freeze", names(self.freeze))
         for part in self.freeze:
             check_choice("A part to freeze", part, _PARTS)
+        if self.conductor is not None:
+            if not isinstance(self.conductor, nn.Module) or "meta" in self.freeze:
+                raise InputError(
+                    "A conductor of your own is a Flax module, and has no 'meta' part."
+                )
+            vars(self).update(describes=("member_weights",), pretrain_conductor=False)
         super().__post_init__()
         predictors = [kind.name for kind in self.kinds() if "predictors" in self.freeze]
         vars(self).update(
@@ -141,18 +151,23 @@ class Forchestra(Composite, Direct):
     def setup(self) -> None:
         for kind in self.kinds():
             setattr(self, kind.name, Members(kind.size))
-        self.conductor = self._encoder()
-        self.meta = nn.Dense(self.size)
+        if self.conductor is None:
+            self.published = Conductor(self.size, *self._sizes)
+            within(self, self.published)
 
     def representations(self, batch: Batch) -> Float[Array, "batch representation"]:
         """The conductor's description of each window (equation 3)."""
-        return self.conductor.at_origin(batch, self.conductor_context or batch.spec.context).astype(
-            jnp.float32
-        )
+        return self.published.describe(*self._window(batch))
 
     def member_weights(self, batch: Batch) -> Float[Array, "batch members"]:
         """Each predictor's weight in each window (equation 4)."""
-        return jax.nn.softmax(self.meta(self.representations(batch)))
+        y, observed = self._window(batch)
+        if self.conductor is None:
+            return self.published(y, observed)
+        weights = self.conductor(jnp.concatenate([y, batch.cast(observed[..., None])], -1))
+        if weights.shape != (len(y), self.size):
+            raise InputError(f"The conductor gives {weights.shape}, not [batch, {self.size}].")
+        return widened(weights)
 
     def outputs(self, batch: Batch) -> tuple[Float[Array, "batch origins horizon size"], Scale]:
         weights, parts, first = self.member_weights(batch).T, [], 0
@@ -179,7 +194,8 @@ class Forchestra(Composite, Direct):
 
     @nn.nowrap
     def training_stages(self) -> tuple[Stage, ...]:
-        ts2vec = _Pretraining(self._encoder(parent=None), context=self.conductor_context)
+        encoder = Encoder(*self._sizes, parent=None)
+        ts2vec = _Pretraining(encoder, not self.faithful, context=self.conductor_context)
         kinds, cost = self.kinds() * self.pretrain_predictor, 1 / (self.size + 1)
         first = [Stage(_stage_of(kind.name), kind.base, cost=cost) for kind in kinds]
         second = [
@@ -199,10 +215,13 @@ class Forchestra(Composite, Direct):
             adopted["params"]["conductor"] = finished["conductor"]["params"]["conductor"]
         return adopted
 
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        return self.conductor_width, self.conductor_blocks, self.representation
+
     @nn.nowrap
-    def _encoder(self, **options: Any) -> Encoder:
-        sizes = (self.conductor_width, self.conductor_blocks, self.representation)
-        return Encoder(*sizes, compress=not self.faithful, **options)
+    def _window(self, batch: Batch) -> tuple[Array, Array]:
+        return standardised(batch, self.conductor_context or batch.spec.context, not self.faithful)
 
 
 def _stage_of(kind: str) -> str:

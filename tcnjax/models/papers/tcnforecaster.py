@@ -12,10 +12,9 @@ from tcnjax.config import Preparation, Training, limits
 from tcnjax.errors import InputError
 from tcnjax.heads import Quantiles
 from tcnjax.layers.batch import Batch
-from tcnjax.layers.conv import Conv, Sequence
+from tcnjax.layers.blocks import Cell
 from tcnjax.layers.horizon import HorizonOutput
 from tcnjax.layers.inputs import Covariates, Project
-from tcnjax.layers.noise import Dropout
 from tcnjax.layers.scaling import Scale
 from tcnjax.models.base import SearchSpace
 from tcnjax.models.direct import Direct
@@ -26,22 +25,6 @@ _PATIENCE = 20
 _LARGEST_BATCH = 1024
 _EPOCH_STEPS = (15, 40)
 _LONG = 500
-
-
-class Cell(nn.Module):
-    """Two weight-normed causal convolutions of kernel 3, added to the input. Unpadded."""
-
-    dropout: float
-    dilation: int
-    stride: int
-
-    @nn.compact
-    def __call__(self, x: Sequence, batch: Batch) -> Sequence:
-        y, channels = x, x.shape[-1]
-        for stride in (1, self.stride):
-            y = Conv(channels, channels, 3, self.dilation, weight_norm=True)(y, stride)
-            y = Dropout(self.dropout)(nn.relu(y), batch)
-        return x[:, 4 * self.dilation :: self.stride] + y
 
 
 class TCNForecaster(Direct):
@@ -148,12 +131,11 @@ class TCNForecaster(Direct):
         )
         x = jnp.pad(x[:, -field:], ((0, 0), (max(field - context, 0), 0), (0, 0)))
         x = Project(self.channels, name="premix")(x, self.constants(batch, scale, features))
-        for _ in range(self.blocks - 1):
-            for cell in range(self.cells or 1):
-                x = Cell(self.dropout, 2**cell, 1)(x, batch)
-        for _ in range(self.cells or 1):
-            # Only the last step is read, so doubling the dilation is skipping every other step.
-            x = Cell(self.dropout, 1, 2)(x, batch)
+        cells = range(self.cells or 1)
+        whole = [Cell(2**n, self.dropout) for _ in range(self.blocks - 1) for n in cells]
+        # Only the last step is read, so in the last block a stride stands for the dilation.
+        for cell in [*whole, *(Cell(1, self.dropout, stride=2) for _ in cells)]:
+            x = cell(x, batch, keep=x.shape[1] - cell.reach)
         return HorizonOutput(self.output.size)(
             x[:, -1], features.known if self.future else None, batch
         )
