@@ -4,7 +4,7 @@ VENV ?= .venv
 NEWEST ?= python3.13
 INSTALL = $(@D)/bin/python -m uv pip install --quiet --compile-bytecode --python $(@D)/bin/python
 
-.PHONY: install demo test test-newest test-slow test-plans test-spark test-adapters test-installs
+.PHONY: install demo test test-newest test-slow test-plans test-spark test-adapters test-installs test-twins
 .PHONY: lint docs experiments test-experiments peers constraints
 
 install: $(VENV)/installed
@@ -42,9 +42,12 @@ experiments: .venv-experiments/installed
 peers: .venv-peers/installed
 
 test-experiments: experiments
-	.venv-experiments/bin/pytest -n 2 -m "not plans" \
+	.venv-experiments/bin/pytest -n 2 -m "not plans and not twins" \
 		tests/experiments tests/data
 	.venv-experiments/bin/pytest -n 2 -m classical tests/methods
+
+test-twins: .venv-twins/installed
+	.venv-twins/bin/pytest -m twins tests/experiments/test_twins.py
 
 test-spark: .venv-spark/installed
 	.venv-spark/bin/pytest -m spark tests/tables
@@ -63,6 +66,10 @@ $(VENV)/installed: pyproject.toml constraints.txt | $(VENV)/bin/uv
 
 .venv-experiments/installed: pyproject.toml | .venv-experiments/bin/uv
 	$(INSTALL) -e ".[chronos,classical,demo]" --group dev --group experiments
+	touch $@
+
+.venv-twins/installed: pyproject.toml constraints.txt | .venv-twins/bin/uv
+	$(INSTALL) -c constraints.txt -e ".[chronos]" beartype hypothesis pytest torch==2.13.0
 	touch $@
 
 .venv-spark/installed: pyproject.toml constraints.txt | .venv-spark/bin/uv

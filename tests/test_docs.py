@@ -60,7 +60,7 @@ def test_the_tables_are_those_of_the_recorded_results():
 
 PUBLIC = {
     f"{module.__name__}.{name}": item
-    for module in (tj, tj.core, tj.metrics)
+    for module in (tj, tj.core, tj.layers, tj.metrics)
     for name in module.__all__
     if callable(item := getattr(module, name))
 }

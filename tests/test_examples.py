@@ -70,3 +70,23 @@ def test_weather_and_holidays_halve_the_error_of_load(run):
     run("load", devices=1)
     with_both, alone = pd.read_csv("load_scores.csv")["wql"]
     assert with_both < alone / 2
+
+
+@pytest.mark.slow
+def test_a_model_from_the_layers_beats_the_seasonal_naive_one(run):
+    run("own_layers", devices=1)
+    own, naive = pd.read_csv("own_layers.csv")["wql"][:2]
+    assert own < 0.8 * naive
+
+
+@pytest.mark.slow
+def test_gradient_ascent_finds_the_best_prices(run):
+    run("best_prices", devices=1)
+    prices = pd.read_csv("prices.csv")
+    assert (prices["found"] / prices["best"]).between(0.95, 1.05).all()
+
+
+@pytest.mark.slow
+def test_a_forecast_rests_on_the_same_weekday(run):
+    run("past_days", devices=1)
+    assert pd.read_csv("past_days.csv", index_col=0)["weight"].nlargest(2).index.tolist() == [7, 14]

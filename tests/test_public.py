@@ -11,7 +11,14 @@ from tcnjax.cli import app
 from tcnjax.config import Reading
 
 LIST = Path(__file__).with_name("public.txt")
-RETURNED = (tj.Forecast, tj.SparkForecast, tj.Backtest, tj.Simulation, tj.SearchResult)
+RETURNED = (
+    tj.Forecast,
+    tj.ForecastFunction,
+    tj.SparkForecast,
+    tj.Backtest,
+    tj.Simulation,
+    tj.SearchResult,
+)
 NOT_BUILT = (  # by users, so their arguments may change
     *(tj.InputError, tj.TrainingError, tj.Note),
     *(tj.core.Panel, tj.core.Sampler, tj.core.Batch, tj.core.TrainState),
@@ -34,6 +41,9 @@ EXTENDED = {
     "TrainState": ["variables"],
     "Batch": ["but", "cast"],
     "Scale": ["apply", "expand", "as_input"],
+    "CausalConv": ["prime", "step"],
+    "Conductor": ["describe"],
+    "Stack": ["prime", "step"],
     "Ensemble": ["weigh"],
     "Forchestra": ["paper"],
 }
@@ -61,12 +71,12 @@ def as_flags(*classes):
 
 def surface():
     found = {}
-    for module in (tj, tj.core, tj.metrics):
+    for module in (tj, tj.core, tj.layers, tj.metrics):
         for name in module.__all__:
             item, label = getattr(module, name), f"{module.__name__}.{name}"
             built = callable(item) and item not in (*RETURNED, *NOT_BUILT)
             found[label] = arguments(item) if built else []
-            members = EXTENDED.get(name, [])
+            members = ["with_state", "step"] if item is tj.layers.LSTM else EXTENDED.get(name, [])
             if item in (tj.Forecaster, *RETURNED):
                 members = [m for m in (*vars(item), *inspect.get_annotations(item)) if m[0] != "_"]
             for member in members:

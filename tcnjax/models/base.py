@@ -17,6 +17,7 @@ Variables = dict[str, Any]
 SearchSpace = tuple[dict[str, Any], tuple[dict[str, Any], ...]]  # and the points to try first
 # Arrays below this name, or below "members:1" and so on, have a leading axis that the mesh splits.
 MEMBERS = "members"
+VARIANT = "variant"  # the collection whose "index" is a member's `Copy.variant`
 
 
 class Stage(NamedTuple):
@@ -35,6 +36,8 @@ class Copy(NamedTuple):
 
     seed: int  # added to the training's
     rate: float | None  # None for the training's own
+    decay: float | None = None  # of the weights, likewise
+    variant: int = 0  # its place among the models of an Ensemble's list
 
 
 class Model(ModelSettings):

@@ -25,6 +25,7 @@ Width = Annotated[int | None, functools.partial(check_whole, low=0)]
 Rate = Annotated[float, check_share]
 
 MODELS = Registry("model")
+_TRACED_RATE = 0.5
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,16 @@ class ModelSettings(nn.Module, kw_only=True):  # type: ignore[call-arg]
         """The inputs that are the same at each step: static features and, with hints, the size."""
         hints = [batch.cast(scale_hints(scale, batch.level[:, -1]))] * self.hints
         return jnp.concatenate([features.static, *hints], -1)
+
+
+def with_traced_dropout(model: Any) -> tuple[Any, float]:
+    """The model to compile, and the factor on its dropout rate that goes in ``Batch.dropout``.
+
+    The rate is then a value and not a constant, so a search over it compiles only once.
+    """
+    if model.traced_dropout and model.dropout > 0:
+        return model.clone(dropout=_TRACED_RATE), model.dropout / _TRACED_RATE
+    return model, 1.0
 
 
 def steps_for(data: Summary, batch_size: int, most: int, passes: float) -> int:

@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from flax.traverse_util import flatten_dict, unflatten_dict
+from jaxtyping import ArrayLike
 
 from tcnjax.cleaning.cleaner import Cleaner
 from tcnjax.config import CovariateRoles, FitConfig, Names, Preparation, Reading, Training, filled
@@ -16,7 +18,9 @@ from tcnjax.core.setup import ConfiguredModel
 from tcnjax.core.windows import windows_at
 from tcnjax.data.calendar.events import with_events_read
 from tcnjax.data.history import History
+from tcnjax.data.later import spelling_of, with_options
 from tcnjax.data.panel import Panel
+from tcnjax.data.plan import with_plan
 from tcnjax.errors import InputError
 from tcnjax.io.files import Source
 from tcnjax.layers.batch import Spec
@@ -24,7 +28,7 @@ from tcnjax.methods.base import Fit
 from tcnjax.methods.selection import method_for
 from tcnjax.models.base import Model, Variables
 from tcnjax.models.naming import make_network
-from tcnjax.notes import info
+from tcnjax.notes import about, info, tell
 from tcnjax.pipeline.fit import hold_out, with_residuals, without_plan
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.runtime.programs import without_sown_values
@@ -42,7 +46,7 @@ _GIVEN = info(
 
 
 def prepare(
-    data: Source,
+    data: Source | ArrayLike | Mapping[str, ArrayLike],
     model: Model,
     *,
     horizon: int,
@@ -54,12 +58,15 @@ def prepare(
     available: str | None = None,
     preparation: Preparation | None = None,
     like: Source = None,
+    plan: Source = None,
     **reading: Any,
 ) -> tuple[Model, Spec, Panel]:
     """Read a table for a training loop of your own.
 
     Args:
-        data: A path or a frame.
+        data: A path or a frame. Or the target as an array ``[series, time]``, with NaN for no value.
+            Or a dictionary of that as ``"y"`` and of covariates: ``[series]`` for a static one, and
+            for a future one as many more steps as are planned.
         model: The model. Its open settings are chosen from the data.
         horizon: Steps to forecast.
         season: As for ``Forecaster``, and with the same default.
@@ -71,6 +78,8 @@ def prepare(
         preparation: Filling, holidays, events and transforms. Default: the model's own.
         like: The table that the model was prepared on. ``data`` then gets its vocabularies, moments
             and settings, so that the same weights read both. Default: ``data`` itself.
+        plan: The future covariates of the horizon, as ``predict`` takes them. Default: those in
+            ``data``. Where there are none, the last values stand in, with a warning.
         **reading: The options of ``read_table``.
 
     Returns:
@@ -87,13 +96,48 @@ def prepare(
     """
     covariates = CovariateRoles(future, past, static, categorical, available)  # type: ignore[arg-type]
     request = Request(Reading.of(reading), covariates)
+    data, like = _as_table(data), _as_table(like)
     history = read_history(data if like is None else like, request)
     preparation = with_events_read(preparation or Preparation(), request.reading)
     configured = ConfiguredModel.of(history, model, horizon, preparation, season)
     if like is not None:
         history = read_history(data, replace(request, like=history))
-    roomy = history.with_steps_ahead(horizon)
-    return configured.model, configured.spec, configured.encode(roomy)
+    if plan is not None:
+        history, notes = with_plan(
+            history, *with_options(plan, spelling_of(request.reading)), horizon, None
+        )
+    else:
+        short = (history.extents - history.lengths < horizon) & bool(covariates.future)
+        text = (
+            "$count series have no plan for a whole horizon, so in a window at their end the future "
+            "covariates keep their last values: $ids. To forecast from there, give plan."
+        )
+        notes = about(history.ids(short), "no_plan", text)
+    tell(notes)
+    return configured.model, configured.spec, configured.encode(history.with_steps_ahead(horizon))
+
+
+def _as_table(data: Any) -> Source:
+    """Arrays as a long table, whose ids and times count from 0."""
+    given = {"y": data} if hasattr(data, "__array_namespace__") else data
+    if not isinstance(given, Mapping):
+        return data
+    arrays = {name: np.asarray(x) for name, x in given.items()}
+    y = arrays["y"] = np.atleast_2d(arrays.get("y", np.zeros((0, 0, 0))))
+    if y.ndim > 2 or any(x.ndim not in (1, 2) or len(x) != len(y) for x in arrays.values()):
+        shapes = {name: np.shape(x) for name, x in given.items()}
+        raise InputError(f"Give 'y' as [series, time], and a row of each array for each: {shapes}.")
+    steps = max(x.shape[1] for x in arrays.values() if x.ndim == 2)
+    wide = {
+        name: pd.DataFrame(x if x.ndim == 2 else np.tile(x[:, None], steps)).reindex(
+            columns=range(steps)
+        )
+        for name, x in arrays.items()
+    }
+    ids, times = np.divmod(np.arange(len(y) * steps), steps)
+    return pd.DataFrame(
+        {"unique_id": ids, "ds": times} | {k: x.to_numpy().ravel() for k, x in wide.items()}
+    )
 
 
 def with_variables(config: FitConfig, history: History, variables: Variables) -> FittedModel:

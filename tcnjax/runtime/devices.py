@@ -12,8 +12,10 @@ from tcnjax.core.sampling import Sampler, make_sampler
 from tcnjax.core.statistics import STATISTICS
 from tcnjax.core.step import StepInfo, TrainState
 from tcnjax.data.panel import Panel, bucket, padded
+from tcnjax.errors import InputError
 from tcnjax.layers.batch import Batch, Spec
-from tcnjax.models.base import Copy, Model, Variables
+from tcnjax.models.base import VARIANT, Copy, Model, Variables
+from tcnjax.models.settings import with_traced_dropout
 from tcnjax.runtime import programs
 from tcnjax.runtime.building import builds_ahead
 from tcnjax.runtime.mesh import as_placed, copied, make_mesh, place, replicated, to_host
@@ -43,16 +45,24 @@ class DeviceState:
     ) -> None:
         # A user's optimiser may reduce over all the weights, so one model's stay on one device.
         whole = "optimizer" in training.own
+        if whole and any(copy.decay is not None for copy in copies):
+            raise InputError(
+                "An optax optimiser has its own weight decay. Leave out weight_decays."
+            )
         members = len(copies) or (1 if whole else model.member_count)
         windows = training.batch_size or 1
         heavy = windows * (spec.context + spec.horizon) >= _HEAVY * spec.origins
         mesh = make_mesh(members, training.devices, heavy=heavy)
         self.layout = programs.Placement(mesh, bool(copies), same_batches)
         self.shape = (len(copies),) * bool(copies)
-        self.model, dropout = programs.with_traced_dropout(model)
+        self.model, dropout = with_traced_dropout(model)
         self.options, self.training, self.panel = programs.StepOptions.of(training), training, panel
         copies = copies or (Copy(0, None),)
         self.rates = np.array([copy.rate or training.learning_rate for copy in copies])
+        self.decays = [
+            training.weight_decay if copy.decay is None else copy.decay for copy in copies
+        ]
+        self.variants = np.array([copy.variant for copy in copies], np.int32)
         self.each_seed = [training.seed + copy.seed for copy in copies]
         self.seeds = self._each(np.array(self.each_seed, np.uint32))
         self.dropout = np.float32(dropout)
@@ -108,6 +118,8 @@ class DeviceState:
         """Initialise the state; with ``weights``, go on from those."""
         start = programs.init_program(self.layout, self.model, self.options)
         self.state: TrainState = start(self.block(0), self.seeds, self.put(finished))
+        if VARIANT in self.state.stats:
+            self.state.stats[VARIANT] = self.put({"index": self.variants})
         if weights is not None:
             stats = {name: self.put(weights[name]) for name in self.state.stats}
             average = self.put(weights["params"]) if self.options.average else None
@@ -116,7 +128,7 @@ class DeviceState:
 
     def no_steps(self) -> tuple[Any, Any, Any]:
         """The train program's last arguments, with which it takes no step."""
-        controls = self._each(np.zeros((len(self.rates), self.block_steps, 3), np.float32))
+        controls = self._each(np.zeros((len(self.rates), self.block_steps, 4), np.float32))
         return controls, np.zeros(2, np.int32), self.borrowed
 
     def advance(
@@ -132,7 +144,8 @@ class DeviceState:
         while progress:
             first = number % self.block_steps
             count = min(len(progress), self.block_steps - first)
-            controls = np.zeros((len(rates), self.block_steps, 3), np.float32)
+            controls = np.zeros((len(rates), self.block_steps, 4), np.float32)
+            controls[..., 3] = np.array(self.decays)[:, None]
             controls[..., 0], controls[..., 2] = rates[:, None], ema_rate
             controls[:, first : first + count, 1] = progress[:count]
             span = np.array([first, first + count], np.int32)

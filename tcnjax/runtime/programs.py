@@ -7,7 +7,7 @@ that XLA keeps its buffers from step to step, and an accelerator does not wait f
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -37,17 +37,6 @@ from tcnjax.runtime.mesh import DATA, MEMBER, axis_or_none, member_specs, placed
 
 Function = Callable[..., Any]
 _KEPT = 32  # programs; the oldest are dropped, so that a long search does not fill the memory
-_TRACED_RATE = 0.5
-
-
-def with_traced_dropout(model: Model) -> tuple[Model, float]:
-    """The model to compile, and the factor on its dropout rate that goes in ``Batch.dropout``.
-
-    The rate is then a value and not a constant, so a search over it compiles only once.
-    """
-    if model.traced_dropout and model.dropout > 0:
-        return model.clone(dropout=_TRACED_RATE), model.dropout / _TRACED_RATE
-    return model, 1.0
 
 
 @dataclass(frozen=True)
@@ -240,11 +229,14 @@ def step_program(layout: Placement, model: Model, options: StepOptions) -> Progr
 
     It takes the block's steps from ``span[0]`` up to ``span[1]``. One program serves every span, so
     the weights do not depend on how the steps are grouped. For each step, ``controls`` holds the
-    peak learning rate, the progress from 0 to 1 and the moving average's rate.
+    peak learning rate, the progress from 0 to 1, the moving average's rate and the weight decay.
     """
 
-    def exact(state: pure.TrainState, batch: Batch, rate: Array, ema_rate: Array) -> Any:
-        optimizer, parts = options.optimizer_on(layout), _parts(model, state, batch)
+    def exact(
+        state: pure.TrainState, batch: Batch, rate: Array, ema_rate: Array, decay: Any
+    ) -> Any:
+        optimizer = replace(options, weight_decay=decay).optimizer_on(layout)
+        parts = _parts(model, state, batch)
         step = functools.partial(pure.train_step, model, optimizer, state, layout.named(batch))
         return step(rate=rate, pull=ema_rate, remat=options.remat, parts=parts)
 
@@ -255,13 +247,13 @@ def step_program(layout: Placement, model: Model, options: StepOptions) -> Progr
         borrowed: Variables | None,
         block: Batch,
         state: pure.TrainState,
-        controls: Float[Array, "n 3"],
+        controls: Float[Array, "n 4"],
     ) -> Any:
         rates = controls[:, 0] * options.rate_at(controls[:, 1])
 
         def step(index: Array, carried: tuple[pure.TrainState, pure.StepInfo]) -> Any:
             batch = batch_at(block, index).but(precomputed=borrowed)
-            state, info = take(carried[0], batch, rates[index], controls[index, 2])
+            state, info = take(carried[0], batch, rates[index], *controls[index, 2:])
             record = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
             return state, jax.tree.map(record, carried[1], info)
 

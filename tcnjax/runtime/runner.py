@@ -15,8 +15,9 @@ from tcnjax.data.panel import Panel
 from tcnjax.layers.batch import Batch, Spec
 from tcnjax.layers.forms import on_cpu
 from tcnjax.models.base import Model, Variables
+from tcnjax.models.settings import with_traced_dropout
 from tcnjax.runtime.mesh import DATA, MEMBER, as_placed, make_mesh, place
-from tcnjax.runtime.programs import Function, Placement, apply_program, with_traced_dropout
+from tcnjax.runtime.programs import Function, Placement, apply_program
 
 WindowIndex = Int[np.ndarray, " windows"]
 Seeds = UInt32[np.ndarray, " windows"]

@@ -13,7 +13,7 @@ import tcnjax as tj
 from tcnjax import core
 from tcnjax.layers.forms import tracing_for
 from tcnjax.runtime.runner import Runner
-from tests.cases import plan, quantiles, sales, tiny
+from tests.cases import assert_same, plan, quantiles, sales, tiny
 
 KEY, BRIEF = jax.random.key(0), tj.Training(steps=4, batch_size=8, checks=1)
 ROLES = {"horizon": 5, "future": "promotion", "static": "brand"}
@@ -135,3 +135,22 @@ def test_a_profile_lowers_for_another_platform_and_counts_every_turn_of_a_loop()
     gates = 2 * 16 * 32  # of a window's step; its inputs are projected first
     added = (long["flops"] - short["flops"])["forecast"] / (128 * 8)
     assert gates < added < 1.5 * gates
+
+
+def test_arrays_and_a_plan_give_the_panel_of_the_same_table(caplog):
+    table = sales(3, 40)
+    y, promotion = (table[name].to_numpy().reshape(3, 40) for name in ("y", "promotion"))
+    options = {"horizon": 5, "future": "promotion", "static": "size"}
+    arrays = {"y": jax.numpy.array(y[:, :35]), "promotion": promotion, "size": np.arange(3.0)}
+    table = table.assign(unique_id=np.repeat(range(3), 40), ds=np.tile(range(40), 3))
+    table["size"] = 1.0 * table["unique_id"]
+    past, ahead = table[table["ds"] < 35], table[table["ds"] >= 35].drop(columns=["y", "size"])
+    one = core.prepare(arrays, tj.MLP(), like=past, **options)[2]
+    other = core.prepare(past, tj.MLP(), plan=ahead, **options)[2]
+    assert_same(one, other, 1e-5)
+    assert "no plan" not in caplog.text
+    assert (core.prepare(past, tj.MLP(), **options)[2].future != other.future).any()
+    assert "3 series have no plan" in caplog.text
+    assert core.prepare(y[0], tj.MLP(), horizon=5)[2].lengths.tolist() == [40]
+    with pytest.raises(tj.InputError, match=r"\[series, time\]"):
+        core.prepare({"y": y, "promotion": promotion[:2]}, tj.MLP(), **options)

@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from scipy.spatial import KDTree
@@ -178,7 +179,7 @@ def test_ts2vec_separates_classes_that_a_random_encoder_confuses():
     )
     step = core.jit(partial(core.train_step, model, optimizer, rate=3e-3), effort=0)
     unseen = jnp.float32(waves(periods, 1, 0.5, days=48)["y"].to_numpy().reshape(-1, 48))
-    encode = core.jit(lambda p: model.conductor.apply({"params": p}, unseen, unseen < 9), effort=0)
+    encode = core.jit(lambda p: model.conductor.apply({"params": p}, unseen[..., None]), effort=0)
 
     def accuracy(state):
         """Of taking the class of the nearest other series."""
@@ -219,3 +220,57 @@ def test_the_papers_forchestra_has_its_number_of_weights():
     batch = core.windows_at(panel, spec, one, one + 250, one.astype(np.uint32))
     shapes = jax.eval_shape(partial(core.init, model), batch, jax.random.key(0))
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes["params"])) == 841_351_988
+
+
+def test_members_that_differ_each_train_as_their_model_would_with_their_settings():
+    """Equal seeds and a shared start leave only the setting to tell them apart."""
+    low, high = (tiny("mlp", head=tj.Point((level,)), dropout=0.0) for level in (0.1, 0.9))
+    bases = [low, high, low.clone(dropout=0.5), low, low]
+    sweep = tj.Ensemble(bases, seeds=[0], weight_decays=[0, 0, 0, 0, 30])
+    model = fit(sweep, steps=60, learning_rate=0.01, validation=0)
+    members = model.members()
+    assert [each.model.dropout for each in members] == [0, 0, 0.5, 0, 0]
+    first, upper, dropped, same, _ = (quantiles(each)[:, 4] for each in members)
+    assert (upper > first).mean() > 0.95 and (dropped != first).all() and (same == first).all()
+    sizes = [optax.tree.norm(each.variables["params"]) for each in members]
+    assert sizes[4] < 0.5 * sizes[0]
+    mean = np.mean([quantiles(each)[:, 4] for each in members], 0)
+    np.testing.assert_allclose(quantiles(model)[:, 4], mean, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pretrained", "deepar", "deeptcn"])
+def test_a_sweep_over_dropout_is_saved_and_goes_on_training(name, tmp_path):
+    model = fit(tj.Ensemble([tiny(name, dropout=rate) for rate in (0.0, 0.3)]))
+    assert model.member_scores()["score"].nunique() == 2
+    model.save(tmp_path / "model")
+    loaded = tj.Forecaster.load(tmp_path / "model")
+    np.testing.assert_array_equal(quantiles(loaded), quantiles(model))
+    tuned = loaded.finetune(training=tj.Training(steps=4, batch_size=16))
+    assert tuned.variables["variant"]["members"]["index"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "other", [tj.MLP(4, context=14), tj.MLP(8, context=9), tj.LSTM(context=14)]
+)
+def test_members_of_other_shapes_are_refused(other):
+    with pytest.raises(tj.InputError, match="same shapes"):
+        fit(tj.Ensemble([tiny("mlp"), other]))
+
+
+class Attentive(nn.Module):
+    size: int
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.softmax(nn.Dense(self.size)(x[:, -3:].reshape(len(x), -1)))
+
+
+def test_forchestra_trains_and_saves_a_conductor_of_ones_own(tmp_path):
+    model = fit(tiny("forchestra", conductor=Attentive(2)))
+    assert set(model.variables["params"]) == {"members", "conductor"}
+    weights = model.member_weights().filter(like="member").to_numpy()
+    assert np.allclose(weights.sum(1), 1) and weights[:, 0].std() > 0
+    model.save(tmp_path / "model")
+    loaded = tj.Forecaster.load(tmp_path / "model")
+    np.testing.assert_array_equal(quantiles(loaded), quantiles(model))

@@ -141,5 +141,5 @@ class ForkTCN(ForkNetwork):
 
 def uses_prior(model: Any) -> bool:
     """Whether ``model`` is a pretrained ForkTCN, or an Ensemble of them."""
-    base = model.base if isinstance(model, Ensemble) else model
+    base = model.bases[0] if isinstance(model, Ensemble) else model
     return isinstance(base, ForkTCN) and base.pretrained

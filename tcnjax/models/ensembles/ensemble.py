@@ -10,17 +10,20 @@ import scipy
 from flax import linen as nn
 from jaxtyping import Array, Float, Int
 
-from tcnjax.config import Training
+from tcnjax.config import Training, limits
 from tcnjax.errors import InputError, check_choice, check_positive, check_whole
+from tcnjax.heads import Head
 from tcnjax.layers.batch import Batch
-from tcnjax.models.base import MEMBERS, Copy, Stage, Variables
-from tcnjax.models.ensembles.composite import Composite
+from tcnjax.models.base import MEMBERS, VARIANT, Copy, Model, Stage, Variables
+from tcnjax.models.ensembles.composite import Composite, Kind
 from tcnjax.models.ensembles.members import Members
+from tcnjax.models.ensembles.variants import as_one
 from tcnjax.models.settings import Size, Summary
 from tcnjax.uncertainty.mixing import mix
 
 Weighting = Literal["mean", "top-k", "w-inv", "w-sqr", "w-exp"]
 _EPSILON = 1e-10
+_SHARED = ("head", "scaling", "context")  # that go to the bases
 
 
 class Ensemble(Composite):
@@ -31,9 +34,11 @@ class Ensemble(Composite):
     Forchestra's paper, appendix A. It also takes the settings of ``core.Model``.
 
     Args:
-        base: A model, or its name. Default: ``"forktcn"``.
-        size: The number of members. Default: 4.
+        base: A model, or its name. Or a list of models of one class, which may differ in any setting
+            that keeps the shapes of their weights. Default: ``"forktcn"``.
+        size: The number of members. Default: as many as the lists make, or else 4.
         learning_rates: One for each member, unless there are ``seeds``. Default: the shared one.
+        weight_decays: The same for the weight decay.
         combine: Average the members' ``"quantiles"``, or take the ``"mixture"`` of their
             distributions. Default: the quantiles.
         weighting: How validation errors become weights: ``"mean"``, ``"top-k"``, ``"w-inv"``,
@@ -43,7 +48,7 @@ class Ensemble(Composite):
             Default: no.
         same_batches: Train all members on the first one's batches, so that the work on the inputs
             is done once. They then differ only in their initial weights and dropout. Default: no.
-        seeds: Train a member for each of these at each of the learning rates, which sets the size.
+        seeds: Train a member for each of these with each entry of the other lists.
             They are added to ``Training.seed``. Default: 0, 1 and so on, one for each member.
 
     Raises:
@@ -63,6 +68,7 @@ class Ensemble(Composite):
     per_series: bool = False
     same_batches: bool = field(default=False, kw_only=True)
     seeds: tuple[int, ...] | None = field(default=None, kw_only=True)
+    weight_decays: tuple[float, ...] | None = field(default=None, kw_only=True)
 
     describes = ("member_weights",)
 
@@ -70,48 +76,72 @@ class Ensemble(Composite):
         check_choice("combine", self.combine, ("quantiles", "mixture"))
         check_choice("weighting", self.weighting, get_args(Weighting))
         check_choice("same_batches", self.same_batches, (True, False))
-        if self.seeds is not None:
-            self._cross()
-        elif self.learning_rates is not None and np.shape(self.learning_rates) != (self.size,):
-            raise InputError(
-                f"Give one learning rate for each of the {self.size} members, or give seeds."
-            )
-        if isinstance(self.base, list | tuple):
-            raise InputError("An Ensemble has one base. For unlike models, use a Combination.")
+        bases = len(self.base) if isinstance(self.base, list | tuple) else 1
+        vars(self).update(member_copies=self._copies(bases))
+        vars(self).update(size=len(self.member_copies))
         super().__post_init__()
-        rates = self.learning_rates or (None,) * (1 if self.seeds else self.size)
-        pairs = [(seed, rate) for rate in rates for seed in self.seeds or ()] or enumerate(rates)
         vars(self).update(
             shares_batches=self.same_batches,
-            member_copies=tuple(Copy(*pair) for pair in pairs),
             weighs_members=self.weighting != "mean",
-            further_inputs=self.base.further_inputs,
+            further_inputs=self._network.further_inputs,
         )
 
     @nn.nowrap
-    def _cross(self) -> None:
-        """A member for each seed at each rate."""
-        rates: Any = (None,) if self.learning_rates is None else self.learning_rates
-        for name, given in {"seeds": self.seeds, "learning_rates": rates}.items():
-            if np.ndim(given) != 1 or not np.size(given):
+    def _copies(self, bases: int) -> tuple[Copy, ...]:
+        """A member for each of the settings, which are listed side by side, with each seed."""
+        lists = {name: vars(self)[name] for name in ("seeds", "learning_rates", "weight_decays")}
+        for name, given in lists.items():
+            if given is not None and (np.ndim(given) != 1 or not np.size(given)):
                 raise InputError(f"{name} must be a list of one or more, not {given!r}.")
-        seeds = tuple(np.array(self.seeds).tolist())
-        for seed in seeds:
+        seeds, *each = (None if x is None else tuple(np.array(x).tolist()) for x in lists.values())
+        lengths = {len(given) for given in each if given} | {bases} - {0, 1}
+        if len(lengths) > 1:
+            raise InputError("Give as many bases, learning rates and weight decays as each other.")
+        if lengths or seeds:
+            size = max(lengths, default=1) * len(seeds or [0])
+            if self.size not in (size, Ensemble.size):
+                raise InputError(f"These seeds and settings make {size} members, not {self.size}.")
+            vars(self).update(seeds=seeds, size=size)
+        check_whole("size", self.size, 1, limits.MEMBERS)
+        for seed in seeds or ():
             check_whole("a seed", seed, 0, 2**31 - 1)
-        if self.size not in (size := len(seeds) * len(rates), Ensemble.size):
-            raise InputError(f"These seeds and rates make {size} members, not {self.size}.")
-        vars(self).update(seeds=seeds, size=size)
+        if not all(isinstance(x, int | float) and 0 <= x < np.inf for x in each[1] or ()):
+            raise InputError(f"weight_decays must be numbers of at least 0, not {each[1]!r}.")
+        settings = range(self.size // len(seeds or [0]))
+        return tuple(
+            Copy(seed, *(given[n] if given else None for given in each), n % max(bases, 1))
+            for n in settings
+            for seed in seeds or [n]
+        )
+
+    @property
+    def bases(self) -> list[Model]:
+        return list(self.base) if isinstance(self.base, tuple) else [self.base]
+
+    @property
+    def _network(self) -> Model:
+        return as_one([base.clone() for base in self.bases])
+
+    @nn.nowrap
+    def kinds(self) -> list[Kind]:
+        return [Kind(MEMBERS, self._network, self.size)]
+
+    @nn.nowrap
+    def split_members(self, variables: Variables) -> list[tuple[Model, Variables]]:
+        each = super().split_members({k: v for k, v in variables.items() if k != VARIANT})
+        pairs = zip(self.member_copies, each, strict=True)
+        return [(self.bases[copy.variant], own) for copy, (_, own) in pairs]
 
     def setup(self) -> None:
-        self.members = Members(self.size)
+        self.members = Members(self.size, tuple(copy.variant for copy in self.member_copies))
 
     def loss(self, batch: Batch) -> tuple[Array, Array]:
         """For your own loop: the members' mean loss on one batch."""
-        sums = tuple(part.sum() for part in self.members(self.base, "loss", batch))
+        sums = tuple(part.sum() for part in self.members(self._network, "loss", batch))
         return jax.lax.psum(sums, batch.member_axis) if batch.member_axis else sums
 
     def forecast(self, batch: Batch) -> Float[Array, "batch horizon knots"]:
-        knots = self.members(self.base, "forecast", batch)
+        knots = self.members(self._network, "forecast", batch)
         if batch.member_axis:
             knots = jax.lax.all_gather(knots, batch.member_axis, tiled=True)
         return self._mix(self.without_dropped(knots, self.variables), self.member_weights(batch))
@@ -176,23 +206,32 @@ class Ensemble(Composite):
         return weights / weights.sum(-1, keepdims=True)
 
     def configure(self, data: Summary) -> Self:
-        return self.clone(**self.with_base(data))
+        given = {name: value for name in _SHARED if (value := getattr(self, name))}
+        one = as_one([base.clone(**given) for base in self.bases]).configure(data)
+        if len(self.bases) == 1:
+            return self.clone(base=one, **{name: getattr(one, name) for name in _SHARED})
+        return self.clone(base=one.models, context=one.context)
+
+    @property
+    def output(self) -> Head:
+        """That of the first member."""
+        return self.head or self.bases[0].output
 
     def spec_fields(self, data: Summary) -> dict[str, int]:
-        return self.base.spec_fields(data)
+        return self._network.spec_fields(data)
 
     def training(self, data: Summary) -> Training:
-        return self.base.training(data)
+        return self._network.training(data)
 
     def starting_weights(self) -> Variables | None:
-        if (weights := self.base.starting_weights()) is None:
+        if (weights := self._network.starting_weights()) is None:
             return None
         stacked = jax.tree.map(lambda x: np.broadcast_to(x, (self.size, *np.shape(x))), weights)
         return self.from_last_stage(stacked, None)
 
     @nn.nowrap
     def training_stages(self) -> tuple[Stage, ...]:
-        return self.base.training_stages()
+        return self._network.training_stages()
 
     @nn.nowrap
     def from_last_stage(

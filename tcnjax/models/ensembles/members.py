@@ -9,7 +9,8 @@ from jaxtyping import Array, Int
 
 from tcnjax.layers import noise
 from tcnjax.layers.batch import Batch
-from tcnjax.models.base import Model
+from tcnjax.models.base import VARIANT, Model
+from tcnjax.models.ensembles.variants import store
 
 
 def own_members(size: int, batch: Batch) -> Int[Array, " own"]:
@@ -24,6 +25,7 @@ class Members(nn.Module):
     """Runs copies of a model. Name it ``MEMBERS``, so that the mesh splits its arrays."""
 
     size: int
+    variants: tuple[int, ...] = ()  # each one's, if they differ
 
     @nn.compact
     def __call__(self, base: Model, method: str, batch: Batch) -> Any:
@@ -33,7 +35,10 @@ class Members(nn.Module):
         if self.is_initializing():
             keys = jax.vmap(jax.random.fold_in, (None, 0))(self.make_rng("params"), numbers)
             start = jax.vmap(lambda k: base.init({"params": k, "dropout": k}, batch, method="loss"))
-            self._store(start(keys))
+            fresh = start(keys)
+            if VARIANT in fresh:
+                fresh[VARIANT] = {"index": jnp.int32(self.variants)[numbers]}
+            store(self, fresh)
         changing = [name for name in self.variables if name != "params" and batch.training]
 
         def run(variables: Any, number: Array) -> Any:
@@ -44,11 +49,5 @@ class Members(nn.Module):
 
         results, changed = jax.vmap(run)(self.variables, numbers)
         if not self.is_initializing():
-            self._store(changed)
+            store(self, changed)
         return results
-
-    @nn.nowrap
-    def _store(self, variables: Any) -> None:
-        for collection, tree in variables.items():
-            for name, value in tree.items():
-                self.put_variable(collection, name, value)
