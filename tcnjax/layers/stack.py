@@ -5,7 +5,6 @@ from collections.abc import Sequence as Many
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from flax import linen as nn
 from jaxtyping import Array, Float
 
@@ -84,7 +83,7 @@ class Stack(nn.Module):
             return x, skip
 
         scanned = nn.scan(layer, variable_axes={True: 0}, split_rngs={True: True})
-        given = np.arange(len(self.dilations), dtype=np.uint32), np.array(self.dilations, np.int32)
+        given = jnp.arange(len(self.dilations), dtype=jnp.uint32), jnp.int32([*self.dilations])
         x, skips = scanned(block, x, given)
         return skips[0].sum(0) if skips else x
 

@@ -174,7 +174,8 @@ class Weighted(Combined):
 
     def traced(self, variables: Variables, windows: Traced) -> Any:
         pairs = zip(self.members, self.split(variables), strict=True)
-        return self.mix(variables, windows, [member.traced(own, windows) for member, own in pairs])
+        forecasts: list[Any] = [member.traced(own, windows) for member, own in pairs]
+        return self.mix(variables, windows, forecasts)
 
     def mix(self, variables: Variables, windows: Windows | Traced, forecasts: list[Knots]) -> Knots:
         weights, each = (

@@ -138,7 +138,7 @@ class Autoregressive(Model, kw_only=True):  # type: ignore[call-arg]
             inputs = jnp.where(within, batch.cast(jnp.stack(own, -1)), before[:, None])
             rngs = noise.streams(noise.mix(batch.seeds[0] + t.astype(jnp.uint32) + 2))
             state, raw = model.apply(variables, state, inputs, given, t, method="step", rngs=rngs)
-            theta = head.parameters(widened(raw), each)
+            theta = head.parameters(widened(jnp.asarray(raw)), each)
             if feedback == "mean":
                 value = head.distribution(theta, each).mean()
             else:

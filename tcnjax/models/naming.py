@@ -25,7 +25,7 @@ def _make(registry: Registry, name: str, fields: dict[str, Any]) -> Any:
     return cls(**{key: from_json(value, key) for key, value in fields.items()})
 
 
-def _with_subclasses(registry: Registry, base: type) -> Registry:
+def _with_subclasses(registry: Registry, base: Any) -> Registry:
     """Those that have been defined so far, other than models."""
     for cls in base.__subclasses__():
         if not issubclass(cls, Model):

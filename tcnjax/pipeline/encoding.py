@@ -38,7 +38,7 @@ def inputs_of(history: History, preprocessor: Preprocessor, context: int, horizo
 
 @dataclass(frozen=True)
 class Encoding:
-    """What one network needs beside the inputs: the calendar, and ``fixed`` facts of each series."""
+    """What a network needs beside the inputs: the calendar, and ``fixed`` facts of each series."""
 
     configured: ConfiguredModel
     calendar: dict[str, np.ndarray]
@@ -107,10 +107,10 @@ class Encoding:
             return numeric.astype(y.dtype), coded.astype(np.int32)
 
         origins, each = fixed["lengths"] + shift, jnp.arange(count)
+        by_step = [*map(rows, (y, observed, seen, level))]
+        by_step += [*columns(own.covariates.past), *columns(own.covariates.future)]
         panel = Panel(
-            *map(rows, (y, observed, seen, level)),
-            *columns(own.covariates.past),
-            *columns(own.covariates.future),
+            **dict(zip(Panel._fields, by_step, strict=False)),
             **jax.tree.map(jnp.asarray, self.calendar),
             offsets=each * size + context - origins,
             lengths=origins,

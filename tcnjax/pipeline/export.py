@@ -56,7 +56,7 @@ def export(fitted: FittedModel, place: Place) -> None:
     description = {
         "kind": EXPORT_SIGNATURE,
         "model": type(fitted.configured.model).__name__,
-        "call": "jax.export.deserialize(bytearray(forecast.jax)).call({name: array for the inputs})",
+        "call": "jax.export.deserialize(bytearray(forecast.jax)).call({name: array, ...})",
         "platforms": PLATFORMS,
         "inputs": {name: _described(fitted, name, x) for name, x in example.items()},
         "output": {"shape": ["series", fitted.config.horizon, len(LEVELS)], "levels": LEVELS},

@@ -49,9 +49,9 @@ class ForecastFunction:
 
     Attributes:
         ids: The series, in the order of the arrays' rows.
-        inputs: What ``predict`` would read, in the table's units and with NaN for no value: ``y`` and
-            each past covariate as ``[series, context]``, each future one as ``[series, context +
-            horizon]``, and each numeric static one as ``[series]``.
+        inputs: What ``predict`` would read, in the table's units and with NaN for no value.
+            ``y`` and each past covariate are ``[series, context]``, each future one is ``[series,
+            context + horizon]``, and each numeric static one is ``[series]``.
         variables: The model's weights.
 
     Example:
@@ -205,8 +205,8 @@ class ForecastFunction:
         """A copy of the inputs, the series that they are of, and their shifts."""
         if wrong := (given.keys() - set(POSITIONS)) ^ self.inputs.keys():
             raise InputError(
-                f"The inputs are {listing(self.inputs)}, and {listing(wrong)} is missing or is none "
-                "of them. Start from the function's own inputs."
+                f"The inputs are {listing(self.inputs)}, and {listing(wrong)} is missing or is "
+                "none of them. Start from the function's own inputs."
             )
         series = jnp.asarray(given.get("series", np.arange(len(self.ids))))
         inputs = {name: jnp.asarray(given[name], float) for name in self.inputs}

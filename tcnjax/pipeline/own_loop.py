@@ -64,9 +64,9 @@ def prepare(
     """Read a table for a training loop of your own.
 
     Args:
-        data: A path or a frame. Or the target as an array ``[series, time]``, with NaN for no value.
-            Or a dictionary of that as ``"y"`` and of covariates: ``[series]`` for a static one, and
-            for a future one as many more steps as are planned.
+        data: A path or a frame. Or the target as an array ``[series, time]``, with NaN for no
+            value. Or a dictionary of that as ``"y"`` and of covariates. A static one is
+            ``[series]``, and a future one has as many more steps as are planned.
         model: The model. Its open settings are chosen from the data.
         horizon: Steps to forecast.
         season: As for ``Forecaster``, and with the same default.
@@ -109,8 +109,8 @@ def prepare(
     else:
         short = (history.extents - history.lengths < horizon) & bool(covariates.future)
         text = (
-            "$count series have no plan for a whole horizon, so in a window at their end the future "
-            "covariates keep their last values: $ids. To forecast from there, give plan."
+            "$count series have no plan for a whole horizon, so in a window at their end the "
+            "future covariates keep their last values: $ids. To forecast from there, pass plan."
         )
         notes = about(history.ids(short), "no_plan", text)
     tell(notes)

@@ -181,7 +181,7 @@ def test_a_part_period_shows_in_the_table_where_no_series_shows_it():
 @pytest.mark.parametrize("absent", ["missing", "zero"])
 def test_an_outage_is_judged_on_the_whole_table_and_not_on_a_part(absent, monkeypatch):
     monkeypatch.setattr("tcnjax.io.budget._LEAST_ROOM", 130_000)
-    y = steady(40, 70).round()
+    y = steady(40, 70)  # not counts, whose mean jumps where the last bit tips a rounding
     y[:, -6:-3] = y[:20, -2:] = 0  # of all series, and of too few
     table = long(y).query("y > 0") if absent == "zero" else long(y)
     model = forecaster(ZERO_SHOT, absent=absent).fit(table)

@@ -34,8 +34,8 @@ class Ensemble(Composite):
     Forchestra's paper, appendix A. It also takes the settings of ``core.Model``.
 
     Args:
-        base: A model, or its name. Or a list of models of one class, which may differ in any setting
-            that keeps the shapes of their weights. Default: ``"forktcn"``.
+        base: A model, or its name. Or a list of models of one class, which may differ in any
+            setting that keeps the shapes of their weights. Default: ``"forktcn"``.
         size: The number of members. Default: as many as the lists make, or else 4.
         learning_rates: One for each member, unless there are ``seeds``. Default: the shared one.
         weight_decays: The same for the weight decay.
@@ -93,23 +93,27 @@ class Ensemble(Composite):
         for name, given in lists.items():
             if given is not None and (np.ndim(given) != 1 or not np.size(given)):
                 raise InputError(f"{name} must be a list of one or more, not {given!r}.")
-        seeds, *each = (None if x is None else tuple(np.array(x).tolist()) for x in lists.values())
-        lengths = {len(given) for given in each if given} | {bases} - {0, 1}
+        seeds, rates, decays = (_plain(given) for given in lists.values())
+        lengths = {len(given) for given in (rates, decays) if given} | {bases} - {0, 1}
         if len(lengths) > 1:
             raise InputError("Give as many bases, learning rates and weight decays as each other.")
-        if lengths or seeds:
+        if not seeds and rates and len(rates) != self.size != Ensemble.size:
+            raise InputError(
+                f"Give one learning rate for each of the {self.size} members, or give seeds."
+            )
+        if lengths or seeds or rates or decays:
             size = max(lengths, default=1) * len(seeds or [0])
             if self.size not in (size, Ensemble.size):
-                raise InputError(f"These seeds and settings make {size} members, not {self.size}.")
+                raise InputError(f"These lists make {size} members, not {self.size}.")
             vars(self).update(seeds=seeds, size=size)
         check_whole("size", self.size, 1, limits.MEMBERS)
         for seed in seeds or ():
             check_whole("a seed", seed, 0, 2**31 - 1)
-        if not all(isinstance(x, int | float) and 0 <= x < np.inf for x in each[1] or ()):
-            raise InputError(f"weight_decays must be numbers of at least 0, not {each[1]!r}.")
+        if not all(isinstance(x, int | float) and 0 <= x < np.inf for x in decays or ()):
+            raise InputError(f"weight_decays must be numbers of at least 0, not {decays!r}.")
         settings = range(self.size // len(seeds or [0]))
         return tuple(
-            Copy(seed, *(given[n] if given else None for given in each), n % max(bases, 1))
+            Copy(seed, rates and rates[n], decays and decays[n], n % max(bases, 1))
             for n in settings
             for seed in seeds or [n]
         )
@@ -246,3 +250,8 @@ class Ensemble(Composite):
     @nn.nowrap
     def of_last_stage(self, variables: Variables) -> Variables:
         return {name: tree[MEMBERS] for name, tree in variables.items() if name != "combiner"}
+
+
+def _plain(given: Any) -> Any:
+    """A list or an array as a tuple of Python's numbers."""
+    return None if given is None else tuple(np.array(given).tolist())

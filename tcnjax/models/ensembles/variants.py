@@ -16,7 +16,7 @@ from tcnjax.models.base import VARIANT, Model, Stage, Variables
 from tcnjax.models.settings import Summary, with_traced_dropout
 
 _FIRSTS = ("uses", "rows", "plain_loops", "steps_at_once", "further_inputs", "frozen_parameters")
-_REMEDY = "The members of an Ensemble must have weights of the same shapes. Use a Combination."
+_REMEDY = "An Ensemble's members need weights of the same shapes. If not, use a Combination."
 
 
 class _Variants(Model):

@@ -91,8 +91,10 @@ class BiTCN(Autoregressive):
 
     def setup(self) -> None:
         def branch(name: str, layers: int) -> Stack:
-            sizes = {"kernel": self.kernel, "dropout": self.dropout}
-            block = partial(TemporalBlock, **sizes, forward=name == "forward")
+            forward = name == "forward"
+            block = partial(
+                TemporalBlock, kernel=self.kernel, dropout=self.dropout, forward=forward
+            )
             return Stack(block, [2**n for n in range(layers)], prefix=name)
 
         layers = self.layers or 5
