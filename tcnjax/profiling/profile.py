@@ -89,10 +89,12 @@ def profile(
     history = read_history(table, Request())
     configured = ConfiguredModel.of(history, chosen, horizon)
     settings, panel = settle(training or Training(), configured), configured.encode(history)
+    own = _own_platform()
+    if platform not in (None, own):  # this CPU's cores do not stand in for its devices
+        settings = replace(settings, devices=settings.devices or jax.local_device_count())
     devices, every = fresh_state(configured, panel, settings), np.arange(series, dtype=np.int32)
     runner = Runner.of_last_stage(as_compiled(configured, settings), settings.devices)
     variables = place(to_host(devices.state.variables), runner.layout.mesh, runner.layout.stacked)
-    own = _own_platform()
     with tracing_for(platform := platform or own):
         windows = runner.batch(Located(panel, every, panel.lengths, every.astype(np.uint32)))
     run = programs.apply_program(runner.layout, runner.model, step.forecast)

@@ -201,6 +201,7 @@ def test_with_any_head_the_loss_is_least_within_the_forecast(name, head, table):
         (lambda: tj.BiTCN(dropout=1.5), "dropout"),
         (lambda: tj.Forchestra("deepar"), "whole horizon"),
         (lambda: tj.Ensemble("mlp", 3, learning_rates=[0.1]), "each of the 3"),
+        (lambda: tj.Ensemble(["mlp", "mlp"], weight_decays=[0.1]), "as many bases"),
         (lambda: tj.Training(steps=-1), "steps"),
         (lambda: tj.Forecaster("mlp", horizon=3, training=tj.Training(steps=0)), "random weights"),
     ],

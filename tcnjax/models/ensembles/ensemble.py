@@ -94,7 +94,7 @@ class Ensemble(Composite):
             if given is not None and (np.ndim(given) != 1 or not np.size(given)):
                 raise InputError(f"{name} must be a list of one or more, not {given!r}.")
         seeds, rates, decays = (_plain(given) for given in lists.values())
-        lengths = {len(given) for given in (rates, decays) if given} | {bases} - {0, 1}
+        lengths = {len(given) for given in (rates, decays) if given} | ({bases} - {0, 1})
         if len(lengths) > 1:
             raise InputError("Give as many bases, learning rates and weight decays as each other.")
         if not seeds and rates and len(rates) != self.size != Ensemble.size:
