@@ -102,7 +102,12 @@ class Head(ABC):
         distribution = self.distribution(theta, scale)
         with jax.numpy_rank_promotion("allow"):  # distrax relies on it
             value = distribution.sample(seed=key).astype(theta.dtype)
-        return moving_as(value, distribution.mean()) if self.whole else value
+        if not self.whole:
+            return value
+        try:
+            return moving_as(value, distribution.mean())
+        except NotImplementedError:  # as by distrax's Categorical
+            return moving_as(value, self.knots(theta, scale).mean(-1))
 
 
 def positive(raw: Array, floor: float = 1e-4) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Real
 
 from tcnjax.layers.batch import widened
 from tcnjax.layers.conv import Sequence
@@ -22,6 +22,7 @@ from tcnjax.layers.forms import backward_by_hand, on_cpu, on_gpu
 Hidden = Float[Array, "*batch hidden"]
 Gates = Float[Array, "*batch gates"]
 Inputs = Float[Array, "steps batch inputs"]
+Numbers = Real[Array, "batch _steps _channels"]
 Bias = Float[Array, "#batch gates"]  # with the product of any inputs that are constant in time
 Steps = Float[Array, "steps batch hidden"]
 State = tuple[Hidden, Hidden]  # output and cell
@@ -153,6 +154,11 @@ _frugal = jax.custom_vjp(_joined, nondiff_argnums=(0,))
 _frugal.defvjp(_forward, _backward)
 
 
+def _floats(x: Array) -> Array:
+    """The weights are cast to the inputs' type, so that must not be one of whole numbers."""
+    return jnp.asarray(x, jnp.result_type(x, 1.0))
+
+
 class LSTM(nn.Module):
     """An LSTM layer, as one ``lax.scan`` over time.
 
@@ -183,13 +189,13 @@ class LSTM(nn.Module):
             self.param("bias", lambda _: jnp.repeat(jnp.array([0.0, 1, 0, 0]), self.features)),
         )
 
-    def __call__(self, x: Sequence) -> Sequence:
+    def __call__(self, x: Numbers) -> Sequence:
         """Give ``[batch, time, features]`` for ``[batch, time, channels]``, from a state of 0."""
         return self.with_state(x)[0]
 
-    def with_state(self, x: Sequence) -> tuple[Sequence, State]:
+    def with_state(self, x: Numbers) -> tuple[Sequence, State]:
         """Give the same outputs, and the state after the last step."""
-        outputs, state = self.time_first(x.swapaxes(0, 1))
+        outputs, state = self.time_first(_floats(x).swapaxes(0, 1))
         return outputs.swapaxes(0, 1), state
 
     def time_first(
@@ -207,7 +213,7 @@ class LSTM(nn.Module):
     def step(
         self,
         state: State,
-        x: Float[Array, "*batch own"],
+        x: Real[Array, "*batch own"],
         shared: Float[Array, "_series rest"] | None = None,
     ) -> State:
         """Take one step.
@@ -221,6 +227,7 @@ class LSTM(nn.Module):
         Returns:
             The next state. Its first part is the output.
         """
+        x = _floats(x)
         own, rest = x.shape[-1], 0 if shared is None else shared.shape[-1]
         kernel, recurrent, bias = (part.astype(x.dtype) for part in self.weights(own + rest))
         drive = bias[None] if shared is None else shared @ kernel[own:] + bias[None]

@@ -1,7 +1,7 @@
 """A fitted model as a pure function of JAX, in the user's units."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -40,7 +40,7 @@ class _Given(NamedTuple):
     fixed: dict[str, Any]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class ForecastFunction:
     """A fitted model as a pure function of named arrays. ``Forecaster.as_function`` makes it.
 
@@ -55,18 +55,23 @@ class ForecastFunction:
         variables: The model's weights.
 
     Example:
-        >>> f = model.as_function(future=plan)
+        >>> (f := model.as_function(future=plan))
+        ForecastFunction(MLP, 6 series, horizon 7)
         >>> jax.jit(f.mean)(f.inputs).shape, f.inputs["promotion"].shape
         ((6, 7), (6, 35))
     """
 
-    ids: list[Any] = field(repr=False)
-    inputs: Inputs = field(repr=False)
-    variables: Variables = field(repr=False)
-    _fitted: FittedModel = field(repr=False)
-    _encodings: list[Encoding] = field(repr=False)
-    _fixed: dict[str, Any] = field(repr=False)  # arrays with a row for each series
-    _later: int = field(repr=False)  # the largest shift
+    ids: list[Any]
+    inputs: Inputs
+    variables: Variables
+    _fitted: FittedModel
+    _encodings: list[Encoding]
+    _fixed: dict[str, Any]  # arrays with a row for each series
+    _later: int  # the largest shift
+
+    def __repr__(self) -> str:
+        name, horizon = type(self._fitted.configured.model).__name__, self._fitted.config.horizon
+        return f"ForecastFunction({name}, {len(self.ids):,} series, horizon {horizon})"
 
     def replace(self, *, variables: Variables) -> Self:
         """Give the same function with other weights, which may be traced.

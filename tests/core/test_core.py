@@ -246,3 +246,9 @@ def test_bfloat16_products_round_the_factors_and_nothing_else():
         with tracing_for(platform):
             found = jax.jit(with_bfloat16_products(products))(x)
         assert_same(found, (half @ half, half @ half, x @ x), 1e-6)
+
+
+def test_another_platforms_program_is_not_split_over_this_cpus_cores():
+    base, sizes = tj.MLP(4, context=8), {"horizon": 4, "series": 4, "length": 60, "eager": False}
+    one, two = (tj.profile(m, **sizes, platform="tpu") for m in (base, tj.Ensemble(base, 2)))
+    assert two["flops"]["train"] == pytest.approx(2 * one["flops"]["train"], rel=0.05)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +76,24 @@ def test_gradients_are_finite_on_a_window_of_zeros_a_constant_one_and_an_empty_o
     assert (
         all(np.isfinite(x).all() for x in jax.tree.leaves(found)) and found["inputs"]["y"][3].any()
     )
+
+
+class Ordinal(tj.Poisson):
+    """Its distribution has no mean."""
+
+    def distribution(self, theta, scale):
+        counts = np.arange(60, dtype="f")[None]
+        logits = super().distribution(theta[..., None, :], scale.expand()).log_prob(counts)
+        return distrax.Categorical(logits)
+
+    def knots(self, theta, scale):
+        return tj.Poisson().knots(theta, scale)
+
+
+def test_a_count_from_a_distribution_without_a_mean_moves_as_its_quantiles():
+    scale, key = core.Scale(*jnp.float32([[0], [5], [5]])), jax.random.key(0)
+    slope = jax.grad(lambda theta: Ordinal().draw(theta, scale, key)[0])(jnp.full((1, 1), 4.0))
+    assert slope.item() == pytest.approx(5, rel=0.05)
 
 
 HEADS = [

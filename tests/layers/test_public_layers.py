@@ -96,3 +96,4 @@ def test_an_lstms_single_step_goes_on_from_its_state():
     whole, weights = lstm.init_with_output(KEY, X)
     state = lstm.apply(weights, X[:, :-1], method="with_state")[1]
     assert_same(lstm.apply(weights, state, X[:, -1], method="step")[0], whole[:, -1], 1e-5)
+    assert_same(*(lstm.apply(weights, X.round().astype(kind)) for kind in (int, float)))

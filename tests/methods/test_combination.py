@@ -174,9 +174,3 @@ def test_what_cannot_be_done_is_refused_before_training(make, cause, tmp_path, m
     monkeypatch.delattr("tcnjax.training.trainer.Trainer.run")
     with pytest.raises(tj.InputError, match=cause):
         make(tmp_path / "out")
-
-
-def test_another_platforms_program_is_not_split_over_this_cpus_cores():
-    base, sizes = tj.MLP(4, context=8), {"horizon": 4, "series": 4, "length": 60, "eager": False}
-    one, two = (tj.profile(m, **sizes, platform="tpu") for m in (base, tj.Ensemble(base, 2)))
-    assert two["flops"]["train"] == pytest.approx(2 * one["flops"]["train"], rel=0.05)

@@ -83,6 +83,22 @@ def test_it_gives_what_predict_gives_also_for_another_plan_and_history(name):
     assert_predicts(function(inputs), model.predict(table))
 
 
+def test_it_follows_predict_in_logarithms_within_bounds_and_with_fractions_gaps_and_closed_hours():
+    def check(table, preparation=None, data=None, **options):
+        model = fit(
+            tiny("mlp"), table, {"future": None, "static": None, "preparation": preparation}
+        )
+        f = model.as_function(data, **options)
+        assert_predicts(both(f)(f.inputs), model.predict(data, **options))
+
+    table = sales()[["unique_id", "ds", "y"]]
+    check(table, tj.Preparation(log="always", bounds=(15, 40)), start="2024-05-01")
+    check(table.round({"y": 0}), data=table.eval("y = y / 50").replace("s0", "new"))
+    hours = pd.date_range("2024-03-01", periods=24 * 40 - 6, freq="h", tz="Europe/Rome")
+    hourly = pd.DataFrame({"ds": hours, "y": np.random.default_rng(0).poisson(9, len(hours))})
+    check(hourly[hourly["ds"].dt.hour.between(8, 19)])
+
+
 @pytest.mark.parametrize("name", ["mlp", pytest.param("deepar", marks=pytest.mark.slow)])
 def test_paths_have_the_forecasts_distribution_and_counts_have_a_gradient(name):
     model = fit(tiny(name, **{"paths": 2000} if name == "deepar" else {}), sales().round({"y": 0}))

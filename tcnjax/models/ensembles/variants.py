@@ -44,7 +44,7 @@ class _Variants(Model):
 
     @nn.nowrap
     def _run(self, method: str, batch: Batch) -> Any:
-        models, rates = zip(*(with_traced_dropout(m.clone()) for m in self.models), strict=True)
+        models, rates = zip(*map(_with_any_dropout, self.models), strict=True)
         if self.is_initializing():
             self._start(models, batch)
         variables, distinct = dict(self.variables), list(dict.fromkeys(models))
@@ -92,6 +92,13 @@ class _Variants(Model):
         if len(self.models[0].training_stages()) > 1:
             raise InputError("Members that differ must train in one stage. Use a Combination.")
         return (Stage("model", as_one([model.last_stage() for model in self.models])),)
+
+
+def _with_any_dropout(model: Model) -> tuple[Model, float]:
+    """``with_traced_dropout``, also for a rate of 0."""
+    if model.traced_dropout and not model.dropout:
+        return with_traced_dropout(model.clone(dropout=0.1))[0], 0.0
+    return with_traced_dropout(model.clone())
 
 
 def as_one(models: list[Model]) -> Model:
