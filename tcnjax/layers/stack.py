@@ -88,7 +88,7 @@ class Stack(nn.Module):
         return skips[0].sum(0) if skips else x
 
     def prime(self, x: Sequence, horizon: int, paths: int) -> list[Cache]:
-        """As ``CausalConv.prime``, for an unscanned stack of causal ``TemporalBlock``s."""
+        """As ``CausalConv.prime``, if each block is a causal ``TemporalBlock`` and not scanned."""
         caches = []
         for block in self.blocks():
             caches.append(block.prime(x, horizon, paths))
