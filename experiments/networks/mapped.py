@@ -12,7 +12,7 @@ class MappedForchestra(tj.Forchestra):
     """It trains and forecasts as Forchestra does. Its ``representations`` are max-pooled."""
 
     def member_weights(self, batch: Batch) -> Float[Array, "batch members"]:
-        return jax.nn.softmax(self.meta(super().representations(batch)))
+        return jax.nn.softmax(self.published.meta(super().representations(batch)))
 
     def representations(self, batch: Batch) -> Float[Array, "batch representation"]:
         window = standardised(batch, self.conductor_context, self.conductor.compress)
