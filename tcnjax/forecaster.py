@@ -609,6 +609,7 @@ class Forecaster:
         *,
         periods: int,
         due: Source = None,
+        suppliers: Source = None,
         refit: int | None = None,
         columns: Mapping[str, str] | None = None,
     ) -> Simulation:
@@ -622,6 +623,7 @@ class Forecaster:
             items: As for ``Forecast.orders``, with the stock before the first of those steps.
             periods: How many steps to replay.
             due: The stock that was then on its way. Default: none.
+            suppliers: As for ``Forecast.orders``. Default: none.
             refit: Fit anew at every so many reviews. Default: never.
             columns: As for ``Forecast.orders``. Default: none.
 
@@ -635,7 +637,7 @@ class Forecaster:
             >>> model.simulate(table, items, periods=4).metrics.index.tolist()
             ['MLP', 'MovingAverage']
         """
-        stock = Stock.of(items, due, columns, inherited(self._config.reading))
+        stock = Stock.of(items, due, suppliers, columns, inherited(self._config.reading))
         history = tables.read(self._config, sales)
         rolling = partial(rolling_forecasts, self._config, history, refit=refit, same_cutoff=True)
         result = simulate(self._config, history, stock, periods, rolling)

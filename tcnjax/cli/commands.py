@@ -319,7 +319,7 @@ def _space(items: Sequence[str]) -> dict[str, Any] | None:
 def _write_forecast(
     run: "Run", levels: list[float], span: dict[str, Any], per: str | None, plot: Path | None
 ) -> None:
-    from tcnjax.inventory.stock import read_numbers
+    from tcnjax.inventory.cells import read_numbers
     from tcnjax.io.files import read_cells
 
     lengths = span["length"] if isinstance(span.get("length"), Path) else None

@@ -93,6 +93,7 @@ PlanFlags = Annotated[Reading, Parameter(name="plan", show=False)]
 DataFlags = Annotated[Reading, Parameter(name="data", show=False)]
 ItemsFlags = Annotated[Reading, Parameter(name="items", show=False)]
 DueFlags = Annotated[Reading, Parameter(name="due", show=False)]
+SuppliersFlags = Annotated[Reading, Parameter(name="suppliers", show=False)]
 TrainingFlags = Annotated[Training, Parameter(name="*", group=TRAINING)]
 Output = Annotated[
     Path | None,

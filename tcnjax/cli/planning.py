@@ -20,6 +20,7 @@ from tcnjax.cli.flags import (
     Report,
     Setup,
     Start,
+    SuppliersFlags,
     changes_of,
     pairs,
     reading_of,
@@ -39,6 +40,13 @@ Due = Annotated[
     Parameter(
         help="A table of the stock on its way: unique_id, ds and quantity. A reading flag for one "
         "table alone is written as --due.sheet or --items.sheet."
+    ),
+]
+Suppliers = Annotated[
+    Path | None,
+    Parameter(
+        help="A table of supplier and any of minimum, maximum, unit and order_cost, which hold "
+        "for all its items together."
     ),
 ]
 Column = Annotated[
@@ -107,6 +115,7 @@ def order(
     /,
     *,
     due: Due = None,
+    suppliers: Suppliers = None,
     output: Output = None,
     plan: Plan = None,
     start: Start = None,
@@ -117,21 +126,24 @@ def order(
     reading: ReadingFlags = Reading(),
     items_reading: ItemsFlags = Reading(),
     due_reading: DueFlags = Reading(),
+    suppliers_reading: SuppliersFlags = Reading(),
     plan_reading: PlanFlags = Reading(),
     data_reading: DataFlags = Reading(),
 ) -> None:
     """Say how much of each item to order, with a saved model.
 
-    The reading flags are for the items and the due stock. --encoding, --dayfirst and --memory are
-    for the plan and the data too, whose other flags are written as --plan.sheet and --data.sheet.
+    The reading flags are for the items, the due stock and the suppliers. --encoding, --dayfirst
+    and --memory are for the plan and the data too, whose other flags are written as --plan.sheet
+    and --data.sheet.
 
     Parameters
     ----------
     model
         The folder that fit or search wrote.
     items
-        A table of unique_id, on_hand, lead_time, and a service_level or a holding_cost and a
-        shortage_cost. It may have review, pack, minimum and backorders.
+        A table of unique_id, on_hand, lead_time, and a service_level, a fill_rate, or a
+        holding_cost and a shortage_cost. It may have review, pack, minimum, backorders, order_cost,
+        unit_cost, shelf_life, life_left and supplier.
     paths
         The sample paths to decide on.
     seed
@@ -139,19 +151,25 @@ def order(
     """
     from tcnjax.cli.output import TABLES, check_outputs
 
-    check_outputs([items, due, plan, data], (output, TABLES))
+    check_outputs([items, due, suppliers, plan, data], (output, TABLES))
     startup.start()
     from tcnjax.cli.run import Run
     from tcnjax.inventory.stock import Stock, inherited
 
     loaded = tj.Forecaster.load(model)
-    tables = with_flags(items, items_reading), with_flags(due, due_reading)
+    tables = (
+        with_flags(items, items_reading),
+        with_flags(due, due_reading),
+        with_flags(suppliers, suppliers_reading),
+    )
     shared = inherited(loaded._config.reading) | changes_of(reading)
     stock = Stock.of(*tables, pairs(column, "--column"), shared)
     for_all = Reading(memory=reading.memory, encoding=reading.encoding, dayfirst=reading.dayfirst)
     of_data = changes_of(for_all) | changes_of(data_reading)
-    given = (loaded, data, with_flags(plan, plan_reading), start, output, [model, items, due])
-    Run(*given, (paths, column, tables, shared), seed, of_data).write(
+    given = (loaded, data, with_flags(plan, plan_reading), start, output)
+    Run(
+        *given, [model, items, due, suppliers], (paths, column, tables, shared), seed, of_data
+    ).write(
         lambda forecast: forecast._orders(stock, paths),
         check=lambda series: stock.check(series, loaded.horizon),
     )
@@ -201,12 +219,15 @@ def simulate(
     setup: Setup,
     periods: int,
     due: Due = None,
+    suppliers: Suppliers = None,
     refit: Refit = None,
     output: Output = None,
     plot: Chart = None,
+    trade_off: Path | None = None,
     column: Column = (),
     items_reading: ItemsFlags = Reading(),
     due_reading: DueFlags = Reading(),
+    suppliers_reading: SuppliersFlags = Reading(),
 ) -> None:
     """Replay a model's orders on the last steps of a table, beside a moving average.
 
@@ -218,13 +239,17 @@ def simulate(
         How many steps to replay.
     output
         Also write each step's demand, order and stock to this file.
+    trade_off
+        Also print stock against fill rate at several service levels, and draw it into this file.
     """
     from tcnjax.cli import output as out
 
-    out.check_outputs([file, items, due], (output, out.TABLES), (plot, out.FIGURES))
+    charts = (plot, out.FIGURES), (trade_off, out.FIGURES)
+    out.check_outputs([file, items, due, suppliers], (output, out.TABLES), *charts)
     startup.start()
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
     tables = {"items": with_flags(items, items_reading), "due": with_flags(due, due_reading)}
+    tables["suppliers"] = with_flags(suppliers, suppliers_reading)
     result = model.simulate(
         file, **tables, periods=periods, refit=refit, columns=pairs(column, "--column")
     )
@@ -233,6 +258,10 @@ def simulate(
         out.write_table(result.steps, output)
     if plot:
         out.write_figure(result.plot(), plot)
+    if trade_off:
+        print()
+        out.print_scores(result.trade_off[["fill_rate", "stock", "waste", "cost"]])
+        out.write_figure(result.plot_trade_off(), trade_off)
 
 
 def evaluate(

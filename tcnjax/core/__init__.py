@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from tcnjax.core.inventory import inventory_cost
 from tcnjax.core.optimizer import make_optimizer
 from tcnjax.core.sampling import Sampler, draw_batch, make_sampler
 from tcnjax.core.statistics import batch_statistics
@@ -48,6 +49,7 @@ __all__ = [
     "forecast",
     "init",
     "init_state",
+    "inventory_cost",
     "jit",
     "loss",
     "make_optimizer",

@@ -18,7 +18,7 @@ from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.forecast.spans import Spans, calendar_periods, chosen_span, for_each_series
 from tcnjax.hierarchy.levels import Level
 from tcnjax.hierarchy.tree import Levels
-from tcnjax.inventory.ordering import order_table
+from tcnjax.inventory.ordering import Demand, order_table
 from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
 from tcnjax.io.frames import FrameKind
@@ -272,6 +272,7 @@ class Forecast:
         items: Source,
         *,
         due: Source = None,
+        suppliers: Source = None,
         paths: int = USUAL_PATHS,
         columns: Mapping[str, str] | None = None,
         **reading: Any,
@@ -283,13 +284,15 @@ class Forecast:
 
         Args:
             items: A table with a row for each series: ``unique_id``, ``on_hand``, ``lead_time``,
-                and a ``service_level`` or a ``holding_cost`` and a ``shortage_cost``. It may have
-                ``review``, ``pack``, ``minimum`` and ``backorders``; see docs/orders.md.
+                and a ``service_level``, a ``fill_rate``, or a ``holding_cost`` and a
+                ``shortage_cost``. docs/orders.md has the others, such as ``shelf_life``.
             due: The stock on its way: ``unique_id``, ``quantity``, and the time ``ds`` from
                 which it can be sold. Default: none.
+            suppliers: A table of ``supplier`` and any of ``minimum``, ``maximum``, ``unit`` and
+                ``order_cost``, which hold for all its items together. Default: none.
             paths: The sample paths to decide on. Default: 1,000.
             columns: Your names for those columns, as in ``{"on_hand": "Stock"}``. Default: none.
-            **reading: The options of ``read_table``, for both tables. ``time_col`` names the time
+            **reading: The options of ``read_table``, for all tables. ``time_col`` names the time
                 of arrival. To give one table options of its own, pass ``(table, options)``.
 
         Returns:
@@ -301,10 +304,10 @@ class Forecast:
             InputError: A table cannot be read, or no item can be ordered.
 
         Example:
-            >>> print(*forecast.orders(items))
-            unique_id order ds stockout_probability expected_shortage expected_stock shortage_before
+            >>> list(forecast.orders(items))[:4]
+            ['unique_id', 'order', 'ds', 'stockout_probability']
         """
-        frame, notes = self._orders(Stock.of(items, due, columns, reading), paths)
+        frame, notes = self._orders(Stock.of(items, due, suppliers, columns, reading), paths)
         tell(notes)
         return self._kind.convert(frame)
 
@@ -360,7 +363,11 @@ class Forecast:
             today, notes = self._from_today()
             frame, more = (today or replace(self, _from_today=None))._orders(stock, paths)
             return (frame, notes + more) if today else (frame[:0], notes)
-        return order_table(self._history, self._paths, stock, self.horizon, paths)
+        return order_table(self._history, self._demand(paths), stock)
+
+    def _demand(self, paths: int = USUAL_PATHS) -> Demand:
+        check_whole("paths", paths, 1, limits.PATHS)
+        return Demand(self._paths, self.horizon, lambda: self._mean.clip(0).mean(1), paths)
 
     def _keys(self) -> pd.DataFrame:
         series, step = ragged.ranges(np.full(len(self._history), self.horizon))

@@ -1,7 +1,8 @@
-"""The chart of a replay's stock."""
+"""The charts of a replay's stock."""
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from tcnjax.charts.forecasts import COLOURS, GREY, legend_below, on_time_axis, panels
 from tcnjax.data.ragged import Sizes
@@ -18,4 +19,19 @@ def stock_curves(times: pd.Index, ledgers: dict[str, Ledger], series: Sizes) -> 
             axis.plot(on_time_axis(axis, times), units, ".-", color=colour, label=name)
         axis.set_title(title, loc="left", fontsize=10)
         axis.set_ylim(bottom=0)
+    return legend_below(figure)
+
+
+def trade_off_curves(trade_off: pd.DataFrame, metrics: pd.DataFrame) -> Figure:
+    """The last rule is the baseline."""
+    figure, (axis,) = panels(1)
+    for (name, own), colour in zip(metrics.iterrows(), (COLOURS[0], GREY), strict=True):
+        curve = trade_off.loc[str(name)]
+        axis.plot(curve["stock"], curve["fill_rate"], ".-", color=colour, label=name)
+        axis.plot(own["stock"], own["fill_rate"], "o", color=colour, markersize=9, fillstyle="none")
+    axis.set_title(
+        "Fill rate at several service levels; a ring marks the replay", loc="left", fontsize=10
+    )
+    axis.set_xlabel("Mean units in stock")
+    axis.yaxis.set_major_formatter(PercentFormatter(1))
     return legend_below(figure)

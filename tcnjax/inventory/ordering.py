@@ -1,140 +1,124 @@
-"""From sample paths of demand to an order for each item. docs/orders.md explains the rule."""
+"""From sample paths of demand to an order for each item, within its supplier's limits."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
 from tcnjax.data.history import History
-from tcnjax.inventory.items import Amounts, Items
-from tcnjax.inventory.stock import Stock
-from tcnjax.notes import Note
-from tcnjax.uncertainty.paths import USUAL_PATHS, Paths, PathSource
+from tcnjax.data.ragged import Sizes
+from tcnjax.inventory import suppliers
+from tcnjax.inventory.choosing import CANDIDATES, Outcomes, Search, searches
+from tcnjax.inventory.items import SLACK, Amounts, Flags, Items
+from tcnjax.inventory.stock import Stock, arrivals
+from tcnjax.notes import Note, about
+from tcnjax.runtime.mesh import DATA, make_mesh
+from tcnjax.uncertainty.paths import Paths, PathSource
 
-ByPath = Float[np.ndarray, "series steps paths"]
-_FINEST = 2.0**-20  # of the largest need: the least difference that float32 shows well
-_SLACK = 1e-6  # of a pack, or of a cost; less is rounding error
+DUE_BEYOND = 64  # steps after the horizon, in which stock that is due still counts
+_FAR = 200  # steps of a long horizon that are drawn, unless a delivery needs more
+_SIZES = (8, 64)  # items at once, of a small table and of a large one
+_VALUES = 4_000_000  # of their paths
+
+
+class Demand(NamedTuple):
+    """What orders are decided on."""
+
+    source: PathSource
+    horizon: int
+    rate: Callable[[], Amounts]  # the mean demand of a step
+    count: int
+
+    def each(
+        self, shops: Sequence[Items], wanted: Flags, work: Callable[[int, Sizes, Search], None]
+    ) -> None:
+        """Do ``work(number of the shop, rows, search)`` for a few ``wanted`` items at a time.
+        The shops are the same items in different states, and share the paths."""
+        mesh, reach = (
+            make_mesh(local=True, heavy=True),
+            (shops[0].lead_time + shops[0].review).max(),
+        )
+        steps, devices = min(self.horizon, max(_FAR, 2 * int(reach))), mesh.shape[DATA]
+        size = min(_SIZES[len(wanted) > _SIZES[1] // 2], _VALUES // max(self.count * steps, 1))
+        size, numbers = max(size // devices, 1) * devices, np.arange(len(wanted))
+
+        def some(rows: slice, paths: Paths) -> None:
+            if (own := numbers[rows][wanted[rows]]).size:
+                demand = np.maximum(paths.swapaxes(1, 2)[wanted[rows]], 0, dtype=np.float32)
+                for number, items in enumerate(shops):
+                    for group, search in searches(items[own], demand, mesh, size):
+                        work(number, own[group], search)
+
+        self.source.each(some, self.count, slice(0, steps), size)
 
 
 class Orders(NamedTuple):
-    """The order, and what to expect from its arrival until that of the next."""
+    """For each item."""
 
-    order: Amounts
-    stockout_probability: Amounts
-    expected_shortage: Amounts
-    expected_stock: Amounts  # at the end
-    shortage_before: Amounts  # within the lead time, which the order cannot change
+    order: Amounts  # NaN where no order fits its supplier's limits
+    alone: Amounts  # without those limits
+    serving: Amounts  # the least that meets its targets
 
 
-def order_table(
-    history: History, source: PathSource, stock: Stock, horizon: int, count: int
-) -> tuple[pd.DataFrame, list[Note]]:
+def order_table(history: History, demand: Demand, stock: Stock) -> tuple[pd.DataFrame, list[Note]]:
     """A row for each usable item, and notes on the others."""
-    items, due, usable, notes = stock.for_series(history, horizon, horizon)
-    order, *expected = orders_for(source, items, due, count)._asdict().items()
-    times = history.times_ahead(..., items.lead_time)
-    frame = history.keys.assign(**dict([order, ("ds", times), *expected]))
+    items, usable, notes = stock.for_series(history, demand.horizon, demand.horizon + DUE_BEYOND)
+    expected = np.zeros((len(Outcomes._fields), len(items)))
+
+    def expect(rows: Sizes, search: Search, order: Amounts) -> None:
+        expected[:, rows] = np.array(search.outcomes(order))[:, : len(rows)]
+
+    (found,) = orders_for(demand, [items], usable, expect)
+    order = np.nan_to_num(found.order)
+    if (changed := order != found.alone).any():
+        demand.each(
+            [items],
+            changed,
+            lambda _, rows, own: expect(rows, own, np.resize(order[rows], len(own.real))),
+        )
+    frame = history.keys.assign(order=order, ds=arrivals(history, ..., items.lead_time))
+    frame = frame.assign(**dict(zip(Outcomes._fields, expected, strict=True)))
+    for series, subject, why in (
+        (np.isnan(found.order), "between", "no order was found between its minimum and maximum"),
+        (
+            found.order < found.serving * (1 - SLACK),
+            "target",
+            "its maximum is too low for their targets",
+        ),
+    ):
+        text = f"The supplier of $ids holds their orders back: {why}."
+        notes += about(history.ids(series), "supplier_limit", text, subject=subject)
+    text = "The supplier's limits or order cost changed the orders of $count items: $ids."
+    notes += about(history.ids(changed), "supplier_limit", text, "info")
     return frame[usable].reset_index(drop=True), notes
 
 
 def orders_for(
-    source: PathSource,
-    items: Items,
-    due: Float[np.ndarray, "series horizon"],
-    count: int = USUAL_PATHS,
-) -> Orders:
-    """Decide on ``count`` paths of a few items at a time."""
-    found = np.empty((len(Orders._fields), len(due)))
+    demand: Demand,
+    shops: Sequence[Items],
+    wanted: Flags,
+    also: Callable[[Sizes, Search, Amounts], None] = lambda *_: None,
+) -> list[Orders]:
+    """The orders of each shop; 0 where none is ``wanted``. ``also`` is given each search, with the
+    orders that its items would get alone."""
+    alone, serving = np.zeros((2, len(shops), len(wanted)))
+    if points := suppliers.POINTS * bool(shops[0].supplier.any()):
+        shops = [suppliers.with_shares(items, demand.rate()) for items in shops]
+    amounts, costs = np.zeros((2, len(shops), len(wanted), points))
 
-    def some(rows: slice, paths: Paths) -> None:
-        found[:, rows] = decide(paths.swapaxes(1, 2), items[rows], due[rows])
+    def decide(shop: int, rows: Sizes, search: Search) -> None:
+        best, own = search.cheapest(), slice(len(rows))
+        alone[shop, rows], serving[shop, rows] = best[own], search.serving[own]
+        also(rows, search, best)
+        if (joint := search.real & (search.items.supplier > 0)).any():
+            tried = suppliers.amounts_around(search.items, best, search.serving)
+            each = [search.costs(some, joint) for some in np.hsplit(tried, points // CANDIDATES)]
+            amounts[shop, rows], costs[shop, rows] = tried[own], np.hstack(each)[own]
 
-    source.each(some, count, slice(0, due.shape[1]))
-    return Orders(*found)
-
-
-def decide(demand: ByPath, items: Items, due: Float[np.ndarray, "series steps"]) -> Orders:
-    """The cheapest order that meets the service level."""
-    steps, series = np.arange(demand.shape[1]), np.arange(len(demand))
-    first, last = items.lead_time, items.lead_time + items.review - 1
-    need, lost, before = _without_an_order(np.maximum(demand, 0), items, due)
-    arrived = steps >= first[:, None]
-    cycle = arrived & (steps <= last[:, None])
-    worst = np.max(need, 1, where=cycle[..., None], initial=-np.inf)
-    # A unit that is left over has to be held until it is sold, unless demand waits for it. Then
-    # the next order makes up for it.
-    held = np.where(items.backorders[:, None], cycle, arrived)
-    short = np.where(items.backorders[:, None], cycle, steps == last[:, None])
-    order = _best_order(
-        np.where(items.backorders[:, None, None], need, lost), held, short, worst, items
-    )
-    ordered = order.astype(np.float32)[:, None]
-    shortage = np.maximum(worst - ordered, 0)
-    unmet = np.where(items.backorders[:, None], 0, shortage)  # lost, so it takes no later stock
-    left = np.maximum(ordered - need[series, last] + unmet, 0)
-    chance, missed, stock = (x.mean(1, dtype=float) for x in (shortage > 0, shortage, left))
-    return Orders(order, chance, missed, stock, before)
-
-
-def _without_an_order(
-    demand: ByPath, items: Items, due: Float[np.ndarray, "series steps"]
-) -> tuple[ByPath, ByPath, Amounts]:
-    """Carry the stock along each path.
-
-    From the order's arrival on, the first result is the demand so far less the stock so far, and
-    the second is its running maximum: with an order of q, what it has above q is lost. The third
-    is the mean shortage before the arrival.
-    """
-    need, lost = np.empty_like(demand), np.empty_like(demand)
-    now = np.repeat(-items.on_hand.astype(np.float32)[:, None], demand.shape[2], 1)
-    most, before = np.zeros_like(now), np.zeros(len(demand))
-    for step, arrival in enumerate(due.astype(np.float32).T):
-        now += demand[:, step] - arrival[:, None]
-        if (early := step < items.lead_time).any():
-            before[early] += np.clip(now[early], 0, demand[early, step]).mean(1, dtype=float)
-            np.minimum(now, 0, out=now, where=(early & ~items.backorders)[:, None])
-        np.maximum(most, now, out=most, where=~early[:, None])
-        need[:, step], lost[:, step] = now, most
-    return need, lost, before
-
-
-def _best_order(
-    need: ByPath,
-    held: Bool[np.ndarray, "series steps"],
-    short: Bool[np.ndarray, "series steps"],
-    worst: Float[np.ndarray, "series paths"],
-    items: Items,
-) -> Amounts:
-    """What is above ``need`` costs at the steps ``held``, and what is below at those ``short``."""
-    holding, shortage = np.nan_to_num([items.holding_cost, items.shortage_cost])[..., None]
-    largest = np.maximum(worst.max(1), 0).astype(float)
-    finest = np.maximum(largest, 1e-20) * _FINEST
-    pack = np.where(items.pack > 0, items.pack, finest)
-    grain = pack * np.ceil(finest / pack)
-
-    def cost(order: Amounts) -> Amounts:
-        """Less that of no order."""
-        used = np.clip(need, 0, order.astype(np.float32)[:, None, None]).mean(2, dtype=float)
-        return (holding * held * (order[:, None] - used) - shortage * short * used).sum(1)
-
-    def in_packs(amount: Amounts) -> Amounts:
-        return np.where(items.pack > 0, pack * np.ceil(amount / pack - _SLACK), amount)
-
-    # The cost is convex, so bisection finds the first grain that does not pay.
-    low, high = np.zeros(len(need)), np.ceil(largest / grain) * (shortage[:, 0] > 0)
-    while (low < high).any():
-        middle = (low + high) // 2
-        begin, end = ((grain * n).astype(np.float32)[:, None, None] for n in (middle, middle + 1))
-        share = (
-            np.clip(need - begin, 0, end - begin).mean(2) / np.maximum(end - begin, 1e-30)[..., 0]
-        )
-        pays = (shortage * short * share - holding * held * (1 - share)).sum(1) > 0
-        low, high = np.where(pays & (low < high), middle + 1, low), np.where(pays, high, middle)
-    rank = np.ceil(np.nan_to_num(items.service_level) * worst.shape[1] - _SLACK).astype(int)
-    serving = np.sort(worst)[np.arange(len(worst)), rank - 1].clip(0) * (rank > 0)
-    order = in_packs(np.maximum(low * grain, serving))
-    if not (small := (order > 0) & (order < items.minimum)).any():
-        return order + 0.0
-    least = in_packs(items.minimum)
-    return np.where(small, least * ((serving > 0) | (cost(least) < 0)), order) + 0.0
+    demand.each(shops, wanted, decide)
+    found = zip(shops, alone, serving, amounts, costs, strict=True)
+    return [
+        Orders(suppliers.within_limits(items, wanted, own, least, *curves), own, least)
+        for items, own, least, *curves in found
+    ]

@@ -95,12 +95,16 @@ class SparkForecast:
         items: Source,
         *,
         due: Source = None,
+        suppliers: Source = None,
         paths: int = USUAL_PATHS,
         columns: Mapping[str, str] | None = None,
         **reading: Any,
     ) -> Any:
-        """As ``Forecast.orders``. The two tables may be in Spark, and must fit on the driver."""
-        stock = Stock.of(_on_driver(items), _on_driver(due), columns, reading)
+        """As ``Forecast.orders``. The tables may be in Spark, and must fit on the driver.
+        ``suppliers`` is refused, since their items lie in different parts."""
+        stock = Stock.of(
+            _on_driver(items), _on_driver(due), _on_driver(suppliers), columns, reading
+        )
         tell(stock.check(self._series, self._task.horizon))
         sent = self._context.broadcast(stock)
 

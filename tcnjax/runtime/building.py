@@ -1,6 +1,7 @@
 """A function's compiled forms: built ahead of their first call."""
 
 from concurrent.futures import Future
+from threading import Lock
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ class Program:
     def __init__(self, jitted: Any) -> None:
         self.jitted = jitted
         self._forms: dict[object, tuple[Any, Future[Compiled]]] = {}
+        self._tracing = Lock()  # so that several threads compile a form once
 
     def __call__(self, *arguments: Any) -> Any:
         with jax.enable_x64(False):
@@ -50,10 +52,11 @@ class Program:
     def _form(self, arguments: tuple[Any, ...]) -> tuple[Any, Future[Compiled]]:
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple((np.shape(x), str(jax.dtypes.result_type(x))) for x in leaves)
-        if (key := (tree, shapes, repr(jax.config.values))) not in self._forms:
-            lowered = self.jitted.lower(*jax.tree.map(_unplaced_if_empty, arguments))
-            self._forms[key] = lowered.out_info, threads.in_background(lowered.compile)
-        return self._forms[key]
+        with self._tracing:
+            if (key := (tree, shapes, repr(jax.config.values))) not in self._forms:
+                lowered = self.jitted.lower(*jax.tree.map(_unplaced_if_empty, arguments))
+                self._forms[key] = lowered.out_info, threads.in_background(lowered.compile)
+            return self._forms[key]
 
 
 def _unplaced_if_empty(array: Any) -> Any:

@@ -26,9 +26,9 @@ _SEGMENTS = np.searchsorted(
 ).astype(np.int32)
 
 
-def chunks(series: int, values_each: int) -> Iterator[slice]:
-    """Runs of series that are small enough to work on at once."""
-    size = max(_CHUNK // max(values_each, 1), 1)
+def chunks(series: int, values_each: int, size: int | None = None) -> Iterator[slice]:
+    """Runs of series of that ``size``, or else small enough to work on at once."""
+    size = size or max(_CHUNK // max(values_each, 1), 1)
     return (slice(first, first + size) for first in range(0, series, size))
 
 

@@ -43,8 +43,9 @@ class Copula:
 
     steps_at_once = _SHORT_HORIZON
 
-    def each(self, work: Work, count: int, steps: slice) -> None:
-        """Do ``work``, on several threads, with ``count`` paths over ``steps``.
+    def each(self, work: Work, count: int, steps: slice, series: int | None = None) -> None:
+        """Do ``work``, on several threads, with ``count`` paths over ``steps``, for as many
+        ``series`` at a time as are given or else fit in the cache.
 
         The correlation depends on the lag alone. So a span of a long horizon is drawn by itself,
         at a cost that follows its length.
@@ -56,12 +57,17 @@ class Copula:
             factor = self.residuals.factor(steps.stop - steps.start)
         marginals, shape = self.marginals.during(steps), (count, factor.shape[1])
 
-        def draw(rows: slice) -> None:
-            draws = map(np.random.default_rng, self.seeds[rows])
-            scores = np.stack([factor @ rng.standard_normal(shape, "f4").T for rng in draws])
-            work(rows, without_falls(marginals[rows].drawn(scores).swapaxes(1, 2), marginals[rows]))
+        values = _IN_CACHE * count * len(factor)
 
-        in_threads(draw, list(chunks(len(self.seeds), _IN_CACHE * count * len(factor))))
+        def draw(rows: slice) -> None:
+            own, seeds, drawn = marginals[rows], self.seeds[rows], []
+            for some in chunks(len(seeds), values):
+                draws = map(np.random.default_rng, seeds[some])
+                scores = np.stack([factor @ rng.standard_normal(shape, "f4").T for rng in draws])
+                drawn.append(own[some].drawn(scores))
+            work(rows, without_falls(np.concatenate(drawn).swapaxes(1, 2), own))
+
+        in_threads(draw, list(chunks(len(self.seeds), values, series)))
 
 
 @dataclass(frozen=True)
@@ -72,10 +78,10 @@ class Drawn:
     steps_at_once: int  # the horizon
     draw: Callable[[slice, int], Paths]
 
-    def each(self, work: Work, count: int, steps: slice) -> None:
-        """Do ``work`` with ``count`` paths over ``steps``."""
+    def each(self, work: Work, count: int, steps: slice, series: int | None = None) -> None:
+        """As ``Copula.each``, on one thread."""
         check_whole("paths", count, 1, limits.PATHS)
-        for rows in chunks(self.series, count * self.steps_at_once):
+        for rows in chunks(self.series, count * self.steps_at_once, series):
             work(rows, self.draw(rows, count)[..., steps])
 
 
