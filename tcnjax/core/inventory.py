@@ -63,7 +63,7 @@ def reviews_kept(lead: Any, review: Any, life: Any) -> Any:
 
 def ordered(item: Item, shelf: Shelf, step: Any) -> Units:
     """All that was ordered up to ``step``. Before step 0, the ring still holds its zeros."""
-    return _at(shelf.ordered, step // item.review % len(shelf.ordered))
+    return _at(shelf.ordered, _slot(item, shelf, step))
 
 
 def known(item: Item, step: Any) -> Units:
@@ -84,7 +84,7 @@ def expired(item: Item, shelf: Shelf, step: Any) -> Units:
 
 def place(item: Item, shelf: Shelf, step: Any, order: Units) -> Shelf:
     """Every review must place an order, if only one of 0."""
-    total, slot = ordered(item, shelf, step - 1) + order, step // item.review % len(shelf.ordered)
+    total, slot = ordered(item, shelf, step - 1) + order, _slot(item, shelf, step)
     return shelf._replace(
         ordered=jax.lax.dynamic_update_index_in_dim(shelf.ordered, total, slot, 0)
     )
@@ -101,7 +101,7 @@ def advance(item: Item, shelf: Shelf, step: Any, demand: Units) -> tuple[Shelf, 
 
 def cost_of(item: Item, step: Any, flow: Flow) -> Units:
     """That of a step's stock, shortage and waste."""
-    is_end = (step + 1) % item.parts == 0
+    is_end = divided(step + 1, item.parts)[1] == 0
     short = jnp.where(item.backorders, jnp.maximum(-flow.net, 0) * is_end, flow.shortage)
     held = item.holding_cost * is_end * jnp.maximum(flow.net, 0)
     return held + item.shortage_cost * short + item.unit_cost * flow.waste
@@ -196,6 +196,17 @@ def inventory_cost(
     shelf = Shelf.empty(wanted.shape[1:], reviews_kept(lead_time, review, shelf_life or 0))
     flows, amounts = play(item, shelf, wanted, order)
     return jnp.moveaxis(cost_of(item, 0, flows) + each[4] * (amounts > 0), 0, -1)
+
+
+def divided(step: Any, steps: Any) -> tuple[Any, Any]:
+    """``divmod`` as a product. XLA fuses that with what follows, and gives a division a
+    kernel of its own in every step."""
+    times = jnp.floor((step + 0.5) * (1 / steps)).astype(jnp.int32)
+    return times, step - times * steps
+
+
+def _slot(item: Item, shelf: Shelf, step: Any) -> Any:
+    return divided(divided(step, item.review)[0], len(shelf.ordered))[1]
 
 
 def _at(array: Any, index: Any) -> Any:

@@ -11,8 +11,10 @@ from tcnjax.data.ragged import Sizes
 
 Amounts = Float[np.ndarray, " series"]
 ByStep = Float[np.ndarray, "series steps"]
+ByPath = Float[np.ndarray, "series paths"]
 Flags = Bool[np.ndarray, " series"]
 SLACK = 1e-6  # of a pack, a step or a sum; less is rounding error
+TINY = 1e-30  # stands in for 0 in a divisor
 _NEVER = 2**24  # steps
 _NOMINAL = 1e-3  # of its size: the holding cost of an item that has none
 
@@ -86,6 +88,42 @@ class Items:
     def holding(self) -> Amounts:
         """The holding cost to decide by."""
         return np.where(self.holding_cost > 0, self.holding_cost, _NOMINAL * self.size)
+
+    @property
+    def least_order(self) -> Amounts:
+        """Above 0."""
+        return self.in_packs(self.pack + TINY)
+
+    @property
+    def critical_ratio(self) -> Amounts:
+        """The newsvendor's service level. A unit too many is held for a review period, and may be
+        wasted: surely if it lasts for one period, and with a chance of a quarter if for two."""
+        served = np.minimum(self.review, self.shelf_life)
+        over = self.holding * np.where(self.backorders, 1, served)
+        over += self.unit_cost * (served / self.shelf_life) ** 2
+        return np.minimum(self.shortage_cost / (self.shortage_cost + over), 1 - SLACK)
+
+    def economic_order(self, rate: Amounts) -> Amounts:
+        """The economic order quantity at a demand of ``rate``, as far as it sells in time."""
+        economic = np.sqrt(2 * (self.order_cost + self.shared_cost) * rate / self.holding)
+        return np.minimum(economic, rate * np.minimum(self.shelf_life, _NEVER))
+
+    def least_for_targets(self, need: ByPath, demand: ByPath) -> Amounts:
+        """The least amount that meets the service level and the fill rate of a review period. Each
+        path has a ``demand`` in it, and would ``need`` so much to have no shortage."""
+        least = np.zeros(len(self))
+        if (rows := np.flatnonzero(self.service_level)).size:
+            rank = np.ceil(self.service_level[rows] * need.shape[1] - SLACK).astype(int).clip(1)
+            least[rows] = np.sort(need[rows])[np.arange(len(rows)), rank - 1].clip(0)
+        if (rows := np.flatnonzero(self.fill_rate)).size:
+            need, demand = need[rows], demand[rows]
+            allowed = (1 - self.fill_rate[rows]) * demand.mean(1)
+            low, gap = np.zeros(len(rows)), need.max(1).clip(0).astype(float)
+            for _ in range(24):
+                gap = gap / 2
+                low += gap * (np.clip(need - (low + gap)[:, None], 0, demand).mean(1) > allowed)
+            least[rows] = np.maximum(least[rows], low)
+        return least
 
     def in_packs(self, amounts: np.ndarray, up: bool = True) -> np.ndarray:
         """Round ``amounts [series, ...]`` up, or down, to an order that is allowed."""

@@ -1,19 +1,23 @@
 """From sample paths of demand to an order for each item, within its supplier's limits."""
 
 from collections.abc import Callable, Sequence
+from queue import LifoQueue
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 
 from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
 from tcnjax.inventory import suppliers
-from tcnjax.inventory.choosing import CANDIDATES, Outcomes, Search, searches
+from tcnjax.inventory.choosing import Outcomes, Search, outcomes
+from tcnjax.inventory.descent import CANDIDATES
+from tcnjax.inventory.groups import Group, groups
 from tcnjax.inventory.items import SLACK, Amounts, Flags, Items
 from tcnjax.inventory.stock import Stock, arrivals
 from tcnjax.notes import Note, about
-from tcnjax.runtime.mesh import DATA, make_mesh
+from tcnjax.runtime.mesh import DATA, meshes_for_threads
 from tcnjax.uncertainty.paths import Paths, PathSource
 
 DUE_BEYOND = 64  # steps after the horizon, in which stock that is due still counts
@@ -31,24 +35,28 @@ class Demand(NamedTuple):
     count: int
 
     def each(
-        self, shops: Sequence[Items], wanted: Flags, work: Callable[[int, Sizes, Search], None]
+        self, shops: Sequence[Items], wanted: Flags, work: Callable[[int, Sizes, Group], None]
     ) -> None:
-        """Do ``work(number of the shop, rows, search)`` for a few ``wanted`` items at a time.
+        """Do ``work(number of the shop, rows, group)`` for a few ``wanted`` items at a time.
         The shops are the same items in different states, and share the paths."""
-        mesh, reach = (
-            make_mesh(local=True, heavy=True),
-            (shops[0].lead_time + shops[0].review).max(),
-        )
-        steps, devices = min(self.horizon, max(_FAR, 2 * int(reach))), mesh.shape[DATA]
-        size = min(_SIZES[len(wanted) > _SIZES[1] // 2], _VALUES // max(self.count * steps, 1))
-        size, numbers = max(size // devices, 1) * devices, np.arange(len(wanted))
+        free: LifoQueue[Mesh] = LifoQueue()  # a small table uses one, and compiles only for that
+        for mesh in meshes_for_threads():
+            free.put(mesh)
+        reach, devices = int((shops[0].lead_time + shops[0].review).max()), mesh.shape[DATA]
+        steps, numbers = min(self.horizon, max(_FAR, 2 * reach)), np.arange(len(wanted))
+        size = min(_SIZES[len(wanted) > _SIZES[0]], _VALUES // (self.count * steps))
+        size = max(size // devices, 1) * devices
 
         def some(rows: slice, paths: Paths) -> None:
-            if (own := numbers[rows][wanted[rows]]).size:
-                demand = np.maximum(paths.swapaxes(1, 2)[wanted[rows]], 0, dtype=np.float32)
+            if not (own := numbers[rows][wanted[rows]]).size:
+                return
+            demand, mesh = paths.swapaxes(1, 2)[wanted[rows]].clip(0).astype("f4", copy=False), free.get()
+            try:
                 for number, items in enumerate(shops):
-                    for group, search in searches(items[own], demand, mesh, size):
-                        work(number, own[group], search)
+                    for chosen, group in groups(items[own], demand, mesh, size):
+                        work(number, own[chosen], group)
+            finally:
+                free.put(mesh)
 
         self.source.each(some, self.count, slice(0, steps), size)
 
@@ -66,8 +74,8 @@ def order_table(history: History, demand: Demand, stock: Stock) -> tuple[pd.Data
     items, usable, notes = stock.for_series(history, demand.horizon, demand.horizon + DUE_BEYOND)
     expected = np.zeros((len(Outcomes._fields), len(items)))
 
-    def expect(rows: Sizes, search: Search, order: Amounts) -> None:
-        expected[:, rows] = np.array(search.outcomes(order))[:, : len(rows)]
+    def expect(rows: Sizes, group: Group, order: Amounts) -> None:
+        expected[:, rows] = outcomes(group, order)
 
     (found,) = orders_for(demand, [items], usable, expect)
     order = np.nan_to_num(found.order)
@@ -75,7 +83,7 @@ def order_table(history: History, demand: Demand, stock: Stock) -> tuple[pd.Data
         demand.each(
             [items],
             changed,
-            lambda _, rows, own: expect(rows, own, np.resize(order[rows], len(own.real))),
+            lambda _, rows, own: expect(rows, own, order[rows]),
         )
     frame = history.keys.assign(order=order, ds=arrivals(history, ..., items.lead_time))
     frame = frame.assign(**dict(zip(Outcomes._fields, expected, strict=True)))
@@ -98,23 +106,26 @@ def orders_for(
     demand: Demand,
     shops: Sequence[Items],
     wanted: Flags,
-    also: Callable[[Sizes, Search, Amounts], None] = lambda *_: None,
+    also: Callable[[Sizes, Group, Amounts], None] = lambda *_: None,
 ) -> list[Orders]:
-    """The orders of each shop; 0 where none is ``wanted``. ``also`` is given each search, with the
+    """The orders of each shop; 0 where none is ``wanted``. ``also`` is given each group, with the
     orders that its items would get alone."""
     alone, serving = np.zeros((2, len(shops), len(wanted)))
     if points := suppliers.POINTS * bool(shops[0].supplier.any()):
         shops = [suppliers.with_shares(items, demand.rate()) for items in shops]
     amounts, costs = np.zeros((2, len(shops), len(wanted), points))
 
-    def decide(shop: int, rows: Sizes, search: Search) -> None:
-        best, own = search.cheapest(), slice(len(rows))
-        alone[shop, rows], serving[shop, rows] = best[own], search.serving[own]
-        also(rows, search, best)
-        if (joint := search.real & (search.items.supplier > 0)).any():
-            tried = suppliers.amounts_around(search.items, best, search.serving)
-            each = [search.costs(some, joint) for some in np.hsplit(tried, points // CANDIDATES)]
-            amounts[shop, rows], costs[shop, rows] = tried[own], np.hstack(each)[own]
+    def decide(shop: int, rows: Sizes, group: Group) -> None:
+        search = Search(group)
+        alone[shop, rows] = best = search.cheapest()
+        serving[shop, rows] = search.serving
+        also(rows, group, best)
+        if (joint := group.items.supplier > 0).any():
+            amounts[shop, rows] = tried = suppliers.amounts_around(
+                group.items, best, search.serving
+            )
+            pieces = np.hsplit(tried, points // CANDIDATES)
+            costs[shop, rows] = np.hstack([search.costs(some, joint) for some in pieces])
 
     demand.each(shops, wanted, decide)
     found = zip(shops, alone, serving, amounts, costs, strict=True)

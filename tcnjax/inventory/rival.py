@@ -7,7 +7,6 @@ import scipy
 
 from tcnjax.data import ragged
 from tcnjax.inventory import suppliers
-from tcnjax.inventory.choosing import batch_size, least_for_targets
 from tcnjax.inventory.items import Amounts, ByStep, Flags, Items
 from tcnjax.inventory.replaying import flows
 
@@ -22,7 +21,7 @@ def moving_average_order(recent: ByStep, items: Items, wanted: Flags) -> Amounts
     variance = np.nan_to_num(ragged.means(((recent - mean[:, None]) ** 2).ravel(), sizes))
     items = suppliers.with_shares(items, mean)
     need = _target(items, mean, variance) - _supply(items, mean)
-    extra = np.maximum(batch_size(items, mean)[0], mean * items.interval) - mean * items.review
+    extra = np.maximum(items.economic_order(mean), mean * items.interval) - mean * items.review
     runs_low = wanted & (need > np.where(extra > 0, 0, items.minimum / 2))
     # One item that runs low brings all of a supplier's up to their levels.
     is_joint = (items.shared_cost > 0) | (items.interval > items.review)
@@ -40,18 +39,14 @@ def moving_average_order(recent: ByStep, items: Items, wanted: Flags) -> Amounts
 
 
 def _target(items: Items, mean: Amounts, variance: Amounts) -> Amounts:
-    """For goods that spoil, a unit too many may be wasted: surely if it lasts for one review
-    period, and with a chance of a quarter if for two."""
     served = np.minimum(items.review, items.shelf_life)
     steps = items.lead_time + served
     spread = np.sqrt(variance * np.minimum(steps, items.shelf_life))
-    over = items.holding * np.where(items.backorders, 1, served)
-    over += items.unit_cost * (served / items.shelf_life) ** 2
-    level = np.maximum(items.service_level, items.shortage_cost / (items.shortage_cost + over))
+    level = np.maximum(items.service_level, items.critical_ratio)
     target = mean * steps + scipy.special.ndtri(level.clip(1e-9)) * spread
     if (rows := items.fill_rate > 0).any():
         need = (mean * steps)[rows, None] + spread[rows, None] * scipy.special.ndtri(_SHARES)
-        least = least_for_targets(items[rows], need, (mean * served)[rows, None])
+        least = items[rows].least_for_targets(need, (mean * served)[rows, None])
         target[rows] = np.maximum(target[rows], least)
     return target
 

@@ -12,13 +12,27 @@ from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Float
 
 from tcnjax.core import inventory as simulator
-from tcnjax.core.inventory import Item, Shelf, Units
+from tcnjax.core.inventory import Item, Shelf, Units, divided
 from tcnjax.layers.forms import on_cpu
 from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit
 from tcnjax.runtime.mesh import DATA
 
-Demand = Float[Array, "horizon paths"]
+
+class Paths(NamedTuple):
+    """An item's demand. It is read where it lies among all items', so that nothing is copied."""
+
+    values: Float[Array, "items steps paths"]  # the last step repeats the first
+    item: Any
+
+    def at(self, step: Any, count: int) -> Float[Array, " count"]:
+        """Of the first paths. Beyond the horizon, each goes on with another path's steps."""
+        _, rows, paths = self.values.shape
+        turn, row = divided(step, rows - 1)
+        first = (self.item * rows + row) * paths + divided(turn * (count + 1), paths)[1]
+        return jax.lax.dynamic_slice_in_dim(
+            self.values.ravel(), first, count, allow_negative_indices=False
+        )
 
 
 class Policy(NamedTuple):
@@ -43,7 +57,6 @@ class Trial(NamedTuple):
     spread: Any  # the paths begin with 0 to this many grains more
     grain: Any
     skipped: Any  # review periods that do not count
-    periods: Any  # 0 for an item that needs no answer
     fading: Any  # so many of the last count less and less
     doubt: Any  # by so much must an order beat the policy's own
     best_stock: Any  # at the end; NaN if that counts for nothing
@@ -60,21 +73,13 @@ class Cycle(NamedTuple):
     shortage_before: Any
 
 
-def _steps_of(demand: Demand) -> Callable[[Any], Float[Array, " paths"]]:
-    """Beyond the horizon, each path goes on with another's steps."""
-    (horizon, paths), twice = demand.shape, jnp.concatenate([demand, demand], 1)
-    return lambda step: jax.lax.dynamic_slice(
-        twice, (step % horizon, step // horizon % paths), (1, paths), allow_negative_indices=False
-    )[0]
-
-
-def cycle(item: Item, steps: Any, demand: Demand) -> Cycle:
+def cycle(demand: Paths, steps: Any, item: Item) -> Cycle:
     """The order is among what is due."""
-    demand_at, end = _steps_of(demand), item.lead + item.review
+    count, end = demand.values.shape[2], item.lead + item.review
 
     def one(step: Any, carried: tuple[Shelf, Cycle]) -> tuple[Shelf, Cycle]:
-        (shelf, flow), sums = simulator.advance(item, carried[0], step, demand_at(step)), carried[1]
-        inside = (item.lead <= step) & (step < end)
+        shelf, flow = simulator.advance(item, carried[0], step, demand.at(step, count))
+        sums, inside = carried[1], (item.lead <= step) & (step < end)
         need = jnp.where(
             item.backorders, jnp.maximum(sums.need, -flow.net), sums.need + flow.shortage
         )
@@ -88,25 +93,25 @@ def cycle(item: Item, steps: Any, demand: Demand) -> Cycle:
             sums.shortage_before + (step < item.lead) * flow.shortage,
         )
 
-    shelf = Shelf.empty(demand.shape[1:])
+    shelf = Shelf.empty((count,))
     return jax.lax.fori_loop(0, steps, one, (shelf, Cycle(*[shelf.gone] * 6)))[1]
 
 
 def costs(
-    kept: int, item: Item, policy: Policy, trial: Trial, demand: Demand
+    kept: int, count: int, demand: Paths, steps: Any, item: Item, policy: Policy, trial: Trial
 ) -> Float[Array, " candidates"]:
-    """The mean cost of each candidate, with later orders by the policy."""
-    (horizon, paths), demand_at = demand.shape, _steps_of(demand)
-    more = trial.grain * jnp.floor(trial.spread * (jnp.arange(paths) + 0.5) / paths)
-    item = item._replace(on_hand=trial.on_hand[:, None] + more)
-    steps = jnp.where(trial.periods > 0, item.lead + trial.periods * item.review, 0)
+    """Each candidate's mean cost on ``count`` paths, with later orders by the policy."""
+    item, periods = (
+        item._replace(on_hand=trial.on_hand[:, None]),
+        (steps - item.lead) // item.review,
+    )
 
     def weight(period: Any) -> Any:
-        return (period >= trial.skipped) * jnp.clip((trial.periods - period) / trial.fading, 0, 1)
+        return (period >= trial.skipped) * jnp.clip((periods - period) * (1 / trial.fading), 0, 1)
 
     def one_step(step: Any, carried: tuple[Shelf, Units]) -> tuple[Shelf, Units]:
-        shelf, flow = simulator.advance(item, carried[0], step, demand_at(step))
-        share = weight((step - item.lead) // item.review)
+        shelf, flow = simulator.advance(item, carried[0], step, demand.at(step, count))
+        share = weight(divided(step - item.lead, item.review)[0])
         return shelf, carried[1] + share * simulator.cost_of(item, step, flow)
 
     def one_review(number: Any, carried: tuple[Shelf, Units]) -> tuple[Shelf, Units]:
@@ -119,10 +124,12 @@ def costs(
         stop = jnp.minimum(step + item.review, steps)
         return jax.lax.fori_loop(step, stop, one_step, (shelf, cost))
 
-    shelf = Shelf.empty(item.on_hand.shape, kept)
-    shelf, cost = jax.lax.fori_loop(0, -(-steps // item.review), one_review, (shelf, shelf.gone))
+    shelf = Shelf.empty((len(trial.order), count), kept)
+    more = trial.grain * jnp.floor(trial.spread * (jnp.arange(count) + 0.5) / count)
+    start = (shelf._replace(gone=shelf.gone - more), shelf.gone)
+    shelf, cost = jax.lax.fori_loop(0, -(-steps // item.review), one_review, start)
     above = simulator.received(item, shelf, steps - 1) - shelf.gone - trial.best_stock
-    after = _cost_after(item, policy, above, policy.mean[-1] / horizon)
+    after = _cost_after(item, policy, above, policy.mean[-1] / (len(policy.mean) - 1))
     return (cost + jnp.where(jnp.isnan(trial.best_stock), 0, after)).mean(1)
 
 
@@ -130,8 +137,8 @@ def _later_order(item: Item, policy: Policy, safety: Any, shelf: Shelf, step: An
     horizon, arrival = len(policy.mean) - 1, step + item.lead
     served = item.review if item.life is None else jnp.minimum(item.review, item.life)
     now, then, after = (
-        t // horizon * policy.mean[-1] + policy.mean[t % horizon]
-        for t in (step, arrival, arrival + served)
+        turns * policy.mean[-1] + policy.mean[rest]
+        for turns, rest in (divided(t, horizon) for t in (step, arrival, arrival + served))
     )
     gone = shelf.gone + (then - now)
     if item.life is not None:
@@ -161,10 +168,13 @@ def _cost_after(item: Item, policy: Policy, above: Units, rate: Any) -> Units:
 def program(mesh: Mesh, function: Callable[..., Any], *constants: Any) -> Program:
     """``function`` for many items. A CPU takes one at a time, which stays in its cache and runs for
     only as many steps as it needs."""
-    one = functools.partial(function, *constants)
 
-    def local(*items: Any) -> Any:
-        return jax.lax.map(lambda own: one(*own), items) if on_cpu() else jax.vmap(one)(*items)
+    def local(values: Array, *inputs: Any) -> Any:
+        def one(own: tuple[Any, ...]) -> Any:
+            return function(*constants, Paths(values, own[0]), *own[1:])
+
+        items = (jnp.arange(len(values)), *inputs)
+        return jax.lax.map(one, items) if on_cpu() else jax.vmap(one)(items)
 
     spread = jax.shard_map(local, mesh=mesh, in_specs=P(DATA), out_specs=P(DATA), check_vma=False)
-    return Program(jit(spread))
+    return Program(jit(spread, in_place=True))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tcnjax.inventory.items import Amounts, Flags, Items
+from tcnjax.inventory.items import TINY, Amounts, Flags, Items
 
 Curves = Float[np.ndarray, "series points"]
 POINTS = 32  # orders of an item whose cost is known; between them it is a line
@@ -23,16 +23,16 @@ def with_shares(items: Items, rate: Amounts) -> Items:
     """Items are simulated one by one. So in its later orders each bears a share of its supplier's
     cost, such that all would order at the same interval."""
     holding, volume = items.holding * rate, total(items, items.size * rate)
-    cost = items.joint_cost * holding / (total(items, holding) + 1e-30)
-    interval = np.minimum(items.joint_minimum / (volume + 1e-30), items.shelf_life)
+    cost = items.joint_cost * holding / (total(items, holding) + TINY)
+    interval = np.minimum(items.joint_minimum / (volume + TINY), items.shelf_life)
     return replace(items, shared_cost=cost, interval=np.maximum(interval, items.review))
 
 
 def amounts_around(items: Items, best: Amounts, serving: Amounts) -> Curves:
     """Rising orders from 0 up to one that would reach the supplier's minimum by itself."""
-    least, half = items.in_packs(1e-30 + items.pack), POINTS // 2
+    least, half = items.least_order, POINTS // 2
     more = np.maximum(items.joint_minimum / items.size, best) + least
-    first = np.maximum(np.where(best > 0, best, more / 100) / 50, items.pack + 1e-30)
+    first = np.maximum(np.where(best > 0, best, more / 100) / 50, items.pack + TINY)
     below = np.linspace(np.minimum(least, best), best, half - 2, axis=1)
     above = best[:, None] + np.geomspace(np.minimum(first, more), more, half, axis=1)
     return np.sort(items.in_packs(np.column_stack([0 * best, serving, below, above])))
@@ -49,8 +49,8 @@ def within_limits(
     for rows in pd.Series(joint).groupby(items.supplier[joint]).apply(np.asarray):
         own, floor, cost = items[rows], serving[rows, None], costs[rows]
         if floor.any():  # Where the targets cannot all be met, each is cut by the same share.
-            missing = own.size[:, None] * (floor - amounts[rows]).clip(0) ** 2 / (floor + 1e-30)
-            scale = np.ptp(cost, axis=1).sum() + own.joint_cost[0] + 1e-30
+            missing = own.size[:, None] * (floor - amounts[rows]).clip(0) ** 2 / (floor + TINY)
+            scale = np.ptp(cost, axis=1).sum() + own.joint_cost[0] + TINY
             cost = cost + _TARGETS_FIRST * scale * missing / missing[missing[:, 0] > 0, 0].min()
         order[rows] = _joint_order(own, alone[rows], amounts[rows], cost)
     return order
@@ -96,7 +96,7 @@ def _topped_up(items: Items, order: Amounts, amounts: Curves, costs: Curves) -> 
         options = np.minimum(amounts, most[:, None])
         cost = np.where(options < amounts, _cost_at(most, amounts, costs)[:, None], costs)
         more = np.minimum((options - order[:, None]) * size[:, None], missing)
-        slope = (cost - _cost_at(order, amounts, costs)[:, None]) / np.maximum(more, 1e-30)
+        slope = (cost - _cost_at(order, amounts, costs)[:, None]) / np.maximum(more, TINY)
         slope[more <= _SLACK * spent / 2] = np.inf
         item, point = np.unravel_index(slope.argmin(), slope.shape)
         if slope[item, point] >= (0 if missing == np.inf else np.inf):

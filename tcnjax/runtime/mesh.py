@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from tcnjax.forks import check_not_forked
 DATA = "data"
 MEMBER = "member"
 _MOST_CORES = 4  # that stand in for devices; each needs memory
+_POOL = "PJRT_NPROC"  # the threads of a client, read when it is made
 _ALIGNMENT = 64  # bytes
 
 
@@ -56,6 +58,29 @@ def cores_as_devices() -> list[Any]:
         return []
     client: Any = make_cpu_client(num_devices=_MOST_CORES)
     return client.devices()
+
+
+def meshes_for_threads() -> list[Mesh]:
+    """One for each of a few threads that run long loops of small operations.
+
+    XLA hands such operations from core to core, which takes longer than they do. So where JAX has
+    just its CPU device, each mesh is a core with a client of its own.
+    """
+    mesh, count = make_mesh(local=True), min(threads.count(), _MOST_CORES)
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return [mesh] * count
+    return list(map(_lone_core, range(count)))
+
+
+@functools.cache
+def _lone_core(_: int) -> Mesh:
+    before, os.environ[_POOL] = os.environ.get(_POOL), "1"
+    try:
+        client: Any = make_cpu_client(num_devices=1)
+    finally:
+        del os.environ[_POOL]
+        os.environ.update({} if before is None else {_POOL: before})
+    return Mesh(np.array([client.devices()]), (DATA, MEMBER))
 
 
 def axis_or_none(mesh: Mesh, axis: str) -> str | None:
