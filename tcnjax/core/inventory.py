@@ -93,17 +93,17 @@ def place(item: Item, shelf: Shelf, step: Any, order: Units) -> Shelf:
 def advance(item: Item, shelf: Shelf, step: Any, demand: Units) -> tuple[Shelf, Flow]:
     """Receive, sell and throw away."""
     supply, wanted = received(item, shelf, step), shelf.gone + demand
-    shortage = jnp.maximum(wanted - jnp.maximum(supply, shelf.gone), 0)
-    sold = jnp.where(item.backorders, wanted, jnp.minimum(wanted, supply))
-    gone = sold if item.life is None else jnp.maximum(sold, expired(item, shelf, step))
+    shortage = _larger(0, wanted - _larger(supply, shelf.gone))
+    sold = jnp.where(item.backorders | (wanted <= supply), wanted, supply)
+    gone = sold if item.life is None else _larger(expired(item, shelf, step), sold)
     return shelf._replace(gone=gone), Flow(shortage, gone - sold, supply - gone)
 
 
 def cost_of(item: Item, step: Any, flow: Flow) -> Units:
     """That of a step's stock, shortage and waste."""
     is_end = divided(step + 1, item.parts)[1] == 0
-    short = jnp.where(item.backorders, jnp.maximum(-flow.net, 0) * is_end, flow.shortage)
-    held = item.holding_cost * is_end * jnp.maximum(flow.net, 0)
+    short = jnp.where(item.backorders, _larger(0, -flow.net) * is_end, flow.shortage)
+    held = item.holding_cost * is_end * _larger(flow.net, 0)
     return held + item.shortage_cost * short + item.unit_cost * flow.waste
 
 
@@ -176,22 +176,20 @@ def inventory_cost(
     check_whole("lead_time", lead_time, 0)
     check_whole("review", review)
     check_whole("shelf_life", 1 if shelf_life is None else shelf_life)
-    each = [
-        jnp.asarray(x, float) for x in (on_hand, holding_cost, shortage_cost, unit_cost, order_cost)
-    ]
+    numbers = (on_hand, holding_cost, shortage_cost, unit_cost, order_cost)
+    each = [jnp.asarray(x, float)[..., None] for x in numbers]
     by_step = (jnp.asarray(x, float) for x in (demand, levels if orders is None else orders, due))
-    wanted, given, coming, *_ = (
-        jnp.moveaxis(x, -1, 0)
-        for x in jnp.broadcast_arrays(*by_step, *(x[..., None] for x in each))
+    wanted, given, coming, *each = (
+        jnp.moveaxis(x, -1, 0) for x in jnp.broadcast_arrays(*by_step, *each)
     )
     life_left = max((shelf_life or 0) - 1, 1)
     times = (lead_time, review, shelf_life, life_left)
-    item = Item(each[0], coming.cumsum(0), *times, backorders, *each[1:4])
+    item = Item(each[0][0], coming.cumsum(0), *times, backorders, *each[1:4])
 
     def order(shelf: Shelf, step: Any) -> Units:
         supply = known(item, step + lead_time + review - 1) + ordered(item, shelf, step - 1)
         amount = _at(given, step) - (supply - shelf.gone if orders is None else 0)
-        return jnp.where(amount >= 0, amount, 0)  # so that an order of 0 has its whole gradient
+        return _larger(amount, 0)
 
     shelf = Shelf.empty(wanted.shape[1:], reviews_kept(lead_time, review, shelf_life or 0))
     flows, amounts = play(item, shelf, wanted, order)
@@ -203,6 +201,11 @@ def divided(step: Any, steps: Any) -> tuple[Any, Any]:
     kernel of its own in every step."""
     times = jnp.floor((step + 0.5) * (1 / steps)).astype(jnp.int32)
     return times, step - times * steps
+
+
+def _larger(first: Any, second: Any) -> Any:
+    """Counts often tie. The gradient is then the first's, and so that of ordering a little more."""
+    return jnp.where(first >= second, first, second)
 
 
 def _slot(item: Item, shelf: Shelf, step: Any) -> Any:

@@ -129,7 +129,7 @@ class Search:
         if item.life is None:
             return np.ones_like(count), count, np.ones_like(count)
         # Orders come in a rhythm here. Fading out over one beat makes its phase irrelevant.
-        life, fading = periods(item.life), periods(np.minimum(self._lasts, item.life)).clip(1)
+        life, fading = periods(item.life), periods(item.life)
         return life + 1, np.maximum(count, life + 1) + life + fading - 1, fading
 
     @cached_property

@@ -105,7 +105,8 @@ class Items:
 
     def economic_order(self, rate: Amounts) -> Amounts:
         """The economic order quantity at a demand of ``rate``, as far as it sells in time."""
-        economic = np.sqrt(2 * (self.order_cost + self.shared_cost) * rate / self.holding)
+        holding = self.holding + self.unit_cost / self.shelf_life**2
+        economic = np.sqrt(2 * (self.order_cost + self.shared_cost) * rate / holding)
         return np.minimum(economic, rate * np.minimum(self.shelf_life, _NEVER))
 
     def least_for_targets(self, need: ByPath, demand: ByPath) -> Amounts:

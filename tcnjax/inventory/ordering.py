@@ -50,7 +50,10 @@ class Demand(NamedTuple):
         def some(rows: slice, paths: Paths) -> None:
             if not (own := numbers[rows][wanted[rows]]).size:
                 return
-            demand, mesh = paths.swapaxes(1, 2)[wanted[rows]].clip(0).astype("f4", copy=False), free.get()
+            demand, mesh = (
+                paths.swapaxes(1, 2)[wanted[rows]].clip(0).astype("f4", copy=False),
+                free.get(),
+            )
             try:
                 for number, items in enumerate(shops):
                     for chosen, group in groups(items[own], demand, mesh, size):

@@ -110,7 +110,7 @@ def costs(
         return (period >= trial.skipped) * jnp.clip((periods - period) * (1 / trial.fading), 0, 1)
 
     def one_step(step: Any, carried: tuple[Shelf, Units]) -> tuple[Shelf, Units]:
-        shelf, flow = simulator.advance(item, carried[0], step, demand.at(step, count))
+        shelf, flow = simulator.advance(item, carried[0], step, demand.at(step, count)[None])
         share = weight(divided(step - item.lead, item.review)[0])
         return shelf, carried[1] + share * simulator.cost_of(item, step, flow)
 
@@ -126,7 +126,7 @@ def costs(
 
     shelf = Shelf.empty((len(trial.order), count), kept)
     more = trial.grain * jnp.floor(trial.spread * (jnp.arange(count) + 0.5) / count)
-    start = (shelf._replace(gone=shelf.gone - more), shelf.gone)
+    start = (shelf._replace(gone=shelf.gone - more[None]), shelf.gone)
     shelf, cost = jax.lax.fori_loop(0, -(-steps // item.review), one_review, start)
     above = simulator.received(item, shelf, steps - 1) - shelf.gone - trial.best_stock
     after = _cost_after(item, policy, above, policy.mean[-1] / (len(policy.mean) - 1))
@@ -147,6 +147,10 @@ def _later_order(item: Item, policy: Policy, safety: Any, shelf: Shelf, step: An
     left = supply + simulator.ordered(item, shelf, step - 1) - gone
     level = after - then + safety * jnp.sqrt(jnp.maximum((after - now) / policy.usual, 1e-12))
     missing = level - jnp.where(item.backorders, left, jnp.maximum(left, 0))
+    if item.life is not None:  # The safety stock is bought bit by bit, so that it spoils so too.
+        bit = jnp.maximum(level - (after - then), 0) * jnp.sqrt(served / item.life)
+        most = jnp.maximum(after - then + bit - policy.pack / 2, policy.least)
+        missing = jnp.where(item.backorders, missing, jnp.minimum(missing, most))
     amount = jnp.maximum(missing + policy.extra, policy.least)
     amount = jnp.where(policy.pack > 0, policy.pack * jnp.ceil(amount / policy.pack), amount)
     return jnp.where(missing > 0, amount, 0)

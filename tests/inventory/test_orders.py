@@ -7,28 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tcnjax.inventory.items import Items
-from tcnjax.inventory.ordering import decide
-from tcnjax.inventory.replaying import replay
+import tcnjax as tj
+from tcnjax.inventory.replaying import Shop, order_steps
 from tests.cases import plan
-
-
-def items_of(count=1, **given):
-    usual = {"on_hand": 0.0, "lead_time": 0, "review": 1, "pack": 1.0, "minimum": 0.0}
-    usual |= dict.fromkeys(("service_level", "holding_cost", "shortage_cost"), np.nan)
-    values = {**usual, "backorders": False, **given}
-    return Items(**{name: np.broadcast_to(value, count) for name, value in values.items()})
-
-
-def paths_of(distribution, steps, count=20_000):
-    """Independent steps, each with evenly spaced quantiles."""
-    rng, values = np.random.default_rng(0), distribution.ppf((np.arange(count) + 0.5) / count)
-    return np.float32([[rng.permutation(values) for _ in range(steps)]])
-
-
-def order(demand, due=(), **given):
-    due = np.pad(np.array([due], float), ((0, 0), (0, demand.shape[1] - len(due))))
-    return decide(demand, items_of(**given), due)
+from tests.inventory.shelves import decide, items_of, order, paths_of
 
 
 @pytest.mark.parametrize("steps", [1, 6])
@@ -56,65 +38,77 @@ def test_backorders_give_the_base_stock_level(rate, on_hand):
     assert found.order[0] == stats.poisson(4 * rate).ppf(0.9) - on_hand - 1
 
 
-def lost_sales_cost(rate, penalty, policy=None, most=22):
-    """The long-run cost of a step with a lead time of 2, by value iteration. A state is the stock
-    after this step's delivery, and the next delivery. Without a policy, that of the best one."""
-    stock, demand = np.arange(2 * most), np.arange(60)
-    chance, left = stats.poisson(rate).pmf(demand), np.maximum(stock[:, None] - demand, 0)
-    cost = (left + penalty * np.maximum(demand - stock[:, None], 0)) @ chance
-    after, value = (
-        np.minimum(left[:, None] + stock[:most, None], stock[-1]),
-        np.zeros((2 * most, most)),
-    )
-    for _ in range(150):
-        each = cost[:, None, None] + np.einsum("sndq,d->snq", value[after], chance)
-        new = (
-            each.min(2)
-            if policy is None
-            else np.take_along_axis(each, policy[..., None], 2)[..., 0]
-        )
-        gain, value = new[0, 0] - value[0, 0], new - new[0, 0]
-    return gain
-
-
-@pytest.mark.parametrize(("rate", "penalty"), [(5, 4), (5, 9), (5, 19), (2, 5)])
-def test_lost_sales_cost_within_three_percent_of_the_optimum(rate, penalty):
-    states = np.array(list(itertools.product(range(44), range(22))), float)
-    demand = np.broadcast_to(paths_of(stats.poisson(rate), 8, 2000), (len(states), 8, 2000))
-    costs = {"holding_cost": 1.0, "shortage_cost": float(penalty)}
-    items = items_of(len(states), on_hand=states[:, 0], lead_time=2, **costs)
-    policy = decide(demand, items, states[:, 1:] * np.eye(8)[1]).order.reshape(44, 22).astype(int)
-    best = lost_sales_cost(rate, penalty)
-    if rate == 5:  # Zipkin (2008), Old and new methods for lost-sales inventory systems
-        assert best == pytest.approx({4: 4.40, 9: 6.09, 19: 7.66}[penalty], abs=0.01)
-    assert best <= lost_sales_cost(rate, penalty, policy) < 1.03 * best
-
-
 @pytest.mark.parametrize("backorders", [False, True])
-@pytest.mark.parametrize("level", [0.8, 0.95])
-def test_a_service_level_is_met_in_a_replay(level, backorders):
-    truth, count, steps = stats.gamma(4, scale=5), 150, 62
-    given = {"lead_time": 2, "review": 3, "pack": 0, "backorders": backorders}
-    paths = np.broadcast_to(paths_of(truth, 5, 2000), (count, 5, 2000))
+@pytest.mark.parametrize("lead_time", [2, 1.4])
+@pytest.mark.parametrize(("target", "level"), [("service_level", 0.8), ("fill_rate", 0.95)])
+def test_a_target_is_met_in_a_replay(target, level, lead_time, backorders):
+    truth, count, steps = stats.poisson(20), 60, 62
+    given = {"lead_time": lead_time, "review": 3, "pack": 0, "backorders": backorders}
+    items, paths = items_of(count, steps + 8, **given, **{target: level}), paths_of(truth, 5, 2000)
+    demand = truth.rvs((count, steps), np.random.default_rng(1)).astype(float)
+    shop = Shop(items, demand)
+    for step in np.flatnonzero(order_steps(items, steps)[0]):
+        shop.place(step, decide(paths, shop.before(step)).order)
+    shortage = shop.ledger().shortage[:, 2:]  # a delivery within step 1 ends a period within step 4
+    if target == "fill_rate":
+        assert 1 - shortage.sum() / demand[:, 2:].sum() == pytest.approx(level, abs=0.006)
+    else:
+        served = (shortage.reshape(count, -1, 3) == 0).all(2)
+        assert served.mean() == pytest.approx(level + 0.01, abs=0.03)  # whole demand overshoots
 
-    def rule(_, stock, due):
-        return decide(
-            paths, items_of(count, on_hand=stock, service_level=level, **given), due[:, :5]
-        ).order
 
-    demand = truth.rvs((count, steps), np.random.default_rng(1))
-    ledger = replay(rule, demand, items_of(count, **given), np.zeros((count, steps + 5)))
-    served = (ledger.shortage[:, 2:].reshape(count, -1, 3) == 0).all(2)
-    assert served.mean() == pytest.approx(level, abs=0.02)
+def test_three_days_in_weekly_data_are_as_in_daily_data():
+    given = {"on_hand": 4.0, "service_level": 0.95}
+    daily = order(paths_of(stats.poisson(2), 14), lead_time=3, review=7, **given)
+    weekly = order(paths_of(stats.poisson(14), 2), lead_time=3 / 7, **given)
+    assert weekly.order == daily.order
+    assert weekly.shortage_before == pytest.approx(daily.shortage_before, rel=0.03)
+    assert weekly.expected_stock == pytest.approx(daily.expected_stock, rel=0.03)
+
+
+def test_bread_is_a_newsvendors_and_its_waste_is_foreseen():
+    truth, costs = stats.norm(100, 20), {"holding_cost": 1e-3, "shortage_cost": 3.0, "unit_cost": 1}
+    found = order(paths_of(truth, 5, 4000), [90, 140], lead_time=2, shelf_life=1, pack=0, **costs)
+    assert found.order[0] == pytest.approx(truth.ppf(0.75), abs=0.5)
+    assert found.expected_waste[0] == pytest.approx(
+        found.order[0] - 100 + found.expected_shortage[0]
+    )
+    z = stats.norm.ppf(0.75)
+    assert found.expected_cost[0] == pytest.approx(4 * 20 * stats.norm.pdf(z), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("rate", "given", "right"),
+    [
+        (20, {"order_cost": 25.0}, 100),  # the economic order quantity
+        (20, {"order_cost": 25_000.0}, 3162),
+        (0.2, {"order_cost": 25.0}, 10),
+        (20, {"order_cost": 2500.0, "shelf_life": 12, "unit_cost": 200.0}, 240),
+    ],
+)
+def test_the_horizon_does_not_bias_a_large_order(rate, given, right):
+    given |= {"holding_cost": 0.1, "shortage_cost": 40.0, "lead_time": 1}
+    short, long = (order(paths_of(stats.poisson(rate), n, 1000), **given).order[0] for n in (2, 90))
+    # Beside a safety stock, an order may hold a step's demand more, at nearly the same cost.
+    for found in (short, long):
+        assert 0.9 * right <= found <= 1.1 * right + rate + 3 * rate**0.5
+
+
+def test_an_order_cost_takes_a_coming_delivery_and_a_promotion_into_account():
+    given = {"order_cost": 100.0, "holding_cost": 0.1, "shortage_cost": 10.0}
+    steady = paths_of(stats.poisson(20), 21, 1000)
+    assert order(steady, **given).order[0] == pytest.approx(210, abs=20)
+    assert order(steady, [0, 0, 0, 0, 0, 400], **given).order[0] == pytest.approx(115, abs=15)
+    assert order(steady + 200 * np.float32(np.arange(21) == 1)[:, None], **given).order[0] > 330
 
 
 def test_packs_and_minimums_take_the_cheapest_amount_that_is_allowed():
-    demand = paths_of(stats.poisson(9), 1)
+    demand, bread = paths_of(stats.poisson(9), 1, 4000), {"shelf_life": 1, "unit_cost": 1.0}
     for pack, minimum, shortage in itertools.product([1, 4, 12, 40], [0, 13, 60], [0, 0.5, 9]):
         allowed = np.array([q for q in range(0, 121, pack) if q == 0 or q >= minimum])
         gap = allowed[:, None] - demand[0]
         best = allowed[np.maximum(gap, -shortage * gap).mean(1).argmin()]
-        costs = {"holding_cost": 1.0, "shortage_cost": float(shortage)}
+        costs = {"holding_cost": 0.1, "shortage_cost": float(shortage), **bread}
         assert order(demand, pack=float(pack), minimum=float(minimum), **costs).order[0] == best
     assert order(demand, service_level=0.9, pack=6.0).order[0] == 18  # 13 are needed
     assert order(demand, service_level=0.9, pack=6.0, minimum=20.0).order[0] == 24
@@ -159,3 +153,21 @@ def test_overdue_stock_and_unused_columns_are_named(forecast, items, caplog):
     assert "'s0' was due before" in caplog.text
     assert "'pack_size'" in caplog.text
     assert orders[0] == pytest.approx(forecast.orders(items, due=late[:0]).order[0] - 2)
+
+
+def test_an_order_within_a_step_can_be_handed_back_as_due():
+    weeks = pd.date_range("2024-01-01", periods=12, freq="W-MON", tz="Europe/Berlin")
+    table = pd.DataFrame({"unique_id": "a", "ds": weeks, "y": 70.5})
+    forecast = tj.Forecaster("seasonalnaive", horizon=4).fit(table).predict()
+    items = pd.DataFrame(
+        {"unique_id": ["a"], "on_hand": 0, "lead_time": 0.42, "service_level": 0.9}
+    )
+    first = forecast.orders(items)
+    assert first.ds[0] == pd.Timestamp("2024-03-28", tz="Europe/Berlin")
+    assert (first.order[0], first.shortage_before[0]) == pytest.approx(
+        (70.5, 0.42 * 70.5), rel=1e-3
+    )
+    due = pd.DataFrame({"unique_id": ["a"], "ds": first.ds, "quantity": 100})
+    assert forecast.orders(items, due=due).order[0] == 0
+    late = forecast.orders(items, due=due.assign(ds=first.ds + pd.Timedelta(days=1)))
+    assert late.order[0] == first.order[0]

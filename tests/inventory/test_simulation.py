@@ -76,3 +76,31 @@ def test_unknown_demand_is_noted_and_a_late_series_joins_in():
 def test_a_replay_that_cannot_work_is_refused(periods, words):
     with pytest.raises(tj.InputError, match=words):
         simulate(periods=periods)
+
+
+def test_a_replay_books_waste_and_orders_and_keeps_to_the_supplier():
+    items = ITEMS.assign(review=1, shelf_life=2, unit_cost=2.0, order_cost=1.0, supplier="north")
+    terms = pd.DataFrame({"supplier": ["north"], "maximum": [150], "order_cost": [6]})
+    model = tj.Forecaster(horizon=5, training=ZERO_SHOT)
+    found = model.simulate(TABLE, items.assign(on_hand=200), periods=7, suppliers=terms)
+    for name, steps in found.steps.groupby("model"):
+        spent, own = 2 * steps.groupby("ds").order.sum(), found.metrics.loc[name]
+        assert 0 < spent.max() <= 150
+        assert own.order_cost == pytest.approx((steps.order > 0).sum() + 6 * (spent > 0).sum())
+        assert own.waste_cost == 2 * own.waste > 0
+        assert own.cost == pytest.approx(own.filter(like="_cost").sum())
+
+
+def test_the_moving_average_does_not_see_a_value_that_was_set_aside():
+    wrong = (TABLE.unique_id == "s1") & (TABLE.ds == TABLE.ds.unique()[-12])
+    absurd, empty = (simulate(TABLE.assign(y=TABLE.y.mask(wrong, y))) for y in (999_999, np.nan))
+    assert absurd.steps.equals(empty.steps)
+
+
+def test_the_trade_off_is_the_replay_at_other_service_levels(result):
+    by_hand = simulate(items=ITEMS.assign(service_level=0.9, shortage_cost=0)).metrics
+    columns, table = ["fill_rate", "stock"], result.trade_off
+    pd.testing.assert_frame_equal(table.xs(0.9, level="target")[columns], by_hand[columns])
+    assert table.groupby("model").stock.is_monotonic_increasing.all()
+    drawn = result.plot_trade_off().axes[0].lines[0]
+    assert drawn.get_ydata().tolist() == table.loc["ForkTCN"].fill_rate.tolist()

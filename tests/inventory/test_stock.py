@@ -54,13 +54,18 @@ def saved(table, path):
         ("review", "#REF!", "must be a number, but is '#REF!'"),
         ("service_level", "#N/A", "'#N/A'"),
         ("lead_time", "ask", "'ask'"),
-        ("lead_time", 1.5, "whole number"),
+        ("review", 1.5, "whole number"),
+        ("lead_time", -0.5, "at least 0"),
+        ("shelf_life", 3, "until the next review"),
+        ("shelf_life", 30, "unit_cost is needed"),
+        ("life_left", 3, "the shelf_life"),
+        ("fill_rate", 98, "between 0 and 1"),
         ("lead_time", 9, "horizon of 14.*at least 16"),
         ("on_hand", None, "is empty"),
         ("on_hand", -1, "without backorders"),
         ("holding_cost", -1, "above 0"),
         ("shortage_cost", -2, "negative"),
-        ("shortage_cost", None, "needed with a holding_cost"),
+        ("holding_cost", None, "needed with a shortage_cost"),
         ("service_level", 95, "between 0 and 1"),
         ("backorders", "maybe", "yes or no"),
     ],
@@ -68,7 +73,10 @@ def saved(table, path):
 def test_a_wrong_item_is_left_out_and_named(
     forecast, right, name, cell, words, suffix, tmp_path, caplog
 ):
-    items, path = ITEMS.astype({name: object}), tmp_path / f"items.{suffix}"
+    items, path = (
+        ITEMS.assign(**{name: ITEMS.get(name)}).astype({name: object}),
+        tmp_path / f"items.{suffix}",
+    )
     items.loc[2, name] = cell
     assert forecast.orders(saved(items, path), due=DUE).equals(without(right, "s2"))
     assert warned(caplog) == {"s2"} and re.search(words, caplog.text)
