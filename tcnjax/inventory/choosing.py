@@ -125,7 +125,8 @@ class Search:
             return np.ceil(steps / item.review).astype(int)
 
         followed = np.minimum(self._lasts, np.clip(horizon, *_AHEAD))
-        count = 1 + periods(np.max([item.lead, _SETTLING * item.parts, followed], 0))
+        settling = np.maximum(item.lead - item.review + 1, _SETTLING * item.parts)
+        count = 1 + periods(np.maximum(settling, followed))
         if item.life is None:
             return np.ones_like(count), count, np.ones_like(count)
         # Orders come in a rhythm here. Fading out over one beat makes its phase irrelevant.

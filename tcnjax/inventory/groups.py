@@ -14,7 +14,7 @@ from tcnjax.core.inventory import reviews_kept
 from tcnjax.data.ragged import Sizes
 from tcnjax.inventory import rollouts
 from tcnjax.inventory.items import SLACK, Amounts, ByPath, Items
-from tcnjax.runtime.mesh import DATA
+from tcnjax.runtime.mesh import DATA, aligned_zeros
 
 Demand = Float[np.ndarray, "series horizon paths"]
 _LONGEST = 1024  # steps of shelf life that are simulated
@@ -59,7 +59,7 @@ class Group:
         self.rate = self.mean[:, -1] / demand.shape[1]
         self.asked = _sums(demand, item.lead, item.lead + item.review)
         self.window = self.asked + _sums(demand, 0 * item.lead, item.lead)
-        self._demand = self.placed(np.concatenate([demand, demand[:, :1]], 1))
+        self._demand = self.placed(_with_first_step_again(demand, size))
 
     def placed(self, tree: Any) -> Any:
         """On the devices, filled up to the group's size."""
@@ -90,6 +90,13 @@ class Group:
             return x[np.arange(self._size) % len(x)]
 
         return jax.tree.map(one, tree)
+
+
+def _with_first_step_again(demand: Demand, size: int) -> Demand:
+    count, steps, paths = demand.shape
+    longer = aligned_zeros((size, steps + 1, paths), demand.dtype)
+    longer[:count, :-1], longer[:count, -1] = demand, demand[:, 0]
+    return longer
 
 
 def _sums(demand: Demand, first: np.ndarray, stop: np.ndarray) -> ByPath:

@@ -51,9 +51,10 @@ class Demand(NamedTuple):
             if not (own := numbers[rows][wanted[rows]]).size:
                 return
             demand, mesh = (
-                paths.swapaxes(1, 2)[wanted[rows]].clip(0).astype("f4", copy=False),
+                paths.swapaxes(1, 2)[wanted[rows]].astype(np.float32, copy=False),
                 free.get(),
             )
+            np.maximum(demand, 0, out=demand)
             try:
                 for number, items in enumerate(shops):
                     for chosen, group in groups(items[own], demand, mesh, size):

@@ -15,7 +15,7 @@ from tcnjax.core import inventory as simulator
 from tcnjax.core.inventory import Item, Shelf, Units, divided
 from tcnjax.layers.forms import on_cpu
 from tcnjax.runtime.building import Program
-from tcnjax.runtime.compiler import jit
+from tcnjax.runtime.compiler import jit_loops
 from tcnjax.runtime.mesh import DATA
 
 
@@ -181,4 +181,4 @@ def program(mesh: Mesh, function: Callable[..., Any], *constants: Any) -> Progra
         return jax.lax.map(one, items) if on_cpu() else jax.vmap(one)(items)
 
     spread = jax.shard_map(local, mesh=mesh, in_specs=P(DATA), out_specs=P(DATA), check_vma=False)
-    return Program(jit(spread, in_place=True))
+    return Program(jit_loops(spread))

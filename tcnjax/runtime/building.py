@@ -51,7 +51,7 @@ class Program:
     @jax.enable_x64(False)
     def _form(self, arguments: tuple[Any, ...]) -> tuple[Any, Future[Compiled]]:
         leaves, tree = jax.tree.flatten(arguments)
-        shapes = tuple((np.shape(x), str(jax.dtypes.result_type(x))) for x in leaves)
+        shapes = tuple((np.shape(x), jax.dtypes.result_type(x)) for x in leaves)
         with self._tracing:
             if (key := (tree, shapes, repr(jax.config.values))) not in self._forms:
                 lowered = self.jitted.lower(*jax.tree.map(_unplaced_if_empty, arguments))

@@ -12,7 +12,10 @@ _EIGEN = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its products are the fa
 _PLAIN_LOOPS = {"xla_cpu_use_new_xtile_lowering": False}
 if jax.__version_info__ < (0, 11, 1):
     _PLAIN_LOOPS = {"xla_cpu_use_fusion_emitters": False}
-_IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
+_LONG_LOOPS = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
 _EFFORT = "xla_backend_optimization_level"
 # Triton's products take several times as long to compile. A fixed order of sums costs little.
 _GPU = {"xla_gpu_enable_triton_gemm": False, "xla_gpu_deterministic_ops": True}
@@ -23,7 +26,6 @@ def jit(
     *,
     effort: int | None = None,
     plain_loops: bool = False,
-    in_place: bool = False,
     **options: Any,
 ) -> Any:
     """Compile like ``jax.jit``, with the XLA options that suit small networks.
@@ -37,7 +39,6 @@ def jit(
         plain_loops: Use XLA's older emitter, which is faster on gathers and thin arrays and
             slower on tanh and exp. It gains little from effort, so that is 1 unless you or
             ``XLA_FLAGS`` say otherwise. Default: no.
-        in_place: Take more care not to copy what a loop carries, on a CPU. Default: no.
         **options: The other arguments of ``jax.jit``.
 
     Returns:
@@ -48,8 +49,13 @@ def jit(
         3
     """
     chosen = _cpu_options(effort, plain_loops) if on_cpu() else _gpu_options()
-    chosen = chosen | _IN_PLACE if in_place and on_cpu() else chosen
     return jax.jit(function, compiler_options=chosen or None, **options)
+
+
+def jit_loops(function: Callable[..., Any]) -> Any:
+    """For long loops of elementwise operations. A CPU copies less of what they carry."""
+    chosen = _EIGEN | _LONG_LOOPS if on_cpu() else _gpu_options()
+    return jax.jit(function, compiler_options=chosen or None)
 
 
 def _gpu_options() -> dict[str, Any]:

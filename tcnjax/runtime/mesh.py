@@ -133,11 +133,17 @@ def replicated(data: Any, mesh: Mesh) -> Any:
 
 def aligned(array: np.ndarray) -> np.ndarray:
     """A copy that CPU devices all use where it lies. Of other arrays, each makes its own."""
-    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy = aligned_zeros(array.shape, array.dtype)
     copy[...] = array
     return copy
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array to fill, which is then as ``aligned``."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + size].view(dtype).reshape(shape)
 
 
 def copied(tree: Any) -> Any:

@@ -83,7 +83,11 @@ def test_bread_is_a_newsvendors_and_its_waste_is_foreseen():
         (20, {"order_cost": 25.0}, 100),  # the economic order quantity
         (20, {"order_cost": 25_000.0}, 3162),
         (0.2, {"order_cost": 25.0}, 10),
-        (20, {"order_cost": 2500.0, "shelf_life": 12, "unit_cost": 200.0}, 240),
+        (
+            20,
+            {"order_cost": 2500.0, "shelf_life": 12, "unit_cost": 200.0},
+            215,
+        ),  # nearly sure to sell
     ],
 )
 def test_the_horizon_does_not_bias_a_large_order(rate, given, right):
