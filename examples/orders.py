@@ -21,7 +21,7 @@ log.to_csv("receipts.csv", index=False)
 print(log.head())
 
 # %%
-# The reader sums the log to days, and a day without a sale becomes 0. The horizon must reach past
+# The reader sums the log to days, and a day without a sale becomes 0. The horizon must reach
 # the delivery after next.
 model = tj.Forecaster(horizon=21, freq="D", aggregate="sum").fit("receipts.csv")
 forecast = model.predict()

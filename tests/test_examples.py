@@ -87,6 +87,13 @@ def test_gradient_ascent_finds_the_best_prices(run):
 
 
 @pytest.mark.slow
+def test_training_on_the_cost_of_orders_lowers_it(run):
+    run("order_cost", devices=1)
+    textbook, tuned, direct = pd.read_csv("order_costs.csv", index_col="seed").mean()
+    assert direct < 0.97 * tuned < 0.97 * textbook
+
+
+@pytest.mark.slow
 def test_a_forecast_rests_on_the_same_weekday(run):
     run("past_days", devices=1)
     assert pd.read_csv("past_days.csv", index_col=0)["weight"].nlargest(2).index.tolist() == [7, 14]

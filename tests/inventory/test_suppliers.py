@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import tcnjax as tj
+from tcnjax.cli import main
 from tcnjax.inventory.replaying import Shop
 from tests.cases import sales
 from tests.inventory.shelves import decide, items_of, paths_of
@@ -114,3 +115,23 @@ def test_terms_that_cannot_be_kept_or_are_not_used_are_named(forecast, caplog):
     assert (said["between"], said["target"]) == (("s2",), ("s0", "s1")) and "'Nord'" in caplog.text
     with pytest.raises(tj.InputError, match="'supplier' is missing"):
         forecast.orders(ITEMS.drop(columns="supplier"), suppliers=TERMS)
+
+
+def test_the_commands_keep_to_the_limits_or_refuse_a_table_in_parts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, table in (
+        ("sales", sales(300)[["unique_id", "ds", "y"]]),
+        ("i", ITEMS),
+        ("s", TERMS),
+    ):
+        table.to_csv(f"{name}.csv", index=False)
+    model, terms = ["-m", "seasonalnaive", "--horizon", "14"], ["i.csv", "--suppliers", "s.csv"]
+    assert main(["fit", "sales.csv", *model, "-o", "shop"]) == 0
+    assert main(["order", "shop", *terms, "-o", "orders.csv"]) == 0
+    assert pd.read_csv("orders.csv").order.sum() == 70
+    assert main(["order", "shop", *terms, "--data", "sales.csv", "--memory=1MB", "-o", "x.csv"]) > 0
+    assert "supplier's limits" in capsys.readouterr().err and not (tmp_path / "x.csv").exists()
+    outputs = ["-o", "steps.csv", "--trade-off", "trade.png"]
+    assert main(["simulate", "sales.csv", *terms, *model, "--periods", "7", *outputs]) == 0
+    assert pd.read_csv("steps.csv").groupby("model").order.sum().tolist() == [70, 70]
+    assert "0.9950" in capsys.readouterr().out and (tmp_path / "trade.png").exists()

@@ -71,6 +71,8 @@ def test_the_default_forecasts_the_same_on_executors_that_load_it_once(spark, fi
         {"unique_id": whole.ids, "on_hand": 5, "lead_time": 2, "service_level": 0.9}
     )
     assert_same_table(collected(forecast.orders(spark.createDataFrame(items))), whole.orders(items))
+    with pytest.raises(tj.InputError, match="supplier's limits"):
+        forecast.orders(items.assign(supplier=1), suppliers=pd.DataFrame({"supplier": [1]}))
 
     sent = forecast._model
 
