@@ -9,6 +9,8 @@ the weighted quantile loss (WQL) and on the cost of its orders, and replays both
 # %%
 # An order takes two days, and demand that finds no stock is lost. Each day, the network forecasts
 # quantiles of the next three days' demand from the last 28 days. The shop orders up to one of them.
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +51,7 @@ def cost(quantiles: jax.Array, days: tuple, level: int) -> jax.Array:
 # %%
 # The textbook level is 1 / (1 + 0.2) = 0.83, which is right only where demand waits. So the network
 # that was trained on WQL also gets the level that was cheapest on the training days.
-def trained(loss, seed: int, level: int = 32, steps: int = 1500) -> dict:
+def trained(loss: Callable, seed: int, level: int = 32, steps: int = 1500) -> dict:
     optimizer = optax.adam(optax.cosine_decay_schedule(0.01, steps))
 
     def step(carried: tuple, key: jax.Array) -> tuple:

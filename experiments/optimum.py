@@ -3,8 +3,8 @@
     python -m experiments.optimum
 
 Demand is Poisson and is lost if it is not met. An order can be sold in the next step. Each state of
-the stock is an item with paths of its own, so one call gives the whole policy. Value iteration gives
-its cost, and that of the best policy.
+the stock is an item with paths of its own, so one call gives the whole policy. Value iteration
+gives its cost, and that of the best policy.
 """
 
 import argparse

@@ -28,9 +28,6 @@ class Closure(NamedTuple):
     value: float | str
     ids: list[str] | None  # None for every series
 
-    def among(self, column: Column) -> Bool[np.ndarray, " rows"]:
-        return _equals(column, self.value)
-
     def holds(
         self, history: History, under: Bool[np.ndarray, " rows"]
     ) -> Bool[np.ndarray, " series"]:
@@ -54,7 +51,7 @@ def fit_closures(history: History) -> list[Closure]:
         labelled = isinstance(column, pd.Categorical)
         values = sorted(set(as_text(pd.Index(values)) if labelled else values.tolist()))
         for value in values if len(values) <= _MOST_VALUES else [0.0] * (0.0 in values):
-            under = _equals(column, value)
+            under = equals(column, value)
             begins = under & zero & ~np.append(False, under[:-1] & zero[:-1])
             spells, never = ragged.sums(begins, sizes), ragged.sums(under & sold, sizes) == 0
             others = zeros - ragged.sums(under & zero, sizes)
@@ -91,12 +88,13 @@ def closed_by(history: History, closures: Sequence[Closure]) -> Bool[np.ndarray,
     """The rows whose covariates mean closed."""
     closed = np.zeros(len(history.y), bool)
     for closure in (closure for closure in closures if closure.name in history.columns):
-        under = closure.among(history.columns[closure.name])
+        under = equals(history.columns[closure.name], closure.value)
         closed |= under & np.repeat(closure.holds(history, under), history.extents)
     return closed
 
 
-def _equals(column: Column, value: float | str) -> Bool[np.ndarray, " rows"]:
+def equals(column: Column, value: float | str) -> Bool[np.ndarray, " rows"]:
+    """The rows that hold a number, or a label however it is spelt."""
     if isinstance(column, pd.Categorical):
         label, *labels = map(
             usual_spelling, as_text(pd.Index([value])) + as_text(column.categories)

@@ -28,6 +28,14 @@ def without_returns(history: History) -> tuple[History, Bool[np.ndarray, " serie
     return replace(history, y=np.where(below & np.repeat(found, sizes), 0, y)), found
 
 
+def largest_return(history: History) -> Float[np.ndarray, " series"]:
+    """A further value below 0 would be a return if it is smaller than this. ``history`` is one
+    ``without_returns``."""
+    y, sizes = history.y, history.extents
+    are_sales = (ragged.sums(y == 0, sizes) > 0) | ~has_fractions(history)
+    return ragged.sums(np.fmax(y, 0), sizes) / 2 * (are_sales & (ragged.sums(y < 0, sizes) == 0))
+
+
 def has_fractions(history: History) -> Bool[np.ndarray, " series"]:
     """Whether any value is not a whole number."""
     return ragged.sums(history.y > np.floor(history.y), history.extents) > 0

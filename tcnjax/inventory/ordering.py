@@ -32,7 +32,7 @@ class Demand(NamedTuple):
     source: PathSource
     horizon: int
     rate: Callable[[], Amounts]  # the mean demand of a step
-    count: int
+    paths: int
 
     def each(
         self, shops: Sequence[Items], wanted: Flags, work: Callable[[int, Sizes, Group], None]
@@ -44,7 +44,7 @@ class Demand(NamedTuple):
             free.put(mesh)
         reach, devices = int((shops[0].lead_time + shops[0].review).max()), mesh.shape[DATA]
         steps, numbers = min(self.horizon, max(_FAR, 2 * reach)), np.arange(len(wanted))
-        size = min(_SIZES[len(wanted) > _SIZES[0]], _VALUES // (self.count * steps))
+        size = min(_SIZES[len(wanted) > _SIZES[0]], _VALUES // (self.paths * steps))
         size = max(size // devices, 1) * devices
 
         def some(rows: slice, paths: Paths) -> None:
@@ -62,7 +62,7 @@ class Demand(NamedTuple):
             finally:
                 free.put(mesh)
 
-        self.source.each(some, self.count, slice(0, steps), size)
+        self.source.each(some, self.paths, slice(0, steps), size)
 
 
 class Orders(NamedTuple):

@@ -223,7 +223,9 @@ def simulate(
         for level in _SERVICE_LEVELS
     }
     own, rivals = ([Shop(items, demand) for items in aims.values()] for _ in range(2))
-    for step, (fitted, forecast) in zip(periods - backs, rolling(backs.tolist()), strict=True):
+    for step, (fitted, forecast) in zip(
+        (periods - backs).tolist(), rolling(backs.tolist()), strict=True
+    ):
         begun, seen = (
             history.positions(forecast._history.names),
             fitted.cleaned(forecast._history).history,

@@ -65,20 +65,15 @@ class Stock:
             check_choice("A name in columns", name, (*ITEM_COLUMNS, "quantity"))
         quantity = {"quantity": columns.pop("quantity", "quantity")}
         columns = {"on_hand": "on_hand", "lead_time": "lead_time"} | columns
-        tables = [open_cells("items", items, columns, ITEM_COLUMNS, reading)]
-        tables += [] if due is None else [open_cells("due", due, quantity, (), reading)]
-        for table in tables:
+        supplier = {"supplier": columns.get("supplier", "supplier")}
+        own = open_cells("items", items, columns, ITEM_COLUMNS, reading)
+        coming = None if due is None else open_cells("due", due, quantity, (), reading)
+        for table in (tables := [own, *filter(None, [coming])]):
             check_named_ids([each.cells for each in tables], table.reading)
-        name = {"supplier": columns.get("supplier", "supplier")}
-        terms = (
-            None
-            if suppliers is None
-            else open_cells("suppliers", suppliers, name, SUPPLIER_COLUMNS, reading)
-        )
-        coming, terms = (
-            x if x and len(x.cells.frame) else None for x in ((*tables, None)[1], terms)
-        )
-        return cls(tables[0], coming, terms)
+        terms = None
+        if suppliers is not None:
+            terms = open_cells("suppliers", suppliers, supplier, SUPPLIER_COLUMNS, reading)
+        return cls(own, *(x if x and len(x.cells.frame) else None for x in (coming, terms)))
 
     def for_series(self, history: History, horizon: int, steps: int) -> Inventory:
         """With what is due in the ``steps`` after ``history``. It is refused if no item is usable.
@@ -102,7 +97,7 @@ class Stock:
             causes = " ".join(note for note in faults.notes if note.kind == "no_order")
             raise InputError(f"No item can be ordered. {causes}")
         given = {name: np.where(faults.usable, values, np.nan) for name, values in given.items()}
-        return Inventory(Items.of(*due.shape, due=due, **given), faults.usable, faults.notes)
+        return Inventory(Items.of(len(due), steps, due=due, **given), faults.usable, faults.notes)
 
     def check(self, series: History, horizon: int) -> list[Note]:
         """Before the ``series`` of a table in parts are forecast: refuse what is wrong in the

@@ -16,16 +16,10 @@ from tcnjax.io.parsing.numbers import NO, YES
 from tcnjax.io.raw import RawTable, as_text
 from tcnjax.notes import warning
 
-_NUMBERS = ("on_hand", "lead_time", "review", "service_level", "fill_rate", "holding_cost")
-_NUMBERS += (
-    "shortage_cost",
-    "order_cost",
-    "unit_cost",
-    "shelf_life",
-    "life_left",
-    "pack",
-    "minimum",
-)
+_TARGETS = ("service_level", "fill_rate")
+_COSTS = ("holding_cost", "shortage_cost", "order_cost", "unit_cost")
+_TIMES = ("lead_time", "review", "shelf_life", "life_left")
+_NUMBERS = ("on_hand", *_TIMES, *_TARGETS, *_COSTS, "pack", "minimum")
 ITEM_COLUMNS = (*_NUMBERS, "backorders", "supplier")
 SUPPLIER_COLUMNS = ("supplier", "minimum", "maximum", "order_cost", "unit")
 _YES_OR_NO = dict.fromkeys(("", "0", *NO), 0) | dict.fromkeys(("1", *YES), 1)
@@ -79,7 +73,7 @@ def _check(column: Columns, refuse: Refuse) -> None:
     for name in ("review", "shelf_life"):
         wrong = (column[name] < 1) | (column[name] % 1 > 0)
         refuse(wrong, name, "must be a whole number of steps, at least 1")
-    for name in ("service_level", "fill_rate"):
+    for name in _TARGETS:
         wrong = (column[name] <= 0) | (column[name] >= 1)
         refuse(wrong, name, "must lie between 0 and 1, such as 0.95")
     for name in ("holding_cost", "pack"):
@@ -136,12 +130,13 @@ def _terms(
     low, high, cost = (np.append(values, np.nan)[row] for values in terms.values())
     units, size = _words(raw, "unit").replace("", "unit_cost"), np.ones(len(row))
     for unit in units.unique():
-        if not (name := own.find(unit)) and unit != "unit_cost":
+        name = own.find(unit) or unit
+        if name not in own.frame and unit != "unit_cost":
             refuse((units == unit).to_numpy(), "unit", f"{unit!r} is no column of the items")
         limited = np.append(units == unit, False)[row] & ((low > 0) | (high >= 0))
-        size[limited] = numbers_in(own, name or unit, items.reading)[0][limited]
+        size[limited] = numbers_in(own, name, items.reading)[0][limited]
         rule = "must be above 0, since the supplier's limits are in it"
-        faults.leave_out_rows(own, series, limited & ~(size > 0), name or unit, rule)
+        faults.leave_out_rows(own, series, limited & ~(size > 0), name, rule)
     lacking = (cost > 0) & np.isnan(column["holding_cost"])
     faults.leave_out_rows(own, series, lacking, "holding_cost", "is needed with an order_cost")
     faults.notes += [note for note in raw.notes if note.severity == "warning"]

@@ -83,7 +83,7 @@ class Encoding:
         level = jnp.where(counts > 0, sums / jnp.maximum(counts, 1), own.typical)
         level, observed = jnp.where(level < 1e-30, 0.01 * own.typical, level), seen
         if own.fill:
-            y = _carried_on(jnp.where(seen, y, np.nan))
+            y = carried_on(jnp.where(seen, y, np.nan))
             y = jnp.where(jnp.isnan(y), fixed["carried"][:, None].astype(y.dtype), y)
             y, observed = jnp.nan_to_num(y), ~jnp.isnan(y)
 
@@ -98,7 +98,7 @@ class Encoding:
                     codes.append(rows(jnp.nan_to_num(x) if own.sizes([name]) > (1,) else x**0))
                 else:
                     mean, deviation = fixed["of covariates"][name].T[..., None]
-                    x = own.standardised(name, _carried_on(x), mean, deviation)
+                    x = own.standardised(name, carried_on(x), mean, deviation)
                     numbers.append(rows(x, steps))
             numeric, coded = (
                 jnp.stack(each, 1) if each else jnp.zeros((count * steps, 0))
@@ -127,7 +127,7 @@ def taken(facts: Any, series: Int[Array, " series"]) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x)[series], facts)
 
 
-def _carried_on(x: Steps) -> Steps:
+def carried_on(x: Steps) -> Steps:
     """A NaN gets the latest value before it, if there is one."""
     latest = jax.lax.cummax(jnp.where(jnp.isnan(x), 0, jnp.arange(x.shape[1])[None]), 1)
     return jnp.take_along_axis(x, latest, 1)

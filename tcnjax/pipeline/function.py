@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from tcnjax.cleaning.cleaner import DOUBTED_SCORES, closed_hours
+from tcnjax.cleaning.cleaner import DOUBTED_SCORES, Cleaner, closed_hours
+from tcnjax.cleaning.closures import equals
 from tcnjax.cleaning.extrapolation import factor_of
+from tcnjax.cleaning.kinds import largest_return
 from tcnjax.config import limits
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
@@ -22,7 +24,7 @@ from tcnjax.errors import InputError, check_levels, check_whole, listing
 from tcnjax.methods.base import Traced
 from tcnjax.models.base import Variables
 from tcnjax.notes import Note
-from tcnjax.pipeline.encoding import Encoding, Inputs, inputs_of, taken
+from tcnjax.pipeline.encoding import Encoding, Inputs, carried_on, inputs_of, taken
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.uncertainty.gradients import moving_as
 from tcnjax.uncertainty.levels import LEVELS, normal_scores, ordered, scores_of, values_at
@@ -170,21 +172,14 @@ class ForecastFunction:
     def _given(self, inputs: Inputs) -> _Given:
         """``Cleaner.for_forecast``, with the facts that it found in the table held fixed."""
         inputs, series, shift = self._checked(inputs)
-        cleaner, fixed = self._fitted.cleaner, taken(self._fixed, series)
-        y, horizon = inputs["y"], self._fitted.config.horizon
-        context, shut = y.shape[1], jnp.zeros((len(y), y.shape[1] + horizon), bool)
-        for (name, *_), (value, holds) in zip(cleaner.closures, fixed["closures"], strict=True):
-            shut |= (inputs[name] == value[:, None]) & holds[:, None]
-        leads = shift[:, None] + np.arange(horizon)[None]
-        closed = shut[:, context:] | jnp.take_along_axis(fixed["closed"], leads, 1, mode="clip")
-        effect = jnp.zeros(closed.shape, y.dtype)
-        for name, ends in fixed["ranges"].items():
-            held, _, own = cleaner.ranges[name].held(inputs[name][:, context:], ends)
-            held = jnp.where(closed, inputs[name][:, context:], held.astype(y.dtype))
-            inputs[name], effect = inputs[name].at[:, context:].set(held), effect + own
+        fixed = taken(self._fixed, series)
+        inputs, closed, effect = _cleaned(
+            self._fitted.cleaner, inputs, fixed, shift, self._fitted.config.horizon
+        )
+        y = inputs["y"]
         units, highest = fixed["units"][:, None], jnp.where(jnp.isnan(y), -np.inf, y).max(1)
         factor = factor_of(effect * ~fixed["signed"][:, None]) * ~closed * units
-        y = jnp.where(shut[:, :context] & (y == 0), np.nan, y) / units
+        y = y / units
         inputs["y"] = jnp.where(fixed["fractional"][:, None], moving_as(jnp.rint(y), y), y)
 
         def batch(configured: ConfiguredModel) -> Any:
@@ -219,6 +214,29 @@ class ForecastFunction:
             if x.shape != (wanted := (len(series), *self.inputs[name].shape[1:])):
                 raise InputError(f"The input {name!r} has the shape {x.shape}, not {wanted}.")
         return inputs, series, jnp.broadcast_to(given.get("shift", 0), series.shape)
+
+
+def _cleaned(
+    cleaner: Cleaner, given: Inputs, fixed: dict[str, Any], shift: Array, horizon: int
+) -> tuple[Inputs, Array, Array]:
+    """The inputs without returns, prices of 0, closed days and a plan beyond the history. With them
+    come the steps ahead that are closed, and the effect of what was held back from the plan."""
+    inputs, y = dict(given), given["y"]
+    context = y.shape[1]
+    y = jnp.where((y < 0) & (y > -fixed["returns"][:, None]), 0, y)
+    for name in filter(inputs.__contains__, cleaner.unpriced):
+        inputs[name] = carried_on(jnp.where(inputs[name] == 0, np.nan, inputs[name]))
+    shut = jnp.zeros((len(y), context + horizon), bool)
+    for (name, *_), (value, holds) in zip(cleaner.closures, fixed["closures"], strict=True):
+        shut |= (inputs[name] == value[:, None]) & holds[:, None]
+    leads = shift[:, None] + np.arange(horizon)[None]
+    closed = shut[:, context:] | jnp.take_along_axis(fixed["closed"], leads, 1, mode="clip")
+    effect = jnp.zeros(closed.shape, y.dtype)
+    for name, ends in fixed["ranges"].items():
+        held, _, own = cleaner.ranges[name].held(inputs[name][:, context:], ends)
+        held = jnp.where(closed, inputs[name][:, context:], held.astype(y.dtype))
+        inputs[name], effect = inputs[name].at[:, context:].set(held), effect + own
+    return inputs | {"y": jnp.where(shut[:, :context] & (y == 0), np.nan, y)}, closed, effect
 
 
 def _rising(values: Values, fixed: dict[str, Any]) -> Values:
@@ -263,6 +281,7 @@ def as_function(
         "fractional": fitted.configured.head.whole & ~fixed["whole"],
         "doubted": np.isin(windows.series, cleaning.doubted),
         "signed": ragged.sums(history.y < 0, history.extents) > 0,
+        "returns": largest_return(history) * cleaner.returns,
         "closed": closed if closed.any() else closed[:, :1],
         "closures": [_closure(fitted, history, closure) for closure in cleaner.closures],
         "ranges": {name: known.limits(opened, name) for name, known in cleaner.ranges.items()},
@@ -294,7 +313,8 @@ def _closure(fitted: FittedModel, history: History, closure: Any) -> tuple[np.nd
     """The input that means closed, and whether it does so, for each series."""
     preprocessor, value = fitted.configured.preprocessor, closure.value
     if closure.name in preprocessor.vocabularies:
-        among = closure.among(pd.Categorical(preprocessor.vocabularies[closure.name]))
+        labels: Any = pd.Categorical(preprocessor.vocabularies[closure.name])
+        among = equals(labels, value)
         value = among.argmax() + 1 if among.any() else np.nan
-    holds = closure.holds(history, closure.among(history.columns[closure.name]))
+    holds = closure.holds(history, equals(history.columns[closure.name], closure.value))
     return np.full(len(history), value, float), holds

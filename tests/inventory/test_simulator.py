@@ -12,7 +12,7 @@ from tests.inventory.shelves import decide, items_of
 
 
 def by_hand(demand, arriving, on_hand, life, backorders):
-    """Each step's stock, backlog, shortage and waste. A unit is the last step that it is sold on."""
+    """Each step's stock, backlog, shortage and waste. A unit is its last step on sale."""
     shelf, owed, rows = [max(life - 2, 0)] * on_hand, 0, []
     for step, (wanted, count) in enumerate(zip(demand, arriving, strict=False)):
         shelf += [step + life - 1] * count

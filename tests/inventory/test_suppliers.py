@@ -119,8 +119,9 @@ def test_terms_that_cannot_be_kept_or_are_not_used_are_named(forecast, caplog):
 
 def test_the_commands_keep_to_the_limits_or_refuse_a_table_in_parts(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tcnjax.io.budget._LEAST_ROOM", 200_000)
     for name, table in (
-        ("sales", sales(300)[["unique_id", "ds", "y"]]),
+        ("sales", sales(100)[["unique_id", "ds", "y"]]),
         ("i", ITEMS),
         ("s", TERMS),
     ):

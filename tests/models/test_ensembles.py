@@ -258,6 +258,14 @@ def test_members_of_other_shapes_are_refused(other):
         fit(tj.Ensemble([tiny("mlp"), other]))
 
 
+def test_members_are_all_pretrained_or_none_and_as_many_as_was_asked_for():
+    with pytest.raises(tj.InputError, match="all are pretrained"):
+        tj.Ensemble([tj.ForkTCN(), tj.ForkTCN(pretrained=False)])
+    with pytest.raises(tj.InputError, match="each of the 4 members"):
+        tj.Ensemble("mlp", 4, learning_rates=[0.1, 0.2])
+    assert (tj.Ensemble().size, tj.Ensemble(learning_rates=[0.1, 0.2]).size) == (4, 2)
+
+
 class Attentive(nn.Module):
     size: int
 

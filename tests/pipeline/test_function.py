@@ -83,6 +83,21 @@ def test_it_gives_what_predict_gives_also_for_another_plan_and_history(name):
     assert_predicts(function(inputs), model.predict(table))
 
 
+def test_it_treats_a_return_and_a_price_of_zero_in_its_inputs_as_predict_does():
+    rng, table = np.random.default_rng(0), sales(4, DAYS + HORIZON)[["unique_id", "ds"]]
+    day, y = np.arange(len(table)) % (DAYS + HORIZON), 1.0 * rng.poisson(1.5, len(table))
+    price = rng.uniform(3, 5, len(table)) * ((y > 0) | (day >= DAYS))
+    table = table.assign(y=np.where(day < DAYS, y, np.nan), price=price)
+    model = fit(tiny("mlp"), table, {"future": "price", "static": None}, steps=10)
+    f = model.as_function()
+    table.loc[day == DAYS - 1, ["y", "price"]] = [-4, 0]
+    inputs = {"y": f.inputs["y"].at[:, -1].set(-4)}
+    inputs["price"] = f.inputs["price"].at[:, -HORIZON - 1].set(0)
+    forecast = model.predict(table)
+    assert {"returns", "missing_prices"} <= {note.kind for note in forecast.notes}
+    assert_predicts(both(f)(inputs), forecast)
+
+
 def test_it_follows_predict_in_logarithms_within_bounds_and_with_fractions_gaps_and_closed_hours():
     def check(table, preparation=None, data=None, **options):
         model = fit(

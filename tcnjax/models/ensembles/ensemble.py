@@ -60,7 +60,7 @@ class Ensemble(Composite):
     """
 
     base: Any = "forktcn"
-    size: int = 4
+    size: int = None  # type: ignore[assignment]  # it is set from the lists
     learning_rates: Annotated[tuple[float, ...] | None, check_positive] = None
     combine: Literal["quantiles", "mixture"] = "quantiles"
     weighting: Weighting = "mean"
@@ -97,15 +97,16 @@ class Ensemble(Composite):
         lengths = {len(given) for given in (rates, decays) if given} | ({bases} - {0, 1})
         if len(lengths) > 1:
             raise InputError("Give as many bases, learning rates and weight decays as each other.")
-        if not seeds and rates and len(rates) != self.size != Ensemble.size:
+        if not seeds and rates and self.size not in (None, len(rates)):
             raise InputError(
                 f"Give one learning rate for each of the {self.size} members, or give seeds."
             )
         if lengths or seeds or rates or decays:
             size = max(lengths, default=1) * len(seeds or [0])
-            if self.size not in (size, Ensemble.size):
+            if self.size not in (size, None):
                 raise InputError(f"These lists make {size} members, not {self.size}.")
             vars(self).update(seeds=seeds, size=size)
+        vars(self).update(size=4 if self.size is None else self.size)
         check_whole("size", self.size, 1, limits.MEMBERS)
         for seed in seeds or ():
             check_whole("a seed", seed, 0, 2**31 - 1)

@@ -31,6 +31,11 @@ class _Variants(Model):
             raise InputError(
                 f"{_REMEDY} They must be of one class, and have no members themselves."
             )
+        if any(model.preparation() != first.preparation() for model in self.models):
+            raise InputError(
+                "An Ensemble's members must prepare their table alike, so all are pretrained or "
+                "none is. Use a Combination."
+            )
         names = (*_FIRSTS, "head", "scaling", "context", "faithful")
         vars(self).update({name: getattr(first, name) for name in names})
         vars(self).update(draws=max(model.draws for model in self.models))
