@@ -140,7 +140,8 @@ class Search:
         # At the best stock, this share of the paths runs short in a period. Where they are few, one
         # period cannot tell two orders apart, and the policy, which is judged on many, decides.
         short = 1 - items.critical_ratio
-        doubt = _DOUBT * items.shortage_cost * items.pack * np.sqrt(short / group.window.shape[1])
+        units = np.sqrt(items.pack * items.least_order)
+        doubt = _DOUBT * items.shortage_cost * units * np.sqrt(short / group.window.shape[1])
         safety, each_step = self._settled(short)
         stock = each_step * item.parts / item.holding_cost + group.rate / 2
         stock[~np.isfinite(stock) | (item.life is not None)] = np.nan
