@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from types import EllipsisType
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from tcnjax.config import Reading
+from tcnjax.data.calendar.features import days_ahead
 from tcnjax.data.history import History
 from tcnjax.data.later import (
     check_named_ids,
@@ -106,17 +106,20 @@ class Stock:
         return [note for note in notes if note.subject in UNKNOWN]
 
 
-def arrivals(history: History, series: Sizes | EllipsisType, leads: Amounts) -> pd.Index:
+def arrivals(history: History, series: Sizes, leads: Amounts) -> pd.Index:
     """The times of ``leads``, which need not be whole. Within a step of several days, it is the
-    nearest day."""
-    steps, within = np.divmod(leads, 1)
-    begin: Any = history.times_ahead(series, steps.astype(int))
-    if not within.any() or begin.dtype.kind != "M":
-        return begin
-    times = begin + (history.times_ahead(series, steps.astype(int) + 1) - begin) * within
-    if history.grid.days > 1:
-        times = times.round("D", np.ones(len(times), bool), "shift_forward")
-    return begin.where(within == 0, times)
+    nearest of the days that the step covers."""
+    steps, within = np.floor(leads).astype(int), leads % 1
+    stamps: Any = history.times_ahead(series, steps)
+    if not within.any() or stamps.dtype.kind != "M":
+        return stamps
+    if history.grid.unit == "clock" or history.grid.days < 1.5:
+        times = stamps + (history.times_ahead(series, steps + 1) - stamps) * within
+    else:
+        first, after = days_ahead(history, series, steps)
+        times = pd.DatetimeIndex((first + np.rint((after - first) * within)).astype("M8[D]"))
+        times = times.tz_localize(stamps.tz, np.ones(len(times), bool), "shift_forward")
+    return stamps.where(within == 0, times.as_unit(stamps.unit))
 
 
 def _read_due(
@@ -158,11 +161,10 @@ def _read_due(
     series, quantity = series[kept], quantity[kept]
     step = steps_at(history, series, times[kept]) - history.lengths[series]
     if within.any() and times.dtype.kind == "M":
-        days = pd.DatetimeIndex(times[kept])
-        days = days.normalize() if history.grid.days > 1 else days
-        step -= (within[series] > 0) & (
-            days <= arrivals(history, series, step - 1 + within[series])
-        )
+        given, part = pd.DatetimeIndex(times[kept]), within[series]
+        given = given.normalize() if history.grid.days > 1.5 else given
+        missed = sum(given > arrivals(history, series, step + n + part) for n in (-1, 0))
+        step = np.where(part > 0, step - 1 + missed, step)
     np.add.at(due, (series[step < steps], step[step < steps].clip(0)), quantity[step < steps])
     faults.notes += about(
         history.ids(np.unique(series[(step < 0) & (quantity > 0)])),

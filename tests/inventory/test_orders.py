@@ -159,8 +159,9 @@ def test_overdue_stock_and_unused_columns_are_named(forecast, items, caplog):
     assert orders[0] == pytest.approx(forecast.orders(items, due=late[:0]).order[0] - 2)
 
 
-def test_an_order_within_a_step_can_be_handed_back_as_due():
-    weeks = pd.date_range("2024-01-01", periods=12, freq="W-MON", tz="Europe/Berlin")
+@pytest.mark.parametrize("freq", ["W-MON", "W-SUN"])  # the same weeks, by their first and last day
+def test_an_order_within_a_step_can_be_handed_back_as_due(freq):
+    weeks = pd.date_range("2024-01-01", periods=12, freq=freq, tz="Europe/Berlin")
     table = pd.DataFrame({"unique_id": "a", "ds": weeks, "y": 70.5})
     forecast = tj.Forecaster("seasonalnaive", horizon=4).fit(table).predict()
     items = pd.DataFrame(

@@ -147,6 +147,13 @@ class Calendar:
         return begin, end
 
 
+def days_ahead(history: History, series: ragged.Sizes, leads: ragged.Sizes) -> tuple[Days, Days]:
+    """``Calendar.days_covered`` for steps that are counted from the first to forecast."""
+    ticks = (history.first_ticks + history.lengths)[series] + leads
+    calendar = Calendar(stamps_end=_stamps_end(history))
+    return calendar.days_covered(history.grid, ticks, history.anchors[series])
+
+
 def reachable_times(
     history: History, before: int, after: int
 ) -> tuple[Int[np.ndarray, " times"], Int[np.ndarray, " times"], Int[np.ndarray, " series"]]:
