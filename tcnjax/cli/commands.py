@@ -47,6 +47,10 @@ Total = Annotated[
         "or a table with the number of steps for each id."
     ),
 ]
+Actuals = Annotated[
+    bool,
+    Parameter(negative=(), help="With --per, add what has been sold to the period that has begun."),
+]
 Per = Annotated[
     str | None,
     Parameter(
@@ -68,6 +72,7 @@ def forecast(
     quantiles: Quantiles = _USUAL,
     total: Total = None,
     per: Per = None,
+    actuals: Actuals = False,
     by: By = (),
     plot: Plot = None,
     plan_reading: PlanFlags = Reading(),
@@ -77,13 +82,13 @@ def forecast(
 
     levels = _levels(quantiles)
     check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
-    span = _span(total, per, output, setup.horizon)
+    span = _span(total, per, actuals, output, setup.horizon)
     startup.start()
     from tcnjax.cli.run import Run
 
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
     run = Run(model, file, with_flags(plan, plan_reading), start, output, level=_columns(model, by))
-    _write_forecast(run, levels, span, per, plot)
+    _write_forecast(run, levels, span, per, actuals, plot)
 
 
 def fit(
@@ -118,6 +123,7 @@ def predict(
     quantiles: Quantiles = _USUAL,
     total: Total = None,
     per: Per = None,
+    actuals: Actuals = False,
     by: By = (),
     plot: Plot = None,
     seed: int | None = None,
@@ -144,14 +150,14 @@ def predict(
     from tcnjax.cli.run import Run
 
     loaded = tj.Forecaster.load(model)
-    columns, span = _columns(loaded, by), _span(total, per, output, loaded.horizon)
+    columns, span = _columns(loaded, by), _span(total, per, actuals, output, loaded.horizon)
     if file is None:
         logger.info(summary(loaded._fitted.table))
     planned = with_flags(plan, Reading() if file else reading, plan_reading)
     run = Run(
         loaded, file, planned, start, output, [model], None, seed, changes_of(reading), columns
     )
-    _write_forecast(run, levels, span, per, plot)
+    _write_forecast(run, levels, span, per, actuals, plot)
 
 
 def backtest(
@@ -287,13 +293,17 @@ def _columns(model: "tj.Forecaster", by: Sequence[str]) -> Sequence[str] | None:
     return model._config.covariates.level(level_of(",".join(by))) if by else None
 
 
-def _span(total: str | None, per: str | None, output: Path | None, horizon: int) -> dict[str, Any]:
+def _span(
+    total: str | None, per: str | None, actuals: bool, output: Path | None, horizon: int
+) -> dict[str, Any]:
     """The arguments of ``Forecast.total`` for ``--total``, checked as far as is possible early."""
     from tcnjax.cli.output import check_outputs
     from tcnjax.times.grid import Grid
 
     if per is not None:
         Grid.parse(per)
+    elif actuals:
+        raise InputError("--actuals completes a calendar period. Name one with --per, as MS.")
     if total is None:
         return {}
     if per is not None:
@@ -317,7 +327,12 @@ def _space(items: Sequence[str]) -> dict[str, Any] | None:
 
 
 def _write_forecast(
-    run: "Run", levels: list[float], span: dict[str, Any], per: str | None, plot: Path | None
+    run: "Run",
+    levels: list[float],
+    span: dict[str, Any],
+    per: str | None,
+    actuals: bool,
+    plot: Path | None,
 ) -> None:
     from tcnjax.inventory.cells import read_numbers
     from tcnjax.io.files import read_cells
@@ -328,7 +343,10 @@ def _write_forecast(
 
     def produce(result: "tj.Forecast") -> tuple[Any, list[Note]]:
         own = span if cells is None else {"length": read_numbers(cells, result._history)}
-        frame = result.total(quantiles=levels, **own) if own else result.to_frame(levels, freq=per)
-        return frame, []
+        if own:
+            return result.total(quantiles=levels, **own), []
+        return result.to_frame(levels, freq=per, actuals=actuals), []
 
-    replace(run, inputs=[*run.inputs, lengths], options=(levels, span, per)).write(produce, plot)
+    replace(run, inputs=[*run.inputs, lengths], options=(levels, span, per, actuals)).write(
+        produce, plot
+    )

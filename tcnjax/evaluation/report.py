@@ -24,6 +24,7 @@ _SHOWN = 2  # series that are drawn of each kind
 _FIRST = 10  # series that are to be looked at first
 _LISTED = 50  # rows of anomalies
 _MOST_SERIES = 1000  # rows of series
+_ERRATIC = 1.25  # times the WQL of all series
 _BIASED = 0.2  # a series with more bias than this is named in the report
 _COVERED = 0.6  # so is one with less coverage
 
@@ -56,7 +57,7 @@ def write_report(path: Path, data: ReportData) -> None:
         ),
         overview=_table(pd.DataFrame(overview).rename_axis("Model")),
         notes="\n".join(f'<p class="note">{escape(note)}</p>' for note in data.notes),
-        first=_table(_look_at_first(by_series[:_FIRST])),
+        first=_table(_look_at_first(by_series)),
         windows=_table(_by_window(data, model)),
         levels=_levels(data.levels),
         calibration=_image(calibration_curves(scores), "Calibration curves"),
@@ -122,14 +123,20 @@ def _by_window(data: ReportData, model: Scores) -> pd.DataFrame:
     return shown.set_axis(pd.Index(dates, name="Test dates"))
 
 
-def _look_at_first(table: pd.DataFrame) -> pd.DataFrame:
+def _look_at_first(every: pd.DataFrame) -> pd.DataFrame:
+    table, size = every[:_FIRST], every["y"].abs()
+    usual = (every["wql"] * size).sum() / (size.sum() or np.nan)
     faults = {
         "too high": table["mean"] - table["y"] > _BIASED * table["y"].abs(),
         "too low": table["y"] - table["mean"] > _BIASED * table["y"].abs(),
         "worse than naive": table["wql"] > table["naive_wql"],
         "ranges too narrow": table["coverage80"] < _COVERED,
     }
-    why = [", ".join(row.index[row]) or "large" for _, row in pd.DataFrame(faults).iterrows()]
+    named = np.array([", ".join(row.index[row]) for _, row in pd.DataFrame(faults).iterrows()])
+    other = np.where(
+        table["wql"] > _ERRATIC * usual, "varies more than most", "high volume, usual error"
+    )
+    why = np.where(named != "", named, other)
     return _scores(table)[["Share of all error", "Actual", "Forecast"]].assign(Why=why)
 
 

@@ -127,6 +127,7 @@ class Forecast:
         *,
         level: Sequence[float] | None = None,
         freq: str | None = None,
+        actuals: bool = False,
     ) -> Any:
         """Give the mean and quantiles as a table, with a row for each series and step.
 
@@ -136,13 +137,17 @@ class Forecast:
                 as utilsforecast expects.
             freq: Give totals by calendar period, such as ``"W-SUN"`` or ``"MS"``, from the paths.
                 ``steps`` counts the steps in each, and ``partial`` marks a period that the
-                forecast covers only in part. Default: single steps.
+                forecast covers only in part. A week is split between months by its days.
+                Default: single steps.
+            actuals: Add what has been ``sold`` to the period that has begun. It stays ``partial``
+                if one of its values is not known. Default: no.
 
         Returns:
             The frame.
 
         Raises:
-            InputError: A level is out of range, both kinds are given, or ``freq`` is too short.
+            InputError: A level is out of range, both kinds are given, ``freq`` is too short, or
+                ``actuals`` has none.
 
         Example:
             >>> list(forecast.to_frame([0.9]))
@@ -152,9 +157,13 @@ class Forecast:
             >>> list(forecast.to_frame([0.9], freq="W-SUN"))
             ['unique_id', 'ds', 'mean', 'q0.9', 'steps', 'partial']
         """
+        if actuals and freq is None:
+            raise InputError(
+                "actuals completes a calendar period. Name one in freq (--per), as MS."
+            )
         if level is None:
             quantiles = USUAL_QUANTILES if quantiles is None else quantiles
-            return self._kind.convert(self._frame(quantiles, freq))
+            return self._kind.convert(self._frame(quantiles, freq, actuals))
         if quantiles is not None:
             raise InputError("Give quantiles or level, not both.")
         ends: dict[str, float] = {}
@@ -164,7 +173,7 @@ class Forecast:
             for side, sign in (("lo", -1), ("hi", 1)):
                 ends[f"{self.name}-{side}-{percent}"] = 0.5 + sign * float(percent) / 200
         names = {"mean": self.name} | {f"q{q:.10g}": name for name, q in ends.items()}
-        frame = self._frame(list(ends.values()), freq).rename(columns=names)
+        frame = self._frame(list(ends.values()), freq, actuals).rename(columns=names)
         return self._kind.convert(frame.drop(columns=self._history.keys.columns[1:]))
 
     def paths(self, count: int = 200) -> Paths:
@@ -374,15 +383,20 @@ class Forecast:
         keys = self._history.keys.take(series).reset_index(drop=True)
         return keys.assign(ds=self._history.times_ahead(series, step))
 
-    def _frame(self, quantiles: Sequence[float], freq: str | None = None) -> pd.DataFrame:
+    def _frame(
+        self, quantiles: Sequence[float], freq: str | None = None, actuals: bool = False
+    ) -> pd.DataFrame:
         levels = check_levels(quantiles)
         if freq is None:
             columns = quantile_columns(levels, self._marginals.quantiles(levels))
             return self._keys().join(pd.DataFrame({"mean": self._mean.ravel(), **columns}))
-        spans, stamps, partial = calendar_periods(self._history, self.horizon, freq)
+        spans, stamps, partial, sold = calendar_periods(
+            self._history, self.horizon, freq, bool(actuals)
+        )
         steps = spans.stops - spans.starts
-        columns = self._totals(spans, levels, USUAL_PATHS)
+        columns = {k: v + sold.ravel() for k, v in self._totals(spans, levels, USUAL_PATHS).items()}
         columns |= {"steps": steps.ravel(), "partial": partial.ravel()}
+        columns |= {"sold": sold.ravel()} if actuals else {}
         keys = self._history.keys.take(np.nonzero(steps)[0]).reset_index(drop=True)
         return keys.assign(ds=stamps, **{k: v[steps.ravel() > 0] for k, v in columns.items()})
 
@@ -400,7 +414,7 @@ class Forecast:
             self._paths.each(rank, count, some.steps)
             mean[:, own] = some.sums(self._mean_during(some.steps)[:, None], slice(None))[:, 0]
 
-        size = max(self._paths.steps_at_once // int(np.max(spans.stops - spans.starts)), 1)
+        size = max(self._paths.steps_at_once // int(np.ceil(np.max(spans.stops - spans.starts))), 1)
         for first in range(0, spans.starts.shape[1], size):
             add_up(slice(first, first + size))
         return {"mean": mean.ravel(), **quantile_columns(levels, values)}

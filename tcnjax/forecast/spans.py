@@ -6,22 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Shaped
 
 from tcnjax.config import Reading
 from tcnjax.data import ragged
 from tcnjax.data.aggregation import period_stamps
+from tcnjax.data.calendar.features import days_ahead
 from tcnjax.data.history import History
 from tcnjax.data.origins import span_of, steps_to
 from tcnjax.errors import InputError, check_span, check_whole, listing
 from tcnjax.io.raw import as_text
 from tcnjax.times.grid import Grid
 
-Edges = Int[np.ndarray, "series spans"]
+Edges = Shaped[np.ndarray, "series spans"]
 
 
 class Spans(NamedTuple):
-    """Each runs from step ``starts`` up to, but without, step ``stops``. Some may be empty."""
+    """Each runs from step ``starts`` up to, but without, step ``stops``. Some may be empty, and
+    some may hold only a part of a step."""
 
     starts: Edges
     stops: Edges
@@ -30,15 +32,17 @@ class Spans(NamedTuple):
     def steps(self) -> slice:
         """The steps that any of them holds."""
         held = self.stops > self.starts
-        return slice(int(self.starts[held].min()), int(self.stops[held].max()))
+        return slice(int(self.starts[held].min()), int(np.ceil(self.stops[held].max())))
 
     def sums(
         self, values: Float[np.ndarray, "rows paths steps"], rows: slice
     ) -> Float[np.ndarray, "rows paths spans"]:
         """The sums of ``values``, which are those of the series ``rows`` at ``steps``."""
         steps = np.arange(self.steps.start, self.steps.stop)[:, None]
-        inside = (steps >= self.starts[rows, None]) & (steps < self.stops[rows, None])
-        return values.astype(float) @ inside.astype(float)
+        inside = np.minimum(steps + 1, self.stops[rows, None]) - np.maximum(
+            steps, self.starts[rows, None]
+        )
+        return values.astype(float) @ inside.clip(0).astype(float)
 
 
 class Periods(NamedTuple):
@@ -47,6 +51,7 @@ class Periods(NamedTuple):
     spans: Spans
     stamps: pd.Index  # of the spans that are not empty
     partial: Bool[np.ndarray, "series spans"]
+    sold: Float[np.ndarray, "series spans"]  # before the forecast begins
 
 
 def for_each_series(history: History, given: Any, what: str) -> Float[np.ndarray, " series"]:
@@ -108,8 +113,9 @@ def _whole_steps(history: History, given: Any, what: str, least: int) -> ragged.
     return numbers.astype(int)
 
 
-def calendar_periods(history: History, horizon: int, freq: Any) -> Periods:
-    """A step counts toward the period that its stamp falls in."""
+def calendar_periods(history: History, horizon: int, freq: Any, actuals: bool) -> Periods:
+    """A step counts toward the period that its stamp falls in, but a week is split between months
+    by its days. With ``actuals``, the first period has the history's values too."""
     period, grid = Grid.parse(freq), history.grid
     if "step" in (grid.unit, period.unit):
         raise InputError(
@@ -118,15 +124,26 @@ def calendar_periods(history: History, horizon: int, freq: Any) -> Periods:
         )
     if period.days < 0.99 * grid.days:
         raise InputError(f"The forecast is in steps of {grid}, so it has no totals by {period}.")
-    series, step = ragged.ranges(np.full(len(history), horizon + 2))  # with a step on either side
-    times = history.times_ahead(series, step - 1)
+    pieces = grid.count if (grid.unit, period.unit) == ("day", "month") else 1
+    back = 1 + actuals * int(1.1 * period.days / grid.days + 1)  # a step more than a period holds
+    series, step = ragged.ranges(np.full(len(history), back + horizon + 1))
+    times = history.times_ahead(series, step - back)
+    if pieces > 1:
+        days = days_ahead(history, series, step - back)[0][:, None] + np.arange(pieces)
+        own = pd.DatetimeIndex(days.ravel().astype("M8[D]")).as_unit(grid.resolution)
+        times = own.tz_localize(
+            getattr(times, "tz", None), np.ones(days.size, bool), "shift_forward"
+        )
     codes, stamps = period_stamps(pd.Series(times), freq)
-    codes = codes.reshape(len(history), -1)
-    inside = codes[:, 1:-1]
+    before, inside, after = np.hsplit(codes.reshape(len(history), -1), [back * pieces, -pieces])
     numbers = np.cumsum(np.diff(inside, prepend=inside[:, :1]) != 0, 1)
     sizes = np.zeros((len(history), numbers.max() + 1), int)
     np.add.at(sizes, (np.arange(len(history))[:, None], numbers), 1)
-    stops = np.cumsum(sizes, 1)
-    own = np.take_along_axis(inside, stops - 1, 1)
-    partial = (own == codes[:, :1]) | (own == codes[:, -1:])
-    return Periods(Spans(stops - sizes, stops), stamps[own[sizes > 0]], partial)
+    stops, begun = np.cumsum(sizes, 1), before == inside[:, :1]
+    ends = np.take_along_axis(inside, stops - 1, 1)
+    past = history.window(history.y, history.lengths - back, back).repeat(pieces, 1) / pieces
+    known, partial, sold = actuals & ~np.isnan(past), ends == after[:, :1], np.zeros(sizes.shape)
+    partial[:, 0] |= (begun & ~known).any(1)
+    sold[:, 0] = np.sum(past, 1, where=begun & known)
+    edges = (x / pieces if pieces > 1 else x for x in (stops - sizes, stops))
+    return Periods(Spans(*edges), stamps[ends[sizes > 0]], partial, sold)

@@ -89,7 +89,9 @@ def order_table(history: History, demand: Demand, stock: Stock) -> tuple[pd.Data
             changed,
             lambda _, rows, own: expect(rows, own, order[rows]),
         )
-    frame = history.keys.assign(order=order, ds=arrivals(history, np.arange(len(items)), items.lead_time))
+    frame = history.keys.assign(
+        order=order, ds=arrivals(history, np.arange(len(items)), items.lead_time)
+    )
     frame = frame.assign(**dict(zip(Outcomes._fields, expected, strict=True)))
     for series, subject, why in (
         (np.isnan(found.order), "between", "no order was found between its minimum and maximum"),

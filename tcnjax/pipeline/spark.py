@@ -74,9 +74,12 @@ class SparkForecast:
         *,
         level: Sequence[float] | None = None,
         freq: str | None = None,
+        actuals: bool = False,
     ) -> Any:
         """As ``Forecast.to_frame``."""
-        return self._frame(partial(Forecast.to_frame, quantiles=quantiles, level=level, freq=freq))
+        return self._frame(
+            partial(Forecast.to_frame, quantiles=quantiles, level=level, freq=freq, actuals=actuals)
+        )
 
     def total(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+from jaxtyping import Float
 
 from tcnjax import metrics
 from tcnjax.config import Reading
@@ -26,6 +27,7 @@ from tcnjax.uncertainty.marginals import Marginals
 
 RECORD_COLUMNS = ("dates", "values", "wql", "naive_wql", "bias", "coverage80", "drift")
 _MOST_SERIES = 2000  # that are scored, so that an update is quick
+_LARGEST = 100  # that are always looked at for drift
 _SHARED = 0.1  # the correlation that is assumed between the errors of two series
 _POOLED = 8  # the latest updates that are tested together
 _DEVIATIONS = 3  # the test's bar
@@ -83,10 +85,14 @@ def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
     series = np.flatnonzero((own >= 0) & (origins > 0) & (origins < history.lengths))
     if not len(series):
         return None
-    series = np.sort(np.random.default_rng(0).permutation(series)[:_MOST_SERIES])
+    drawn = np.random.default_rng(0).permutation(series)[:_MOST_SERIES]
+    recent = np.abs(history.window(history.y, origins - horizon, horizon)[series])
+    largest = series[np.argsort(-np.nansum(recent, 1), kind="stable")[:_LARGEST]]
+    stands_for, series = len(series) / len(drawn), np.union1d(drawn, largest)
     past = history.select(series, origins[series] + horizon).until(origins[series])
     past = replace(past, y=values_of(old, past))
-    y = values_after(fitted.cleaned(history.select(series)).history, past, horizon)
+    every = values_after(fitted.cleaned(history.select(series)).history, past, horizon)
+    y = np.where(np.isin(series, drawn)[:, None], every, np.nan)
     if not (seen := ~np.isnan(y)).any():
         return None
     forecast = fitted.base_forecast(fitted.cleaned(past), fitted.config.training.seed)
@@ -95,19 +101,40 @@ def _score(fitted: FittedModel, history: History) -> dict[str, Any] | None:
     naive = Marginals(knots, forecast._marginals.floor).quantiles(DECILES)
     (rows, leads), steps = np.nonzero(seen), np.flatnonzero(seen.any(0))
     alike = np.take(fitted.residuals.correlation, np.abs(steps[:, None] - steps)).clip(0).mean()
+    volume = np.abs(forecast._mean).mean(1) * np.where(np.isin(series, largest), 1, stands_for)
     return {
         "dates": span_of(past.times_ahead(rows, leads)),
         "values": len(rows),
         "naive_wql": metrics.wql(y, naive, DECILES),
         **{k: v for k, v in scores.summary().items() if k in RECORD_COLUMNS},
-        "rank": float(scipy.special.ndtr(scores.marginals.bounds(y))[seen].mean()),
-        "evidence": float(1 / alike / (_SHARED + (1 - _SHARED) * len(steps) / len(rows))),
+        **_signs(scores, np.ones(len(y)), alike),
+        "by volume": _signs(replace(scores, y=every), volume + 1e-30, alike),
+    }
+
+
+def _signs(scores: Scores, weights: Float[np.ndarray, " series"], alike: float) -> dict[str, float]:
+    """The signs of drift, and for how many independent values they stand. ``alike`` is the mean
+    correlation of a series' errors."""
+    seen = ~np.isnan(scores.y)
+    each = np.broadcast_to(weights[:, None], seen.shape)[seen].astype(float)
+    rank = scipy.special.ndtr(scores.marginals.bounds(scores.y)).mean(-1)
+    series = each.sum() ** 2 / (each**2).sum() / seen.any(0).sum()
+    return {
+        "rank": float(np.average(rank[seen], weights=each)),
+        "coverage80": float(np.average(scores.inside[seen], weights=each)),
+        "evidence": float(1 / alike / (_SHARED + (1 - _SHARED) / series)),
     }
 
 
 def _has_drifted(record: Sequence[dict[str, Any]]) -> bool:
-    """Whether some run of the updates since the fit is off by much, and by more than luck."""
-    latest = pd.DataFrame([*takewhile(lambda line: "refitted" not in line, record[::-1])][:_POOLED])
+    """Whether the updates since the fit are off: counting each value alike, or by volume."""
+    lines = [*takewhile(lambda line: "refitted" not in line, record[::-1])][:_POOLED]
+    weighed = [line["by volume"] for line in lines if "by volume" in line]
+    return _is_off(pd.DataFrame(lines)) or _is_off(pd.DataFrame(weighed))
+
+
+def _is_off(latest: pd.DataFrame) -> bool:
+    """Whether some run of the ``latest`` updates is off by much, and by more than luck."""
     evidence = latest["evidence"].cumsum()
     for name, (honest, deviation, least) in _SIGNS.items():
         off = (((latest[name] - honest) * latest["evidence"]).cumsum() / evidence).abs()

@@ -102,6 +102,19 @@ def test_drift_is_reported_after_a_change_and_not_before(growth):
     assert calls_for_refit(model._fitted) == (growth > 1) and not calls_for_refit(refitted._fitted)
 
 
+@pytest.mark.parametrize("change", [1, 0.5])
+def test_drift_of_the_best_sellers_is_found_though_they_are_not_drawn(change, monkeypatch):
+    monkeypatch.setattr("tcnjax.pipeline.update._MOST_SERIES", 10)
+    monkeypatch.setattr("tcnjax.pipeline.update._LARGEST", 5)
+    ids, steps = np.divmod(np.arange(200 * 107), 107)
+    rate = np.where(ids < 3, 20_000 * np.where(steps >= 100, change, 1), 20)
+    table = pd.DataFrame(
+        {"unique_id": ids, "ds": steps, "y": np.random.default_rng(0).poisson(rate)}
+    )
+    record = zero_shot(table[steps < 100], 7).update(table[steps >= 100]).track_record
+    assert (record.drift.tolist(), record["values"].tolist()) == ([change < 1], [70])
+
+
 def test_a_wrong_update_is_refused(fitted):
     with pytest.raises(tj.InputError, match="'s6' need the column 'brand'"):
         fitted.update(LONGER.drop(columns="brand"))

@@ -33,6 +33,34 @@ def test_calendar_totals_are_sums_of_the_paths(forecast, freq):
         assert rows.partial.equals(rows.steps < full)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_weeks_give_the_months_that_their_days_would_with_what_has_been_sold(seed):
+    rng, freq = np.random.default_rng(seed), ["MS", "QE"][seed % 2]
+    days = pd.date_range("2023-01-02", periods=7 * int(rng.integers(20, 70)))  # from a Monday
+    weeks = pd.Series(7 * rng.uniform(5, 9, len(days) // 7))
+    stamps, header = [(days[::7], "ds"), (days[6::7], "ds"), (days[6::7], "week ending")][seed % 3]
+    weekly = tj.Forecaster("seasonalnaive", horizon=20, season=2)
+    forecast = weekly.fit(pd.DataFrame({header: stamps, "y": weeks})).predict()
+    each = np.repeat([*weeks, *forecast.to_frame()["mean"]], 7) / 7
+    daily = pd.Series(each, pd.date_range(days[0], periods=len(each)))
+    ahead = daily[len(days) :].resample(freq)
+    found = forecast.to_frame(freq=freq).set_index("ds")
+    np.testing.assert_allclose(found[["mean", "steps"]].T, [ahead.sum(), ahead.size() / 7])
+    whole = forecast.to_frame(freq=freq, actuals=True).set_index("ds")
+    np.testing.assert_allclose(whole["mean"], daily.resample(freq).sum()[found.index])
+    np.testing.assert_allclose(whole["q0.9"], found["q0.9"] + whole.sold)
+    assert not whole.partial[:-1].any() and found.partial.iloc[0] == (whole.sold.iloc[0] > 0)
+
+
+def test_a_period_with_an_unknown_value_stays_partial():
+    table = pd.DataFrame({"ds": pd.date_range("2024-01-01", "2024-03-10"), "y": 2.5})
+    gap = table.assign(y=table.y.mask(table.ds == "2024-03-03"))
+    rows = (forecast_of(t, 30).to_frame(freq="MS", actuals=True).iloc[0] for t in (table, gap))
+    assert [(row.sold, row.partial) for row in rows] == [(25, False), (22.5, True)]
+    with pytest.raises(tj.InputError, match="freq"):
+        forecast_of(table, 30).to_frame(actuals=True)
+
+
 def test_a_day_of_25_hours_is_whole():
     times = pd.date_range("2024-10-01", "2024-10-26 23:00", freq="h", tz="Europe/Rome")
     hours = forecast_of(pd.DataFrame({"ds": times, "y": 2.0}), 30)
