@@ -54,8 +54,10 @@ class Search:
         self._group, items = group, group.items
         self._need = group.cycle(np.zeros(len(items))).need
         self.serving = items.in_packs(items.least_for_targets(self._need, group.asked))
-        self._spread = group.window.std(1).astype(float) + SLACK * group.window.max(1) + TINY
         self._economic = items.economic_order(group.rate * items.parts)
+        # The scale of the search. Where demand is sure, it is what 32 bits can still tell apart.
+        largest = group.window.max(1) + self._economic + items.least_order + abs(items.on_hand)
+        self._spread = group.window.std(1) + 10 * SLACK * largest
         self._extra = np.maximum(self._economic - group.rate * group.item.review, 0)
         # An order that no path needs yet can wait, unless a supplier's terms bring it forward.
         has_costs = items.shortage_cost + items.order_cost + items.shared_cost > 0

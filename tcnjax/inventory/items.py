@@ -129,7 +129,7 @@ class Items:
     def in_packs(self, amounts: np.ndarray, up: bool = True) -> np.ndarray:
         """Round ``amounts [series, ...]`` up, or down, to an order that is allowed."""
         pack, least = (x.reshape(-1, *[1] * (amounts.ndim - 1)) for x in (self.pack, self.minimum))
-        amounts = np.where(amounts > 0, np.maximum(amounts, least * up), 0)
+        amounts = np.where(amounts > SLACK * pack, np.maximum(amounts, least * up), 0)
         packs = amounts / np.where(pack > 0, pack, 1)
         packs = np.ceil(packs - SLACK) if up else np.floor(packs + SLACK)
         amounts = np.where(pack > 0, pack * packs, amounts)

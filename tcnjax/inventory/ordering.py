@@ -23,6 +23,7 @@ from tcnjax.uncertainty.paths import Paths, PathSource
 DUE_BEYOND = 64  # steps after the horizon, in which stock that is due still counts
 _FAR = 200  # steps of a long horizon that are drawn, unless a delivery needs more
 _SIZES = (8, 64)  # items at once, of a small table and of a large one
+_NOTHING = 1e-20  # less is no demand
 _VALUES = 4_000_000  # of their paths
 
 
@@ -54,7 +55,7 @@ class Demand(NamedTuple):
                 paths.swapaxes(1, 2)[wanted[rows]].astype(np.float32, copy=False),
                 free.get(),
             )
-            np.maximum(demand, 0, out=demand)
+            demand *= demand > _NOTHING
             try:
                 for number, items in enumerate(shops):
                     for chosen, group in groups(items[own], demand, mesh, size):

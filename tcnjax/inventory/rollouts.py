@@ -19,6 +19,9 @@ from tcnjax.runtime.compiler import jit_loops
 from tcnjax.runtime.mesh import DATA
 
 
+_LONGEST_WAIT = 1e5  # steps for which a unit is charged, however slowly it sells
+
+
 class Paths(NamedTuple):
     """An item's demand. It is read where it lies among all items', so that nothing is copied."""
 
@@ -29,7 +32,9 @@ class Paths(NamedTuple):
         """Of the first paths. Beyond the horizon, each goes on with another path's steps."""
         _, rows, paths = self.values.shape
         turn, row = divided(step, rows - 1)
-        first = (self.item * rows + row) * paths + divided(turn * (count + 1), paths)[1]
+        first = (self.item * rows + row) * paths + divided(turn * (count + 1), paths)[1].clip(
+            0, paths
+        )
         return jax.lax.dynamic_slice_in_dim(
             self.values.ravel(), first, count, allow_negative_indices=False
         )
@@ -163,9 +168,12 @@ def _cost_after(item: Item, policy: Policy, above: Units, rate: Any) -> Units:
     is held at a higher cost until it is sold. Each unit less brings the next order nearer, so a low
     stock never costs more than ordering at once.
     """
-    each = item.holding_cost / item.parts / (2 * rate)
-    ordering = policy.order_cost + each * jnp.maximum(above + policy.least, 0) ** 2
-    return jnp.minimum(each * above**2, ordering)
+
+    def holding(units: Units) -> Units:
+        return item.holding_cost / item.parts * units * jnp.minimum(units / rate, _LONGEST_WAIT) / 2
+
+    ordering = policy.order_cost + holding(jnp.maximum(above + policy.least, 0))
+    return jnp.minimum(holding(jnp.abs(above)), ordering)
 
 
 @functools.lru_cache(32)

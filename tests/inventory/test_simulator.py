@@ -95,6 +95,15 @@ def random_items(rng, count, scale=1.0):
     return np.float32(scale * rng.poisson(rate[:, None, None] * level)), items
 
 
+@pytest.mark.parametrize("demand", [0, 1e-33, -2, 7.5])
+def test_sure_demand_is_ordered_and_none_is_not(demand):
+    given = {"service_level": 0.9, "holding_cost": 0.1, "shortage_cost": 5, "minimum": 5}
+    given |= {"pack": [0, 2.5, 0], "backorders": [0, 0, 1], "order_cost": [0, 0, 0.1]}
+    items = items_of(3, supplier=[0, 1, 2], joint_maximum=1e4, **given)
+    found = decide(np.full((1, 4, 3), demand, np.float32), items)
+    np.testing.assert_allclose(found.order, demand * (demand > 1), rtol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 2.0**-20, 2.0**24])
 def test_any_item_gets_an_order_that_is_allowed_and_meets_its_target(scale):
