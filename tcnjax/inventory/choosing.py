@@ -82,9 +82,8 @@ class Search:
         close = self._spread / _GRAINS / grain
         best, least = descend(cost, is_open, guess / grain, stride / grain, last, close)
         if (may_wait := is_open & jumps & (self.serving == 0)).any():
-            is_open = is_open & ~(
-                may_wait & (self.costs(np.zeros((len(low), CANDIDATES)), may_wait)[:, 0] <= least)
-            )
+            waiting = self.costs(np.zeros((len(low), CANDIDATES)), may_wait)[:, 0]
+            is_open = is_open & ~(may_wait & (waiting <= least))
         return np.where(is_open, low + best * grain, self.serving)
 
     def costs(self, orders: Candidates, wanted: Flags) -> Candidates:
@@ -131,9 +130,10 @@ class Search:
         count = 1 + periods(np.maximum(settling, followed))
         if item.life is None:
             return np.ones_like(count), count, np.ones_like(count)
-        # Orders come in a rhythm here. Fading out over one beat makes its phase irrelevant.
-        life, fading = periods(item.life), periods(item.life)
-        return life + 1, np.maximum(count, life + 1) + life + fading - 1, fading
+        # Waste and orders recur with the shelf life. The cost fades out over one, so that it does
+        # not matter where in that rhythm the simulation ends.
+        life = periods(item.life)
+        return life + 1, np.maximum(count, life + 1) + 2 * life - 1, life
 
     @cached_property
     def _trial(self) -> Trial:

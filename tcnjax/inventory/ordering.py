@@ -85,25 +85,16 @@ def order_table(history: History, demand: Demand, stock: Stock) -> tuple[pd.Data
     (found,) = orders_for(demand, [items], usable, expect)
     order = np.nan_to_num(found.order)
     if (changed := order != found.alone).any():
-        demand.each(
-            [items],
-            changed,
-            lambda _, rows, own: expect(rows, own, order[rows]),
-        )
+        demand.each([items], changed, lambda _, rows, own: expect(rows, own, order[rows]))
     frame = history.keys.assign(
         order=order, ds=arrivals(history, np.arange(len(items)), items.lead_time)
     )
     frame = frame.assign(**dict(zip(Outcomes._fields, expected, strict=True)))
-    for series, subject, why in (
-        (np.isnan(found.order), "between", "no order was found between its minimum and maximum"),
-        (
-            found.order < found.serving * (1 - SLACK),
-            "target",
-            "its maximum is too low for their targets",
-        ),
-    ):
-        text = f"The supplier of $ids holds their orders back: {why}."
-        notes += about(history.ids(series), "supplier_limit", text, subject=subject)
+    text = "Ordered nothing of $ids: no order was found between their supplier's two limits."
+    notes += about(history.ids(np.isnan(found.order)), "supplier_limit", text, subject="between")
+    text = "The orders of $ids miss their targets, since their supplier's maximum is too low."
+    missed = found.order < found.serving * (1 - SLACK)
+    notes += about(history.ids(missed), "supplier_limit", text, subject="target")
     text = "The supplier's limits or order cost changed the orders of $count items: $ids."
     notes += about(history.ids(changed), "supplier_limit", text, "info")
     return frame[usable].reset_index(drop=True), notes

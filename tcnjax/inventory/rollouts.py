@@ -18,8 +18,8 @@ from tcnjax.runtime.building import Program
 from tcnjax.runtime.compiler import jit_loops
 from tcnjax.runtime.mesh import DATA
 
-
-_LONGEST_WAIT = 1e5  # steps for which a unit is charged, however slowly it sells
+Each = Any  # [candidates]
+_LONGEST_WAIT = 1e5  # the most steps for which a unit is charged, however slowly it sells
 
 
 class Paths(NamedTuple):
@@ -32,9 +32,8 @@ class Paths(NamedTuple):
         """Of the first paths. Beyond the horizon, each goes on with another path's steps."""
         _, rows, paths = self.values.shape
         turn, row = divided(step, rows - 1)
-        first = (self.item * rows + row) * paths + divided(turn * (count + 1), paths)[1].clip(
-            0, paths
-        )
+        shift = divided(turn * (count + 1), paths)[1].clip(0, paths)
+        first = (self.item * rows + row) * paths + shift
         return jax.lax.dynamic_slice_in_dim(
             self.values.ravel(), first, count, allow_negative_indices=False
         )
@@ -56,9 +55,9 @@ class Policy(NamedTuple):
 class Trial(NamedTuple):
     """Candidates, and what counts in their cost. Review period 0 begins when the order arrives."""
 
-    order: Any  # [candidates]; NaN leaves it to the policy
-    safety: Any  # [candidates]
-    on_hand: Any  # [candidates]
+    order: Each  # NaN leaves it to the policy
+    safety: Each
+    on_hand: Each
     spread: Any  # the paths begin with 0 to this many grains more
     grain: Any
     skipped: Any  # review periods that do not count
@@ -106,10 +105,8 @@ def costs(
     kept: int, count: int, demand: Paths, steps: Any, item: Item, policy: Policy, trial: Trial
 ) -> Float[Array, " candidates"]:
     """Each candidate's mean cost on ``count`` paths, with later orders by the policy."""
-    item, periods = (
-        item._replace(on_hand=trial.on_hand[:, None]),
-        (steps - item.lead) // item.review,
-    )
+    item = item._replace(on_hand=trial.on_hand[:, None])
+    periods = (steps - item.lead) // item.review
 
     def weight(period: Any) -> Any:
         return (period >= trial.skipped) * jnp.clip((periods - period) * (1 / trial.fading), 0, 1)
@@ -152,7 +149,9 @@ def _later_order(item: Item, policy: Policy, safety: Any, shelf: Shelf, step: An
     left = supply + simulator.ordered(item, shelf, step - 1) - gone
     level = after - then + safety * jnp.sqrt(jnp.maximum((after - now) / policy.usual, 1e-12))
     missing = level - jnp.where(item.backorders, left, jnp.maximum(left, 0))
-    if item.life is not None:  # The safety stock is bought bit by bit, so that it spoils so too.
+    if (
+        item.life is not None
+    ):  # The safety stock is bought bit by bit, and so does not spoil at once.
         bit = jnp.maximum(level - (after - then), 0) * jnp.sqrt(served / item.life)
         most = jnp.maximum(after - then + bit - policy.pack / 2, policy.least)
         missing = jnp.where(item.backorders, missing, jnp.minimum(missing, most))
