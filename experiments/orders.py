@@ -2,8 +2,9 @@
 
     python -m experiments.orders --data FOLDER
 
-The items are ordered daily for 84 days, and take two days to come. M5 has no costs or shelf lives,
-so they are made up. The folder holds m5_foods3_tx3.parquet; experiments.prepare makes it.
+The items are ordered for 84 days, mostly daily, and take two days to come. M5 has no costs or shelf
+lives, so they are made up. The folder holds m5_foods3_tx3.parquet; experiments.prepare makes
+it.
 """
 
 import argparse
@@ -19,6 +20,7 @@ USUAL = {"holding_cost": 0.05, "shortage_cost": 2.0}
 SHOPS = {
     "usual costs": USUAL,
     "cheap shelves": {"holding_cost": 0.01, "shortage_cost": 4.0},
+    "ordered weekly": {"review": 7, "holding_cost": 0.02, "shortage_cost": 1.0},
     "an order costs 3": USUAL | {"order_cost": 3.0},
     "keeps for 3 days": USUAL | {"shelf_life": 3, "unit_cost": 1.0},
 }

@@ -130,7 +130,7 @@ def calendar_periods(history: History, horizon: int, freq: Any, actuals: bool) -
     times = history.times_ahead(series, step - back)
     if pieces > 1:
         days = days_ahead(history, series, step - back)[0][:, None] + np.arange(pieces)
-        own = pd.DatetimeIndex(days.ravel().astype("M8[D]")).as_unit(grid.resolution)
+        own = pd.DatetimeIndex(days.ravel().astype("M8[D]")).as_unit("us")
         times = own.tz_localize(
             getattr(times, "tz", None), np.ones(days.size, bool), "shift_forward"
         )

@@ -1,5 +1,7 @@
 """The simulator against a shelf of dated units, its gradients, and its orders on any input."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 import tcnjax as tj
 from tcnjax import core
+from tcnjax.inventory import rollouts
 from tcnjax.inventory.replaying import Shop
 from tests.inventory.shelves import decide, items_of
 
@@ -116,3 +119,13 @@ def test_any_item_gets_an_order_that_is_allowed_and_meets_its_target(scale):
     assert (found.expected_waste <= found.order * np.isfinite(items.shelf_life) * (1 + 1e-6)).all()
     rows = np.arange(0, 300, 7)  # and it does not depend on the other items
     np.testing.assert_array_equal(decide(demand[rows], items[rows]).order, found.order[rows])
+
+
+@pytest.mark.slow
+def test_an_accelerators_form_gives_the_same_orders(monkeypatch):
+    demand, items = random_items(np.random.default_rng(1), 24)
+    expected = decide(demand, items)
+    monkeypatch.setattr(rollouts, "on_cpu", lambda: False)
+    monkeypatch.setattr(rollouts, "program", functools.cache(rollouts.program.__wrapped__))
+    for name, values in vars(decide(demand, items)).items():
+        np.testing.assert_allclose(values, vars(expected)[name], rtol=0.01, atol=0.05)
