@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
+from tcnjax import threads
 from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
 from tcnjax.inventory import suppliers
@@ -51,11 +52,9 @@ class Demand(NamedTuple):
         def some(rows: slice, paths: Paths) -> None:
             if not (own := numbers[rows][wanted[rows]]).size:
                 return
-            demand, mesh = (
-                paths.swapaxes(1, 2)[wanted[rows]].astype(np.float32, copy=False),
-                free.get(),
-            )
+            demand = paths.swapaxes(1, 2)[wanted[rows]].astype(np.float32, copy=False)
             demand *= demand > _NOTHING
+            mesh = free.get()
             try:
                 for number, items in enumerate(shops):
                     for chosen, group in groups(items[own], demand, mesh, size):
@@ -63,7 +62,8 @@ class Demand(NamedTuple):
             finally:
                 free.put(mesh)
 
-        self.source.each(some, self.paths, slice(0, steps), size)
+        with threads.at_most(min(threads.count(), 2 * free.qsize())):  # each holds many paths
+            self.source.each(some, self.paths, slice(0, steps), size)
 
 
 class Orders(NamedTuple):

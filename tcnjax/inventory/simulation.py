@@ -226,10 +226,8 @@ def simulate(
     for step, (fitted, forecast) in zip(
         (periods - backs).tolist(), rolling(backs.tolist()), strict=True
     ):
-        begun, seen = (
-            history.positions(forecast._history.names),
-            fitted.cleaned(forecast._history).history,
-        )
+        begun = history.positions(forecast._history.names)
+        seen = fitted.cleaned(forecast._history).history
         states = [shop.before(step)[begun] for shop in own]
         found = orders_for(forecast._demand(), states, ordering[begun, step])
         recent = np.full((len(read), length), np.nan)
