@@ -147,8 +147,8 @@ def inventory_cost(
     Args:
         demand: The demand of each step.
         orders: What is ordered at each step. Only the reviews are read.
-        levels: In place of ``orders``: each review orders what brings the stock and all that is on
-            its way up to that step's level.
+        levels: In place of ``orders``: each review orders what brings the stock, and all that
+            comes before the next order does, up to that step's level.
         holding_cost: For a unit that is left at a step's end.
         shortage_cost: For a lost sale, or for a unit that waits for a step.
         on_hand: The stock before the first step. Default: 0.

@@ -313,8 +313,10 @@ class Forecast:
             InputError: A table cannot be read, or no item can be ordered.
 
         Example:
-            >>> list(forecast.orders(items))[:4]
-            ['unique_id', 'order', 'ds', 'stockout_probability']
+            >>> print(*(columns := list(forecast.orders(items)))[:5])
+            unique_id order ds stockout_probability expected_shortage
+            >>> print(*columns[5:])
+            expected_stock shortage_before expected_cost expected_waste
         """
         frame, notes = self._orders(Stock.of(items, due, suppliers, columns, reading), paths)
         tell(notes)

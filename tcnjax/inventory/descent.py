@@ -17,7 +17,7 @@ def descend(
     guess: Amounts,
     stride: Amounts,
     last: Amounts,
-    close: Amounts | float = 0,
+    close: Amounts,
 ) -> tuple[Amounts, Amounts]:
     """The whole number from 0 to ``last`` with the least ``cost``, and that cost.
 

@@ -110,7 +110,8 @@ def orders_for(
     orders that its items would get alone."""
     alone, serving = np.zeros((2, len(shops), len(wanted)))
     if points := suppliers.POINTS * bool(shops[0].supplier.any()):
-        shops = [suppliers.with_shares(items, demand.rate()) for items in shops]
+        rate = demand.rate()
+        shops = [suppliers.with_shares(items, rate) for items in shops]
     amounts, costs = np.zeros((2, len(shops), len(wanted), points))
 
     def decide(shop: int, rows: Sizes, group: Group) -> None:

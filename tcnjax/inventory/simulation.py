@@ -66,6 +66,8 @@ class Simulation:
         Example:
             >>> print(*simulation.metrics.index, *simulation.metrics.columns[:6])
             MLP MovingAverage cost holding_cost shortage_cost fill_rate service_level stock
+            >>> print(*simulation.metrics.columns[6:])
+            waste waste_cost order_cost
         """
         return _metrics(self._items, self._demand, self._ledgers).rename_axis("model")
 

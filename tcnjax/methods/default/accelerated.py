@@ -17,7 +17,7 @@ from tcnjax.runtime.mesh import DATA, make_mesh, place
 from tcnjax.runtime.programs import Placement
 from tcnjax.runtime.runner import Located, one_ahead
 
-_FEWEST_SERIES = 60_000  # the host forecasts so many in the time that a GPU's program compiles
+_FEWEST_SERIES = 60_000  # an estimate of what the host forecasts while a GPU compiles
 _CELLS = 2**15  # of the horizon, on a device at once
 _STEPS = 2**21  # of the context's columns, likewise
 
