@@ -63,6 +63,7 @@ class Forecast:
     _set_aside: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # rows of the history
     _given_mean: Float[np.ndarray, "series horizon"] | None = None  # of a table from elsewhere
     _from_today: Callable[[], FromToday] | None = None  # where some series begin on another day
+    _kept: int | None = None  # the steps of the history, if it does not hold all
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
@@ -393,7 +394,7 @@ class Forecast:
             columns = quantile_columns(levels, self._marginals.quantiles(levels))
             return self._keys().join(pd.DataFrame({"mean": self._mean.ravel(), **columns}))
         spans, stamps, partial, sold = calendar_periods(
-            self._history, self.horizon, freq, bool(actuals)
+            self._history, self.horizon, freq, bool(actuals), self._kept
         )
         steps = spans.stops - spans.starts
         columns = {k: v + sold.ravel() for k, v in self._totals(spans, levels, USUAL_PATHS).items()}

@@ -113,9 +113,12 @@ def _whole_steps(history: History, given: Any, what: str, least: int) -> ragged.
     return numbers.astype(int)
 
 
-def calendar_periods(history: History, horizon: int, freq: Any, actuals: bool) -> Periods:
+def calendar_periods(
+    history: History, horizon: int, freq: Any, actuals: bool, kept: int | None
+) -> Periods:
     """A step counts toward the period that its stamp falls in, but a week is split between months
-    by its days. With ``actuals``, the first period has the history's values too."""
+    by its days. With ``actuals``, the first period has the history's values too. If only
+    the history's last steps were ``kept``, they must reach back to its start."""
     period, grid = Grid.parse(freq), history.grid
     if "step" in (grid.unit, period.unit):
         raise InputError(
@@ -140,6 +143,11 @@ def calendar_periods(history: History, horizon: int, freq: Any, actuals: bool) -
     sizes = np.zeros((len(history), numbers.max() + 1), int)
     np.add.at(sizes, (np.arange(len(history))[:, None], numbers), 1)
     stops, begun = np.cumsum(sizes, 1), before == inside[:, :1]
+    if kept and begun[:, : max(back - kept, 0) * pieces].any():
+        raise InputError(
+            f"This forecast was joined from parts and holds only {kept} steps of the history, but "
+            "the period began before them. Use predict_parts, or the command with --actuals."
+        )
     ends = np.take_along_axis(inside, stops - 1, 1)
     past = history.window(history.y, history.lengths - back, back).repeat(pieces, 1) / pieces
     known, partial, sold = actuals & ~np.isnan(past), ends == after[:, :1], np.zeros(sizes.shape)

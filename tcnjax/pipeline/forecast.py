@@ -190,7 +190,8 @@ class Forecasting:
             seeds.append(forecast._paths.seeds)  # type: ignore[union-attr]
         whole, history = Marginals.joined(marginals), replace(joined(histories), is_part=False)
         paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
-        return Forecast(own.name, history, whole, paths, (*merged(self.notes),), _from_today=again)
+        said = (*merged(self.notes),)
+        return Forecast(own.name, history, whole, paths, said, _from_today=again, _kept=shown)
 
     def _from_today(self, fitted: FittedModel) -> FromToday:
         self.notes.clear()

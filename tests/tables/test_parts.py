@@ -74,6 +74,9 @@ def test_a_joined_forecast_has_the_same_paths_totals_and_orders(fitted, many, wh
     assert joined._history.lengths.max() == 30
     np.testing.assert_allclose(joined.paths(20), whole.paths(20), rtol=1e-4)
     assert_same_table(joined.total(1, 3), whole.total(1, 3))
+    assert_same_table(*(each.to_frame(freq="MS", actuals=True) for each in (joined, whole)))
+    with pytest.raises(tj.InputError, match="only 30 steps"):
+        joined.to_frame(freq="YS", actuals=True)
     items = pd.DataFrame(
         {"unique_id": whole.ids, "on_hand": 5, "lead_time": 2, "service_level": 0.9}
     )
