@@ -57,6 +57,20 @@ def test_a_target_is_met_in_a_replay(target, level, lead_time, backorders):
         assert served.mean() == pytest.approx(level + 0.01, abs=0.03)  # whole demand overshoots
 
 
+@pytest.mark.parametrize("backorders", [False, True])
+@pytest.mark.parametrize("level", [0.8, 0.95])
+def test_a_service_level_is_met_in_a_replay(level, backorders):
+    truth, count, steps = stats.gamma(4, scale=5), 150, 62
+    given = {"lead_time": 2, "review": 3, "pack": 0, "backorders": backorders}
+    items = items_of(count, steps + 8, service_level=level, **given)
+    paths = paths_of(truth, 5, 2000)
+    shop = Shop(items, truth.rvs((count, steps), np.random.default_rng(1)))
+    for step in np.flatnonzero(order_steps(items, steps)[0]):
+        shop.place(step, decide(paths, shop.before(step)).order)
+    served = (shop.ledger().shortage[:, 2:].reshape(count, -1, 3) == 0).all(2)
+    assert served.mean() == pytest.approx(level, abs=0.02)
+
+
 def test_three_days_in_weekly_data_are_as_in_daily_data():
     given = {"on_hand": 4.0, "service_level": 0.95}
     daily = order(paths_of(stats.poisson(2), 14), lead_time=3, review=7, **given)
