@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, Self, TypeGuard
 
 import numpy as np
@@ -21,9 +22,14 @@ from tcnjax.config.reading import Levels
 from tcnjax.core.setup import check_covariates
 from tcnjax.data.calendar.events import with_events_read
 from tcnjax.data.later import paired
-from tcnjax.errors import InputError, check_levels
+from tcnjax.errors import InputError, check_levels, check_whole
 from tcnjax.evaluation.backtest import Backtest
+from tcnjax.evaluation.exceptions import as_table, week_of
 from tcnjax.evaluation.rolling import rolling_forecasts, run_backtest
+from tcnjax.forecast.changing import adjusted
+from tcnjax.forecast.frames import step_keys
+from tcnjax.forecast.overrides import Overrides
+from tcnjax.forecast.prices import opened
 from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
 from tcnjax.inventory.simulation import Simulation, simulate
 from tcnjax.inventory.stock import Stock, inherited
@@ -31,7 +37,7 @@ from tcnjax.io.files import Source
 from tcnjax.io.places import place_of
 from tcnjax.models.base import Model
 from tcnjax.models.naming import make_model
-from tcnjax.notes import Note, merged, tell
+from tcnjax.notes import Note, merged, tell, warning
 from tcnjax.pipeline import tables
 from tcnjax.pipeline.explanation import explain
 from tcnjax.pipeline.fit import fit_model, fit_table, tuning_config
@@ -39,9 +45,11 @@ from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.forecast import Forecasting
 from tcnjax.pipeline.function import ForecastFunction
 from tcnjax.pipeline.own_loop import with_variables
+from tcnjax.pipeline.record import OVERRIDE_COLUMNS, RECORD_COLUMNS
 from tcnjax.pipeline.save import load_model, save_model
 from tcnjax.pipeline.spark import SparkForecast
-from tcnjax.pipeline.update import RECORD_COLUMNS, update, with_record
+from tcnjax.pipeline.update import succeeding, update
+from tcnjax.pipeline.what_if import compared
 from tcnjax.runtime import hosts
 from tcnjax.tables.opening import Opened, open_table, read_whole
 from tcnjax.tables.parted import PartedTable
@@ -52,7 +60,10 @@ from tcnjax.training.settings import check_steps
 from tcnjax.training.trainer import Callback
 from tcnjax.uncertainty.levels import DECILES
 
-_SAME_PLANS = "The two plans must hold the same series, from the same times."
+_NO_PLAN = warning(
+    "no_plan",
+    "No plan was given, so each future covariate keeps its last value. Pass future (--plan).",
+)
 
 
 class Forecaster:
@@ -71,6 +82,8 @@ class Forecaster:
         available: A column that is 0 in the rows that losses and metrics must skip.
         hierarchy: Levels to sum the series by, each a list of columns, as in
             ``[["state"], ["state", "store"]]``. The total is always one. Default: none.
+        rivals: Series that agree in this column, or in these, take demand from each other through
+            their ``future`` covariates, as far as the table shows. Default: none.
         training: How to train. Default: the model's own settings.
         preparation: Filling, holidays, events and transforms. Default: the model's own.
         calibrate: Correct the quantiles by their coverage on the validation span. Default: no.
@@ -98,6 +111,7 @@ class Forecaster:
         categorical: Names = None,
         available: str | None = None,
         hierarchy: Levels = None,
+        rivals: Names = None,
         training: Training | None = None,
         preparation: Preparation | None = None,
         calibrate: bool = False,
@@ -105,10 +119,12 @@ class Forecaster:
         **reading: Any,
     ) -> None:
         model = make_model(model, **({} if context is None else {"context": context}))
-        roles = CovariateRoles(future, past, static, categorical, available, hierarchy)  # type: ignore[arg-type]
+        roles = CovariateRoles(future, past, static, categorical, available, hierarchy, rivals)  # type: ignore[arg-type]
         settings = (Reading.of(reading), training or Training(), preparation or Preparation())
         config = FitConfig(model, horizon, season, roles, *settings, calibrate, allow_negative)
         check_covariates(config.model, config.covariates)
+        if roles.rivals and not roles.future:
+            raise InputError("Rivals act through prices and promotions. Name those in future.")
         check_steps(config.model, config.training)
         weighs = config.model.weighs_members
         if config.training.validation == 0 and (calibrate or weighs):
@@ -191,13 +207,28 @@ class Forecaster:
     def track_record(self) -> pd.DataFrame:
         """A frame with a row for each ``update``: how the forecast before it did.
 
-        ``drift`` says whether the errors call for a new fit.
+        ``drift`` says whether the errors call for a new fit. ``adjusted_wql`` is the WQL with the
+        update's ``overrides``.
 
         Example:
             >>> print(*model.update(table).track_record)
-            dates values wql naive_wql bias coverage80 drift
+            dates values wql naive_wql bias coverage80 drift adjusted_wql
         """
         return pd.DataFrame(self._fitted.record, columns=RECORD_COLUMNS)
+
+    @property
+    def override_record(self) -> pd.DataFrame:
+        """A frame with a row for each override that an ``update`` has scored.
+
+        ``helped`` says whether it lowered the quantile ``loss`` of the steps that it covers.
+
+        Example:
+            >>> closed = pd.DataFrame({"unique_id": ["item_0"], "factor": 0, "reason": "strike"})
+            >>> model.update(table, overrides=closed).override_record["helped"].tolist()
+            [False]
+        """
+        rows = [row for line in self._fitted.record for row in line.get("overrides", ())]
+        return pd.DataFrame(rows, columns=OVERRIDE_COLUMNS)
 
     @property
     def training_log(self) -> pd.DataFrame:
@@ -285,6 +316,8 @@ class Forecaster:
         *,
         ended: Any = None,
         overlap: Literal["add", "replace"] | None = None,
+        like: Source = None,
+        overrides: Source = None,
         **reading: Any,
     ) -> Self:
         """Add new rows to the stored history. Nothing is trained.
@@ -298,6 +331,11 @@ class Forecaster:
             ended: The ids of series to remove. Default: none.
             overlap: For a log: whether rows at stored times are further sales, or replace the
                 stored rows. Default: they must repeat those, and count once.
+            like: A table of new items: ``unique_id``, the item that each is ``like``, and a
+                ``factor`` on its sales. Each borrows that history until its own takes over.
+                Default: none.
+            overrides: Those that were made to the last forecast, as for ``Forecast.adjust``.
+                ``override_record`` then says which of them helped. Default: none.
             **reading: How to read ``rows``, where that differs from the training table.
 
         Returns:
@@ -312,7 +350,15 @@ class Forecaster:
             'Added 42 values and corrected 0; the last is 2025-11-20.'
         """
         request = tables.later_request(self._fitted, reading)
-        fitted = update(self._fitted, rows, request.reading, ended, overlap)
+        fitted = update(
+            self._fitted,
+            rows,
+            request.reading,
+            ended=ended,
+            overlap=overlap,
+            like=like,
+            overrides=overrides,
+        )
         tell(fitted.update_notes)
         return self._of(fitted, self._versions)
 
@@ -335,7 +381,7 @@ class Forecaster:
         """
         training = replace(self._config.training, checkpoint_dir=None, checkpoint_every=None)
         fitted = fit_model(replace(self._config, training=training), self._fitted.table)
-        return self._of(with_record(fitted, self._fitted), self._versions)
+        return self._of(succeeding(fitted, self._fitted), self._versions)
 
     def finetune(
         self,
@@ -371,7 +417,7 @@ class Forecaster:
         lost = tables.lost_past(self._fitted, history)
         tell(lost)
         tuned = replace(tuned, config=self._config, notes=[*tuned.notes, *lost])
-        return self._of(with_record(tuned, self._fitted), self._versions)
+        return self._of(succeeding(tuned, self._fitted), self._versions)
 
     def predict(
         self,
@@ -469,7 +515,8 @@ class Forecaster:
             A ``ForecastFunction``. On its own ``inputs``, it gives what ``predict`` gives.
 
         Raises:
-            InputError: As ``predict`` does, or the model has a hierarchy or a statistical member.
+            InputError: As ``predict`` does, or the model has a hierarchy, rivals or a statistical
+                member.
 
         Example:
             >>> f = model.as_function(future=plan)
@@ -499,7 +546,8 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             quantiles: The levels to compare. Default: 0.1, 0.5 and 0.9.
             start: The first time to forecast, as for ``predict``.
-            by: A level of the hierarchy to compare, as for ``Forecast.by``. Default: the series.
+            by: Columns to sum the series by, such as that of the ``rivals``, or ``[]`` for all.
+                Only a level of the hierarchy has quantiles. Default: the series.
 
         Returns:
             A frame with both means, their difference, and the change in each quantile.
@@ -518,19 +566,16 @@ class Forecaster:
             self._forecasting(table, p, start).joined(self._fitted) for p in (base, alternative)
         ]
         tell(both[0].notes + both[1].notes)
-        one, other = ((each if by is None else each.by(by))._frame(quantiles) for each in both)
-        if both[0].ids != both[1].ids:
-            raise InputError(_SAME_PLANS)
-        keys = list(one.columns[: one.columns.get_loc("mean")])  # type: ignore[misc]
-        if not one[keys].equals(other[keys]):
-            raise InputError(_SAME_PLANS)
-        change = other.drop(columns=keys) - one.drop(columns=keys)
-        change = change.add_suffix("_difference").rename(columns={"mean_difference": "difference"})
-        means = one[keys].assign(base=one["mean"], alternative=other["mean"])
-        return both[0]._kind.convert(means.join(change))
+        return both[0]._kind.convert(compared(both[0], both[1], quantiles, by))
 
     def explain(
-        self, data: Source = None, *, future: Source = None, start: Any = None, **reading: Any
+        self,
+        data: Source = None,
+        *,
+        future: Source = None,
+        start: Any = None,
+        overrides: Source = None,
+        **reading: Any,
     ) -> Any:
         """Split the forecast's mean into parts that add up to it.
 
@@ -540,11 +585,13 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
+            overrides: As for ``Forecast.adjust``. Default: none.
             **reading: How to read ``data``, or else the plan, where that differs from the fit.
 
         Returns:
             A frame with a row for each series and step: ``level``, ``season``, ``holidays``, a
-            column for each future and past covariate, and the ``mean``.
+            column for each future and past covariate, any ``rivals`` and ``overrides``, and the
+            ``mean``.
 
         Raises:
             InputError: This Forecaster is not fitted, or a future covariate is missing.
@@ -555,9 +602,12 @@ class Forecaster:
         """
         future = _with_reading(future, data, reading)
         work, frames = self._forecasting(self._open(data, reading), future, start), []
+        sheet = None if overrides is None else Overrides.of(overrides, self._spelling)
         for forecast in work.all(self._fitted):
-            parts = explain(self._fitted, forecast, work.task.seed)
-            frames.append(forecast._keys().assign(**{name: x.ravel() for name, x in parts.items()}))
+            parts = _explained(self._fitted, work, forecast, sheet)
+            frames.append(
+                step_keys(forecast).assign(**{name: x.ravel() for name, x in parts.items()})
+            )
         tell(merged(work.notes))
         return forecast._kind.convert(pd.concat(frames, ignore_index=True))
 
@@ -568,6 +618,7 @@ class Forecaster:
         *,
         future: Source = None,
         start: Any = None,
+        overrides: Source = None,
         **reading: Any,
     ) -> Any:
         """Draw the parts of ``explain`` as bars on the level.
@@ -577,6 +628,7 @@ class Forecaster:
             data: The history to forecast from. Default: the stored one.
             future: The plan, as for ``predict``.
             start: The first time to forecast, as for ``predict``.
+            overrides: As for ``Forecast.adjust``. Default: none.
             **reading: How to read ``data``, or else the plan, where that differs from the fit.
 
         Returns:
@@ -594,13 +646,66 @@ class Forecaster:
         future = _with_reading(future, data, reading)
         work = self._forecasting(self._whole(data, **reading), future, start)
         history = work.first(self._fitted.configured.preprocessor.ids)
-        seed = self._config.training.seed
         series = series_to_draw(history, history.find(ids))
-        if history.covariates.hierarchy is None:  # so the other series change nothing
-            history, series = history.select(series), np.arange(len(series))
-        return part_bars(
-            history, explain(self._fitted, self._fitted.forecast(history, seed), seed), series
-        )
+        sheet = None if overrides is None else Overrides.of(overrides, self._spelling)
+        if history.covariates.joint or sheet:
+            forecast = work.joined(self._fitted)
+        else:  # the other series change nothing
+            forecast = self._fitted.forecast(history.select(series), work.task.seed)
+            series = np.arange(len(series))
+        return part_bars(forecast._history, _explained(self._fitted, work, forecast, sheet), series)
+
+    def exceptions(
+        self,
+        *,
+        future: Source = None,
+        count: int = 20,
+        steps: int | None = None,
+        prices: Any = None,
+        report: str | PathLike[str] | None = None,
+    ) -> Any:
+        """List the few series to look at this week, by what is at stake.
+
+        They are those that missed their forecast, those whose forecast has changed most, and those
+        with a warning.
+
+        Args:
+            future: The plan, as for ``predict``. Default: each covariate keeps its last value.
+            count: The most series to list. Default: 20.
+            steps: The latest steps to look at, within a horizon. Default: those of the last
+                update, and at least a week.
+            prices: As for ``Forecast.times``, to rank the series in money. Default: in units.
+            report: An HTML page to write, with a chart of each. Default: none.
+
+        Returns:
+            A frame with a row for each series: the ``reason`` in words, and what is ``at_stake``.
+            The total of those steps is ``actual``, and was ``expected``. ``last_forecast`` and
+            ``forecast`` are the totals of the steps that both cover.
+
+        Raises:
+            InputError: This Forecaster is not fitted, or does not hold its table.
+
+        Example:
+            >>> print(*model.update(table).exceptions(report="week.html"))
+            unique_id reason at_stake actual expected last_forecast forecast
+        """
+        check_whole("count", count)
+        fitted, notes = self._fitted, list[Note]()
+        table = fitted.table
+        if future is None and table.covariates.future and (table.extents == table.lengths).all():
+            ahead, notes = table.with_steps_ahead(self.horizon), [_NO_PLAN]
+            now = fitted.forecast(ahead, self._config.training.seed)
+        else:
+            now = self._forecasting(self._whole(None), future, None).joined(fitted)
+        tell(notes)
+        prices = None if prices is None else opened(prices, table.covariates, self._spelling)
+        week = week_of(fitted, now, steps, prices)
+        if report is not None:
+            from tcnjax.evaluation.week import write_week
+
+            said = [n for n in fitted.update_notes if n.kind in ("last_forecast", "drift")]
+            write_week(Path(report).expanduser(), week, count, [*said, *notes])
+        return table.source.kind.convert(as_table(week, count))
 
     def simulate(
         self,
@@ -637,7 +742,7 @@ class Forecaster:
             >>> model.simulate(table, items, periods=4).metrics.index.tolist()
             ['MLP', 'MovingAverage']
         """
-        stock = Stock.of(items, due, suppliers, columns, inherited(self._config.reading))
+        stock = Stock.of(items, due, suppliers, columns, self._spelling)
         history = tables.read(self._config, sales)
         rolling = partial(rolling_forecasts, self._config, history, refit=refit, same_cutoff=True)
         result = simulate(self._config, history, stock, periods, rolling)
@@ -745,16 +850,17 @@ class Forecaster:
             data: The history to look at. Default: the training table.
 
         Returns:
-            A frame with a row for each series. The weights in a row sum to 1.
+            A frame with a row for each series, and a column for each member, in the order of
+            ``members``. The weights in a row sum to 1.
 
         Raises:
             InputError: The model has no members.
 
         Example:
             >>> list(orchestra.member_weights())
-            ['unique_id', 'member_0', 'member_1']
+            ['unique_id', 'MLP 1', 'MLP 2']
         """
-        return self._vectors("member_weights", "member", data)
+        return self._vectors("member_weights", data)
 
     def representations(self, data: Source = None) -> Any:
         """Give the vector by which Forchestra's conductor describes each series.
@@ -772,7 +878,7 @@ class Forecaster:
             >>> orchestra.representations().shape
             (6, 33)
         """
-        return self._vectors("representations", "dimension", data)
+        return self._vectors("representations", data)
 
     def plot_training(self) -> Any:
         """Plot the training loss and the validation score; for an Ensemble, each member's.
@@ -842,7 +948,7 @@ class Forecaster:
 
         Raises:
             InputError: The path holds something else or cannot be written, or the model has a
-                hierarchy.
+                hierarchy or rivals.
 
         Example:
             >>> model.export("exported")
@@ -850,6 +956,11 @@ class Forecaster:
         from tcnjax.pipeline.export import export
 
         export(self._fitted, place_of(path))
+
+    @property
+    def _spelling(self) -> dict[str, Any]:
+        """The options of the training table that hold for a planner's sheets too."""
+        return inherited(self._config.reading)
 
     def _fit_on(self, table: Opened, callbacks: Sequence[Callback] = ()) -> Self:
         self._state, self._is_own_fit = fit_table(self._config, table, callbacks), True
@@ -876,11 +987,22 @@ class Forecaster:
             raise InputError("Spark forecasts its own parts. Call predict.")
         return Forecasting(self._config, table, plan, start, seed)
 
-    def _vectors(self, what: str, prefix: str, data: Source) -> Any:
+    def _vectors(self, what: str, data: Source) -> Any:
         history = self._whole(data).history
         history = history.with_steps_ahead(self.horizon)
         vectors = pd.DataFrame(self._fitted.describe(history, what))
-        return history.source.kind.convert(history.keys.join(vectors.add_prefix(f"{prefix}_")))
+        names = [f"dimension_{number}" for number in vectors.columns]
+        if what == "member_weights":
+            names = self._fitted.method.member_names(self._fitted.variables)
+        return history.source.kind.convert(history.keys.join(vectors.set_axis(names, axis=1)))
+
+
+def _explained(
+    fitted: FittedModel, work: Forecasting, forecast: Forecast, sheet: Overrides | None
+) -> dict[str, np.ndarray]:
+    changed, notes = adjusted(forecast, sheet) if sheet else (None, [])
+    work.notes += notes
+    return explain(fitted, forecast, work.task.seed, changed, work.task.table)
 
 
 def _with_reading(plan: Source, data: Source, reading: dict[str, Any]) -> Source:

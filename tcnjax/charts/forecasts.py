@@ -1,27 +1,30 @@
 """Fan charts and training curves. Figures are made without pyplot, so no window opens."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from tcnjax.config.reading import SHARE
 from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.errors import InputError, check_whole
-from tcnjax.uncertainty.marginals import Marginals
 
+Fans = Float[np.ndarray, "series horizon levels"]
 COLOURS = ("#1f6fb2", "#d1622b", "#2e8b57", "#8a5bb5", "#b8860b", "#c2407a", "#1a9ba1")
 _MARK_COLOURS = (COLOURS[2], COLOURS[3], COLOURS[4], COLOURS[6])
 INK = "#222222"
 GREY = "#888888"
 _FAN = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 _MOST_PANELS = 100
+_USUAL_STEPS = 29  # whose median is a price's usual one
+_CHANGED = 0.04  # a price that differs from it by this share is marked
 _OFFSETS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]  # by the unit of the ticks
 
 
@@ -82,7 +85,7 @@ def series_to_draw(history: History, series: ragged.Sizes | None) -> ragged.Size
 
 def fan_charts(
     history: History,
-    forecast: Marginals,
+    quantiles: Callable[[Sequence[float], ragged.Sizes], Fans],
     series: ragged.Sizes | None,
     actuals: Float[np.ndarray, "series horizon"] | None = None,
     steps: int | None = None,
@@ -90,13 +93,14 @@ def fan_charts(
 ) -> Figure:
     """A panel for each of ``series``: its history, the median, and 50, 80 and 95% intervals.
 
-    ``set_aside`` are rows of the history.
+    ``quantiles`` gives those at some levels of some series. ``set_aside`` are rows of the history.
     """
-    horizon, series = forecast.knots.shape[1], series_to_draw(history, series)
+    fans = quantiles(_FAN, series := series_to_draw(history, series))
+    horizon = fans.shape[1]
     steps = max(3 * horizon, 30) if steps is None else steps
     check_whole("history", steps, 0)
     figure, axes = panels(len(series), height=2.6)
-    for axis, one, bands in zip(axes, series, forecast[series].quantiles(_FAN), strict=True):
+    for axis, one, bands in zip(axes, series, fans, strict=True):
         own, end = (
             history.select(np.array([one]), history.lengths[[one]] + horizon),
             history.lengths[one],
@@ -126,19 +130,37 @@ def fan_charts(
 
 
 def _mark_promotions(axis: Any, own: History, shown: np.ndarray, times: np.ndarray) -> None:
-    """A row of ticks for each future covariate that mostly has one value, where it has another."""
-    for number, name in enumerate(own.covariates.future[: len(_MARK_COLOURS)]):
-        column = own.columns[name]
-        values = column.codes if isinstance(column, pd.Categorical) else column
-        kinds, counts = np.unique(values[known := ~np.isnan(values)], return_counts=True)
-        if not len(kinds) or counts.max() < known.sum() / 2:
-            continue
+    """A row of ticks for each future covariate, where it leaves its usual value."""
+    names = [name for name in own.covariates.future if name != SHARE]
+    for number, (name, colour) in enumerate(zip(names, _MARK_COLOURS, strict=False)):
+        for label, marker, rows in _unusual(own, name):
+            if (marked := rows[shown]).any():
+                style = {"color": colour, "label": label, "ms": 4, "scaley": False}
+                height = np.full(marked.sum(), 0.98 - 0.04 * number)
+                axis.plot(
+                    times[marked], height, marker, transform=axis.get_xaxis_transform(), **style
+                )
+
+
+def _unusual(own: History, name: str) -> list[tuple[str, str, Bool[np.ndarray, " rows"]]]:
+    """A label, a marker and the rows for each kind of mark. None if most rows would have one.
+
+    A number that is always positive, as a price is, is set beside its median in the steps before.
+    Any other covariate is set beside its commonest value.
+    """
+    column = own.columns[name]
+    values = column.codes if isinstance(column, pd.Categorical) else column
+    kinds, counts = np.unique(values[known := ~np.isnan(values)], return_counts=True)
+    if not len(kinds):
+        return []
+    if values is column and kinds[0] > 0 and name not in own.covariates.categorical:
+        change = values / pd.Series(values).rolling(_USUAL_STEPS, 1).median().to_numpy() - 1
+        marks = [(f"{name} down", "v", change < -_CHANGED), (f"{name} up", "^", change > _CHANGED)]
+    else:
         usual = kinds[counts.argmax()]
-        if (marked := (known & (values != usual))[shown]).any():
-            label = f"{name} = 0" if kinds.tolist() == [0, 1] and usual == 1 else name
-            style = {"color": _MARK_COLOURS[number], "label": label, "ms": 4, "scaley": False}
-            height = np.full(marked.sum(), 0.98 - 0.04 * number)
-            axis.plot(times[marked], height, "v", transform=axis.get_xaxis_transform(), **style)
+        label = f"{name} = 0" if kinds.tolist() == [0, 1] and usual == 1 else name
+        marks = [(label, "v", known & (values != usual))]
+    return marks if 2 * sum(rows.sum() for *_, rows in marks) <= known.sum() else []
 
 
 def training_curves(log: pd.DataFrame) -> Figure:

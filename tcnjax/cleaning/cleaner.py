@@ -11,6 +11,7 @@ from tcnjax.cleaning.ceilings import find_ceilings, is_yes_or_no
 from tcnjax.cleaning.closures import Closure, closed_by, fit_closures, from_takings, prices_among
 from tcnjax.cleaning.extrapolation import CovariateRange, fit_ranges, within_range
 from tcnjax.cleaning.kinds import as_large_counts, has_fractions, running_totals, without_returns
+from tcnjax.cleaning.rivals import Rivals, without_share
 from tcnjax.cleaning.screen import Anomalies, Screen, without
 from tcnjax.config import FitConfig, filled
 from tcnjax.data.history import History
@@ -26,8 +27,9 @@ class Cleaned(NamedTuple):
     """A history without its unavailable steps and its anomalies."""
 
     history: History
-    anomalies: Anomalies
-    notes: list[Note]
+    anomalies: Anomalies = Anomalies.none()
+    notes: list[Note] = []  # noqa: RUF012
+    doubt: Any = 0.0  # about the level of each series, where that is borrowed; as a share of it
 
 
 class ForForecast(NamedTuple):
@@ -69,12 +71,15 @@ class Cleaner:
     yes_or_no: bool = False  # whether every value was 0 or 1
     returns: bool = False  # whether negative sales count as no demand
     unpriced: Sequence[str] = ()  # the covariates in which 0 stands for a missing value
+    rivals: Rivals = field(default_factory=Rivals)
 
     @classmethod
-    def fit(cls, config: FitConfig, history: History) -> tuple["Cleaner", Cleaned]:
+    def fit(
+        cls, config: FitConfig, history: History, rivals: Rivals | None = None
+    ) -> tuple["Cleaner", Cleaned]:
         """The rules, and what they believe of ``history``.
 
-        A ``faithful`` model gets no rule that it did not ask for.
+        A ``faithful`` model gets no rule that it did not ask for. Given ``rivals`` are kept.
         """
         model, ours = config.model, not config.model.faithful
         given = history.grid.seasons if config.season is None else (config.season,)
@@ -87,16 +92,21 @@ class Cleaner:
             seen = without(history, ~history.scored)
             cleaner = replace(cleaner, unpriced=from_takings(seen))
             cleaner = replace(cleaner, closures=fit_closures(cleaner._priced(seen)))
-        cleaned = cleaner.cleaned(history)
+        cleaned, season = cleaner.cleaned(history), (*seasons, 1)[0]
+        if history.covariates.rivals:
+            seen = cleaner.while_open(cleaned.history)
+            rivals, notes = (rivals, []) if rivals else Rivals.fit(seen, season)
+            cleaned = (cleaner := replace(cleaner, rivals=rivals)).cleaned(history)
+            cleaned.notes.extend(notes)
         if ours:
             seen = without(cleaned.history, closed_by(cleaned.history, cleaner.closures))
-            ranges, yes_or_no = fit_ranges(seen, (*seasons, 1)[0]), is_yes_or_no(cleaned.history)
+            ranges, yes_or_no = fit_ranges(seen, season), is_yes_or_no(cleaned.history)
             cleaner = replace(cleaner, ranges=ranges, yes_or_no=yes_or_no)
         return cleaner, cleaned
 
     def cleaned(self, history: History) -> Cleaned:
         """The user's history is not changed."""
-        given, found, history = history, Anomalies.none(), self._priced(history)
+        given, found, history = history, Anomalies.none(), self._priced(self.with_rivals(history))
         if self.active and history.covariates.available:
             history = without(history, ~history.scored)
         if self.screen is not None:
@@ -113,6 +123,13 @@ class Cleaner:
             notes += about(history.ids(series), "returns", text, "info")
         return Cleaned(history, found, notes + found.notes(history))
 
+    def with_rivals(self, history: History, table: History | None = None) -> History:
+        """As ``Rivals.with_shares``. Call it before taking some of a table's series."""
+        if not self.rivals.terms:
+            return history
+        shared = self.rivals.with_shares(self._priced(history), table and self._priced(table))
+        return replace(shared, columns=shared.columns | without_share(history).columns)
+
     def _priced(self, history: History) -> History:
         given = {name: history.columns[name] for name in self.unpriced if name in history.columns}
         emptied = {name: np.where(column == 0, np.nan, column) for name, column in given.items()}
@@ -126,7 +143,7 @@ class Cleaner:
 
     def for_forecast(self, cleaned: Cleaned, horizon: int, counts: bool) -> ForForecast:
         """The history must hold the plan. ``counts`` is whether the model gives whole numbers."""
-        history, found, _ = cleaned
+        history, found = cleaned.history, cleaned.anomalies
         reached = running_totals(history) if self.active else np.full(len(history), -np.inf)
         closed = closed_hours(history, horizon)
         notes = about(

@@ -15,16 +15,13 @@ from jaxtyping import Bool, Float
 from tcnjax.cleaning.ceilings import PerSeries
 from tcnjax.data import ragged
 from tcnjax.data.history import History
-from tcnjax.data.slopes import pooled_slopes
+from tcnjax.data.slopes import Changes
 from tcnjax.notes import Note, about
 
 Planned = Float[Any, "series horizon"]  # NumPy or JAX
 _MARGIN = 0.25  # in widths: what the model is still given
 _FAR = 0.75  # from there to a note
 _EFFECTS = (-5, 1.5)  # the least and the most, as logarithms
-_ROWS = 100_000
-_OFFSET = 0.05
-_PRECISION = 10  # of a change in log y, which is usually about 0.3
 _BENT_T2 = 9  # a squared t-value
 
 
@@ -129,30 +126,15 @@ def _slopes(
 ) -> Float[np.ndarray, "covariates 2"]:
     """Regress the changes of log y on those of the covariates: straight, and with a bend at each
     series' mean. The bend is used only where it is clear."""
-    lag = season if history.grid.unit != "step" and history.grid.days < 7 else 1
-    rows = np.random.default_rng(0).permutation(
-        np.arange(0, len(history.y), 1 + len(history.y) // (4 * _ROWS))
-    )[:_ROWS]
-    series = np.searchsorted(history.offsets, rows, "right") - 1
-    kept = (rows - history.offsets[series] >= lag) & (
-        ragged.sums(history.y < 0, history.extents) == 0
-    )[series]
-    series, pairs = series[kept], np.stack([rows[kept] - lag, rows[kept]])
-    size = ragged.means(history.y, history.extents)[series]
-    columns = [np.log(history.y[pairs] / np.where(size > 0, size, np.nan) + _OFFSET)]
+    changes, columns = Changes.of(history, season), []
     for bent in (False, True):
         for name, known in ranges.items():
-            x = known.scaled(np.asarray(history.columns[name])[pairs]) / known.width
+            x = known.scaled(np.asarray(history.columns[name])[changes.rows]) / known.width
             if bent:
-                mean = ragged.means(np.asarray(history.columns[name]), history.extents)[series]
-                x = np.abs(x - known.scaled(mean) / known.width)
+                mean = ragged.means(np.asarray(history.columns[name]), history.extents)
+                x = np.abs(x - known.scaled(mean[changes.series]) / known.width)
             columns.append(x)
-    changes = np.diff(columns, axis=1)[:, 0].T
-    usable = ~np.isnan(changes).any(1)
-    ticks = (pairs[1] + (history.first_ticks - history.offsets)[series])[usable]
     widths, count = np.array([known.width for known in ranges.values()]), len(ranges)
-    y, x, precision = changes[usable, 0], changes[usable, 1:], np.array([_PRECISION])
-    straight = pooled_slopes(x[:, :count], y, precision, ticks).shrunk()
-    both, t2 = pooled_slopes(x, y, precision, ticks)
+    straight, (both, t2) = changes.slopes(columns[:count]).shrunk(), changes.slopes(columns)
     ends = both[:count, None] + both[count:, None] * np.array([-1, 1])
     return np.where(t2[count:, None] > _BENT_T2, ends, straight[:, None]) / widths[:, None]

@@ -9,7 +9,7 @@ from typing import Annotated
 from cyclopts import App, CycloptsError, Parameter
 
 from tcnjax import __version__
-from tcnjax.cli import commands, demo, planning, tools
+from tcnjax.cli import commands, demo, planning, questions, tools
 from tcnjax.cli.messages import Messages
 from tcnjax.errors import InputError, TrainingError
 
@@ -22,7 +22,8 @@ app = App(
 )
 for _order, _command in enumerate((
     demo.demo, tools.inspect, commands.forecast, commands.fit, commands.predict, planning.update,
-    planning.order, planning.explain, commands.backtest, planning.simulate, planning.evaluate,
+    questions.exceptions, planning.order, questions.explain, questions.what_if,
+    questions.anomalies, commands.backtest, planning.simulate, planning.evaluate,
     commands.search, tools.export, tools.profile, tools.check,
 )):  # fmt: skip
     app.command(_command, sort_key=_order)  # type: ignore[call-overload]

@@ -13,26 +13,32 @@ from tcnjax.cli.flags import (
     By,
     Folder,
     Output,
+    OverridesFlags,
     Plan,
     PlanFlags,
     Plot,
+    Prices,
+    PricesFlags,
     Quantiles,
     ReadingFlags,
     Refit,
     Report,
     Setup,
+    Sheet,
     Start,
     ValidationData,
     changes_of,
     level_of,
     pairs,
     parse_value,
+    prices_with_flags,
+    quantile_levels,
     reading_of,
     split,
     with_flags,
 )
 from tcnjax.config import Reading
-from tcnjax.errors import InputError, check_levels, check_whole
+from tcnjax.errors import InputError, check_whole
 from tcnjax.io.drafts import tidy_on_sigterm
 from tcnjax.io.places import Remote, place_of
 from tcnjax.notes import Note, logger
@@ -73,21 +79,28 @@ def forecast(
     total: Total = None,
     per: Per = None,
     actuals: Actuals = False,
+    overrides: Sheet = None,
+    prices: Prices = None,
     by: By = (),
     plot: Plot = None,
     plan_reading: PlanFlags = Reading(),
+    overrides_reading: OverridesFlags = Reading(),
+    prices_reading: PricesFlags = Reading(),
 ) -> None:
     """Train on a table, and forecast what follows."""
     from tcnjax.cli.output import FIGURES, TABLES, check_outputs
 
-    levels = _levels(quantiles)
-    check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
+    levels = quantile_levels(quantiles)
+    check_outputs([file, plan, overrides, Path(prices or "")], (output, TABLES), (plot, FIGURES))
     span = _span(total, per, actuals, output, setup.horizon)
     startup.start()
     from tcnjax.cli.run import Run
 
     model = tj.Forecaster(setup.choice.one(), **setup.arguments())
     run = Run(model, file, with_flags(plan, plan_reading), start, output, level=_columns(model, by))
+    run = run.changed(
+        with_flags(overrides, overrides_reading), prices_with_flags(prices, prices_reading)
+    )
     _write_forecast(run, levels, span, per, actuals, plot)
 
 
@@ -124,11 +137,15 @@ def predict(
     total: Total = None,
     per: Per = None,
     actuals: Actuals = False,
+    overrides: Sheet = None,
+    prices: Prices = None,
     by: By = (),
     plot: Plot = None,
     seed: int | None = None,
     reading: ReadingFlags = Reading(),
     plan_reading: PlanFlags = Reading(),
+    overrides_reading: OverridesFlags = Reading(),
+    prices_reading: PricesFlags = Reading(),
 ) -> None:
     """Forecast with a saved model.
 
@@ -144,8 +161,8 @@ def predict(
     from tcnjax.cli.output import FIGURES, TABLES, check_outputs
     from tcnjax.data.description import summary
 
-    levels = _levels(quantiles)
-    check_outputs([file, plan], (output, TABLES), (plot, FIGURES))
+    levels = quantile_levels(quantiles)
+    check_outputs([file, plan, overrides, Path(prices or "")], (output, TABLES), (plot, FIGURES))
     startup.start()
     from tcnjax.cli.run import Run
 
@@ -156,6 +173,9 @@ def predict(
     planned = with_flags(plan, Reading() if file else reading, plan_reading)
     run = Run(
         loaded, file, planned, start, output, [model], None, seed, changes_of(reading), columns
+    )
+    run = run.changed(
+        with_flags(overrides, overrides_reading), prices_with_flags(prices, prices_reading)
     )
     _write_forecast(run, levels, span, per, actuals, plot)
 
@@ -195,7 +215,7 @@ def backtest(
 
     from tcnjax.cli import output as out
 
-    levels = _levels(quantiles)
+    levels = quantile_levels(quantiles)
     outputs = (output, out.TABLES), (plot, out.FIGURES), (report, out.PAGES)
     out.check_outputs([file, *beside], *outputs)
     if beside and (not report or by):
@@ -282,10 +302,6 @@ def search(
     result.best.save(output)
     print(result.leaderboard.to_string(index=False, float_format="{:.4g}".format))
     logger.info("Saved the best model in %s", place_of(output))
-
-
-def _levels(quantiles: Sequence[str]) -> list[float]:
-    return check_levels([parse_value("0" * x.startswith(".") + x) for x in split(quantiles)])
 
 
 def _columns(model: "tj.Forecaster", by: Sequence[str]) -> Sequence[str] | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from tcnjax.config import Preparation, Reading, Training, filled
-from tcnjax.errors import InputError
+from tcnjax.errors import InputError, check_levels
 
 if TYPE_CHECKING:
     from tcnjax.models import Model
@@ -36,6 +36,8 @@ class Columns:
         Those of the above whose numbers are labels.
     available
         A column that is 0 in the rows that losses and metrics must skip.
+    rivals
+        Series that agree in these columns take demand from each other.
     """
 
     future: Sequence[str] = ()
@@ -43,6 +45,7 @@ class Columns:
     static: Sequence[str] = ()
     categorical: Sequence[str] = ()
     available: str | None = None
+    rivals: Sequence[str] = ()
 
     def roles(self) -> dict[str, Any]:
         """As keyword arguments."""
@@ -94,6 +97,9 @@ DataFlags = Annotated[Reading, Parameter(name="data", show=False)]
 ItemsFlags = Annotated[Reading, Parameter(name="items", show=False)]
 DueFlags = Annotated[Reading, Parameter(name="due", show=False)]
 SuppliersFlags = Annotated[Reading, Parameter(name="suppliers", show=False)]
+OverridesFlags = Annotated[Reading, Parameter(name="overrides", show=False)]
+PricesFlags = Annotated[Reading, Parameter(name="prices", show=False)]
+LikeFlags = Annotated[Reading, Parameter(name="like", show=False)]
 TrainingFlags = Annotated[Training, Parameter(name="*", group=TRAINING)]
 Output = Annotated[
     Path | None,
@@ -110,6 +116,24 @@ Plan = Annotated[
         "--plan.sheet."
     ),
 ]
+Sheet = Annotated[
+    Path | None,
+    Parameter(
+        help="A table of overrides: unique_id or static columns; start and end; factor, add or "
+        "value; and reason. A reading flag for it is written as --overrides.sheet."
+    ),
+]
+Prices = Annotated[
+    str | None,
+    Parameter(
+        help="Work in money: a table of unique_id, price and perhaps ds, or the name of a "
+        "covariate. Python's times. A reading flag for it is written as --prices.sheet."
+    ),
+]
+Data = Annotated[
+    Path | None, Parameter(help="The history to forecast from; by default, the stored one.")
+]
+Chart = Annotated[Path | None, Parameter(help="Also draw it into this .png, .svg or .pdf file.")]
 Start = Annotated[
     str | None,
     Parameter(help="The first time to forecast; by default, the plan's or each series' next."),
@@ -188,6 +212,16 @@ def with_flags(table: Path | None, *readings: Reading) -> tuple[Path, dict[str, 
     """A table with its reading flags, of which the later ones go first."""
     options = {name: x for each in readings for name, x in changes_of(each).items()}
     return (table, options) if table else None
+
+
+def quantile_levels(quantiles: Sequence[str]) -> list[float]:
+    """Those of ``--quantiles``."""
+    return check_levels([parse_value("0" * x.startswith(".") + x) for x in split(quantiles)])
+
+
+def prices_with_flags(prices: str | None, reading: Reading) -> Any:
+    """``--prices`` as Python takes it. A covariate has no flags."""
+    return (prices, changes_of(reading)) if changes_of(reading) and prices else prices
 
 
 def level_of(text: str) -> list[str]:

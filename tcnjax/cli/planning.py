@@ -1,24 +1,29 @@
-"""The commands of a planner's week: update, order, explain, simulate and evaluate."""
+"""The commands of a planner's week: update, order, simulate and evaluate."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 import tcnjax as tj
 from tcnjax.cli import startup
 from tcnjax.cli.flags import (
+    Chart,
+    Data,
     DataFlags,
     DueFlags,
     ItemsFlags,
+    LikeFlags,
     Output,
+    OverridesFlags,
     Plan,
     PlanFlags,
     ReadingFlags,
     Refit,
     Report,
     Setup,
+    Sheet,
     Start,
     SuppliersFlags,
     changes_of,
@@ -32,9 +37,6 @@ from tcnjax.errors import InputError
 from tcnjax.io.places import place_of
 from tcnjax.notes import logger
 
-Data = Annotated[
-    Path | None, Parameter(help="The history to forecast from; by default, the stored one.")
-]
 Due = Annotated[
     Path | None,
     Parameter(
@@ -53,7 +55,6 @@ Column = Annotated[
     Sequence[str],
     Parameter(help="Your name for a column of the items or the due stock, as in on_hand=Stock."),
 ]
-Chart = Annotated[Path | None, Parameter(help="Also draw it into this .png, .svg or .pdf file.")]
 
 
 def update(
@@ -63,12 +64,18 @@ def update(
     *,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     ended: Sequence[str] = (),
+    like: Path | None = None,
+    overrides: Sheet = None,
     overlap: Literal["add", "replace"] | None = None,
     undo: Annotated[bool, Parameter(negative=())] = False,
     refit: Literal["never", "drift", "always"] = "never",
     reading: ReadingFlags = Reading(),
+    like_reading: LikeFlags = Reading(),
+    overrides_reading: OverridesFlags = Reading(),
 ) -> None:
     """Add new rows to a saved model, and say how its last forecast did.
+
+    With --overrides, it prints which of them helped.
 
     Parameters
     ----------
@@ -80,6 +87,8 @@ def update(
         The folder to write; by default, the model's own.
     ended
         The ids of series to remove.
+    like
+        A table of new items: unique_id, the item that each is like, and a factor.
     overlap
         For a log: whether rows at stored times are further sales, or replace the stored rows.
     undo
@@ -88,18 +97,28 @@ def update(
         When to train anew on the updated history: drift does so if the errors call for it.
     """
     output = output or model
-    if undo and (rows or ended or refit != "never"):
-        raise InputError("--undo takes no rows, --ended or --refit. Run it by itself first.")
+    changes = rows or ended or like or overrides
+    if undo and (changes or refit != "never"):
+        raise InputError("--undo takes no rows and no other change. Run it by itself first.")
     startup.start()
-    from tcnjax.pipeline.update import calls_for_refit, is_unchanged
+    from tcnjax.cli.output import print_scores
+    from tcnjax.pipeline.record import calls_for_refit
+    from tcnjax.pipeline.update import is_unchanged
     from tcnjax.storage.folder import check_model_folder
 
     check_model_folder(place_of(output))
     result = loaded = tj.Forecaster.load(model, previous=undo)
-    if rows or ended or not (undo or refit != "never"):
+    if changes or not (undo or refit != "never"):
         result = result.update(
-            rows, ended=split(ended) or None, overlap=overlap, **changes_of(reading)
+            rows,
+            ended=split(ended) or None,
+            overlap=overlap,
+            like=with_flags(like, like_reading),
+            overrides=with_flags(overrides, overrides_reading),
+            **changes_of(reading),
         )
+    if len(scored := result.override_record[len(loaded.override_record) :]):
+        print_scores(scored.set_index("dates"))
     if refit == "always" or (refit == "drift" and calls_for_refit(result._fitted)):
         result = result.refit()
         logger.info("Fitted the model anew.")
@@ -120,6 +139,7 @@ def order(
     plan: Plan = None,
     start: Start = None,
     data: Data = None,
+    overrides: Sheet = None,
     paths: int = 1000,
     seed: int | None = None,
     column: Column = (),
@@ -129,6 +149,7 @@ def order(
     suppliers_reading: SuppliersFlags = Reading(),
     plan_reading: PlanFlags = Reading(),
     data_reading: DataFlags = Reading(),
+    overrides_reading: OverridesFlags = Reading(),
 ) -> None:
     """Say how much of each item to order, with a saved model.
 
@@ -151,10 +172,10 @@ def order(
     """
     from tcnjax.cli.output import TABLES, check_outputs
 
-    check_outputs([items, due, suppliers, plan, data], (output, TABLES))
+    check_outputs([items, due, suppliers, plan, data, overrides], (output, TABLES))
     startup.start()
     from tcnjax.cli.run import Run
-    from tcnjax.inventory.stock import Stock, inherited
+    from tcnjax.inventory.stock import Stock
 
     loaded = tj.Forecaster.load(model)
     tables = (
@@ -162,53 +183,17 @@ def order(
         with_flags(due, due_reading),
         with_flags(suppliers, suppliers_reading),
     )
-    shared = inherited(loaded._config.reading) | changes_of(reading)
+    shared = loaded._spelling | changes_of(reading)
     stock = Stock.of(*tables, pairs(column, "--column"), shared)
     for_all = Reading(memory=reading.memory, encoding=reading.encoding, dayfirst=reading.dayfirst)
     of_data = changes_of(for_all) | changes_of(data_reading)
     given = (loaded, data, with_flags(plan, plan_reading), start, output)
     Run(
         *given, [model, items, due, suppliers], (paths, column, tables, shared), seed, of_data
-    ).write(
+    ).changed(with_flags(overrides, overrides_reading)).write(
         lambda forecast: forecast._orders(stock, paths),
         check=lambda series: stock.check(series, loaded.horizon),
     )
-
-
-def explain(
-    model: Path,
-    /,
-    *,
-    output: Output = None,
-    plan: Plan = None,
-    start: Start = None,
-    data: Data = None,
-    plot: Chart = None,
-    ids: Sequence[str] = (),
-    reading: ReadingFlags = Reading(),
-    plan_reading: PlanFlags = Reading(),
-) -> None:
-    """Split a saved model's forecast into level, season, holidays and each covariate.
-
-    Parameters
-    ----------
-    model
-        The folder that fit or search wrote.
-    ids
-        The series to draw; by default six, from large to small.
-    """
-    from tcnjax.cli import output as out
-
-    out.check_outputs([plan, data], (output, out.TABLES), (plot, out.FIGURES))
-    if ids and not plot:
-        raise InputError("--ids chooses the series to draw. Pass --plot too.")
-    startup.start()
-    loaded = tj.Forecaster.load(model)
-    given: Any = {"future": with_flags(plan, plan_reading), "start": start, **changes_of(reading)}
-    figure = plot and loaded.plot_explanation(split(ids) or None, data, **given)
-    out.write_table(loaded.explain(data, **given), startup.own_file(output))
-    if path := startup.own_file(plot):
-        out.write_figure(figure, path)
 
 
 def simulate(

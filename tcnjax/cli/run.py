@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,10 @@ from tcnjax.cli import startup
 from tcnjax.cli.kept import KeptWork
 from tcnjax.cli.output import as_pandas, check_rows, write_figure, write_tables
 from tcnjax.data.history import History
+from tcnjax.data.later import paired
+from tcnjax.forecast.changing import adjusted, priced
+from tcnjax.forecast.overrides import Overrides
+from tcnjax.forecast.prices import opened, prices_of
 from tcnjax.forecast.result import Forecast
 from tcnjax.forecaster import Forecaster
 from tcnjax.notes import Note, logger, merged, tell
@@ -50,6 +54,14 @@ class Run:
     seed: int | None = None
     reading: dict[str, Any] = field(default_factory=dict)  # where it differs from the model's
     level: Sequence[str] | None = None  # of the hierarchy, in place of the series
+    overrides: Any = None  # a table with its reading flags
+    prices: Any = None  # the same, or a covariate
+
+    def changed(self, overrides: Any, prices: Any = None) -> "Run":
+        """With these overrides and prices."""
+        files = (paired(table, {})[0] for table in (overrides, prices) if table)
+        inputs = [*self.inputs, *filter(Path.is_file, map(Path, files))]
+        return replace(self, overrides=overrides, prices=prices, inputs=inputs)
 
     def write(
         self,
@@ -70,6 +82,8 @@ class Run:
             self.seed,
             self.reading,
             self.plan,
+            self.overrides,
+            self.prices,
             config.reading.memory,
         )
         inputs = (self.data, self.plan and self.plan[0], *self.inputs)
@@ -97,6 +111,10 @@ class Run:
         series = len(first := work.first(fitted.configured.preprocessor.ids if fitted else ()))
         if isinstance(table, PartedTable):
             series = table.names.isin(planned.names).sum() if planned else table.series
+        if self._sheet:
+            self._sheet.placed(first, self.model.horizon)
+        if self.prices:
+            prices_of(first, self._prices)
         if self.level is None:
             rows = len(produce(_blank(first, self.model.horizon))[0])
             check_rows(output, series * rows // jax.process_count())
@@ -116,7 +134,7 @@ class Run:
             work.notes.clear()
             frames = []
             for forecast in work.part(fitted, number):
-                forecast = forecast if self.level is None else forecast.by(self.level)
+                forecast = self._final(forecast, work.notes)
                 first.extend([forecast] * (plot is not None and not first))
                 rows, said = produce(forecast)
                 frames.append(as_pandas(rows))
@@ -138,7 +156,29 @@ class Run:
         parts = [kept.part(number, partial(rows_of, number)) for number in numbers]
         write_tables(at_least_one(filled(parts), notes), kept.output)
         if plot:
-            write_figure(next(chain(first * (not done), work.all(fitted))).plot(), plot)
+            again = (self._final(forecast, []) for forecast in work.all(fitted))
+            write_figure(next(chain(first * (not done), again)).plot(), plot)
+
+    def _final(self, forecast: Forecast, notes: list[Note]) -> Forecast:
+        """Adjusted, in money and summed, as far as that is asked for. It adds to the ``notes``."""
+        if self._sheet:
+            forecast, said = adjusted(forecast, self._sheet)
+            notes += said
+        forecast = priced(forecast, self._prices) if self.prices else forecast
+        return forecast if self.level is None else forecast.by(self.level)
+
+    @cached_property
+    def _sheet(self) -> Overrides | None:
+        return self.overrides and Overrides.of(self.overrides, self._spelling)
+
+    @cached_property
+    def _prices(self) -> Any:
+        return opened(self.prices, self.model._config.covariates, self._spelling)
+
+    @property
+    def _spelling(self) -> dict[str, Any]:
+        own = self.model._spelling
+        return own | {name: x for name, x in self.reading.items() if name in own}
 
 
 def _blank(history: History, horizon: int) -> Forecast:

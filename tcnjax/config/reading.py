@@ -10,6 +10,7 @@ from tcnjax.errors import InputError, check_choice, check_literals, check_whole,
 Names = Sequence[str] | str | None
 Levels = Sequence[Sequence[str]] | None
 KEYS = ("unique_id", "ds", "y")
+SHARE = "share among rivals"  # the future covariate that is worked out for rivals
 NO_HIERARCHY = "Sums need a model that was fitted with hierarchy (--hierarchy), and this has none."
 
 
@@ -140,11 +141,13 @@ class CovariateRoles:
     categorical: tuple[str, ...] = ()
     available: str | None = None
     hierarchy: tuple[tuple[str, ...], ...] | None = None
+    rivals: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         for role in ("future", "past", "static", "categorical"):
             object.__setattr__(self, role, names(getattr(self, role)))
         object.__setattr__(self, "hierarchy", _levels(self.hierarchy))
+        object.__setattr__(self, "rivals", (*dict.fromkeys(names(self.rivals)),) or None)
         every = self.future + self.past + self.static
         every += tuple(name for name in self.groups if name not in self.static)
         if twice := {name for name in every if every.count(name) > 1}:
@@ -171,17 +174,29 @@ class CovariateRoles:
         if self.hierarchy is None:
             raise InputError(NO_HIERARCHY)
         chosen = tuple(dict.fromkeys(names(columns)))
-        if unknown := [name for name in chosen if name not in (*self.groups, KEYS[0])]:
+        if unknown := [name for name in chosen if name not in (*self.level_columns, KEYS[0])]:
             raise InputError(
                 f"{listing(unknown)} is not in the hierarchy, whose columns are "
-                f"{listing(self.groups) or 'none'}."
+                f"{listing(self.level_columns) or 'none'}."
             )
         return None if KEYS[0] in chosen else chosen
 
     @property
-    def groups(self) -> tuple[str, ...]:
+    def level_columns(self) -> tuple[str, ...]:
         """The columns of the hierarchy."""
         return tuple(dict.fromkeys(name for level in self.levels for name in level))
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns that group the series: for the hierarchy, and as rivals."""
+        return tuple(dict.fromkeys(self.level_columns + (self.rivals or ())))
+
+    @property
+    def joint(self) -> str:
+        """What needs all series at once, in words; empty if nothing does."""
+        if self.hierarchy is not None:
+            return "A hierarchy"
+        return "A model with rivals" if self.rivals else ""
 
     @property
     def labels(self) -> tuple[str, ...]:

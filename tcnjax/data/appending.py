@@ -23,33 +23,52 @@ _KEY = list(KEYS[:2])
 
 
 def updated(
-    history: History, source: Source, reading: Reading, ended: Any, overlap: logs.Overlap
+    history: History, source: Source, reading: Reading, overlap: logs.Overlap
 ) -> tuple[History, list[Note]]:
-    """The history with the rows of ``source`` and without the ``ended`` series, and notes."""
-    new, notes = history, list[Note]()
-    if source is not None:
-        raw, roles = _read(source, history, reading)
-        log = history.log
-        if reading.is_log:
-            rows, log = _from_log(history, raw, reading, roles, overlap)
-        else:
-            rows = _placed(history, raw, reading, roles).frame
-        new = replace(with_rows(history, rows, reading), log=log)
-        notes = [n for n in dict.fromkeys(raw.notes) if n.severity == "warning"]
-        if reading.aggregate and log is not None:
-            stamps = period_stamps(log["ds"][log["y"].notna()].nlargest(1), reading.freq)[1]
-            if (history.grid.ticks_of(stamps.to_series()) >= new.end).any():
-                notes.append(info("open_period", "The last rows count once their period is whole."))
-        notes += [absent.LIKELY_ZEROS] * (new.source != history.source) + _on_gap(history, new)
-    if np.size(ended) and (gone := new.find(ended)) is not None:
-        kept, names = np.setdiff1d(np.arange(len(new)), gone), np.unique(np.take(new.names, gone))
-        if not len(kept):
-            raise InputError("No series would be left after those that have ended.")
-        new = new.select(kept)
-        if new.log is not None:
-            new = replace(new, log=new.log[~_text(new.log["unique_id"]).isin(names)])
-        notes += about(names, "removed", "Removed $count series that have ended: $ids.", "info")
-    return new, notes if source is None else [*_changes(history, new), *notes]
+    """The history with the rows of ``source``, and notes."""
+    raw, roles = _read(source, history, reading)
+    log = history.log
+    if reading.is_log:
+        rows, log = _from_log(history, raw, reading, roles, overlap)
+    else:
+        rows = _placed(history, raw, reading, roles).frame
+    new = replace(with_rows(history, rows, reading), log=log)
+    notes = [n for n in dict.fromkeys(raw.notes) if n.severity == "warning"]
+    if reading.aggregate and log is not None:
+        stamps = period_stamps(log["ds"][log["y"].notna()].nlargest(1), reading.freq)[1]
+        if (history.grid.ticks_of(stamps.to_series()) >= new.end).any():
+            notes.append(info("open_period", "The last rows count once their period is whole."))
+    notes += [absent.LIKELY_ZEROS] * (new.source != history.source) + _on_gap(history, new)
+    return new, notes
+
+
+def without_ended(history: History, ended: Any) -> tuple[History, list[Note]]:
+    """The history without the series that have these ids, if any, and a note."""
+    if not np.size(ended) or (gone := history.find(ended)) is None:
+        return history, []
+    kept, names = np.setdiff1d(np.arange(len(history)), gone), np.unique(history.ids(gone))
+    if not history.lengths[kept].any():
+        raise InputError("No series with a value would be left after those that have ended.")
+    new = history.select(kept)
+    if new.log is not None:
+        new = replace(new, log=new.log[~_text(new.log["unique_id"]).isin(names)])
+    return new, about(names, "removed", "Removed $count series that have ended: $ids.", "info")
+
+
+def with_series(history: History, labels: pd.DataFrame, anchors: Sizes) -> History:
+    """With further series that have no step yet. They begin at the history's end."""
+    if labels.empty:
+        return history
+    both = pd.concat(_alike(history.labels, labels), ignore_index=True)
+    none = np.zeros(len(labels), np.int64)
+    return replace(
+        history,
+        labels=both,
+        anchors=np.append(history.anchors, anchors),
+        first_ticks=np.append(history.first_ticks, none + history.end),
+        lengths=np.append(history.lengths, none),
+        extents=np.append(history.extents, none),
+    )
 
 
 def _read(source: Source, history: History, reading: Reading) -> tuple[RawTable, CovariateRoles]:
@@ -58,7 +77,8 @@ def _read(source: Source, history: History, reading: Reading) -> tuple[RawTable,
     static = tuple(filter(cells.find, roles.static))
     labelled = [name for name in roles.categorical if name in static or name not in roles.labels]
     levels: Any = roles.hierarchy and [[*filter(cells.find, one)] for one in roles.hierarchy]
-    roles = replace(roles, static=static, categorical=(*labelled,), hierarchy=levels)
+    rivals = tuple(filter(cells.find, roles.rivals or ()))
+    roles = replace(roles, static=static, categorical=(*labelled,), hierarchy=levels, rivals=rivals)
     if not own.ids and "unique_id" not in cells.frame and reading.id_col is None:
         reading = replace(reading, id_col=())
     raw, keys = standardised(cells, reading, roles, history.grid, own)
@@ -145,7 +165,7 @@ def with_rows(history: History, rows: pd.DataFrame, reading: Reading) -> History
     """A number in ``rows`` takes the place of the one with the same id and time, and an empty cell
     does not. A label that they give replaces the earlier one."""
     roles, ids = history.covariates, history.labels["unique_id"]
-    old, rows = _alike(history.to_frame(), rows)
+    old, rows = _alike(_with_a_row_each(history).to_frame(), rows)
     frame = pd.concat([old, rows[old.columns.intersection(rows.columns)]], ignore_index=True)
     frame[logs.FILE] = np.arange(len(frame)) >= len(old)
     recent = frame[frame["ds"] >= rows["ds"].min()] if len(rows) else frame[:0]
@@ -170,6 +190,15 @@ def with_rows(history: History, rows: pd.DataFrame, reading: Reading) -> History
     return replace(History.of(table, roles), source=source)
 
 
+def _with_a_row_each(history: History) -> History:
+    """A series without steps gets an empty one in the past, so that a table still holds it."""
+    if not (bare := history.extents == 0).any():
+        return history
+    longer = history.select(np.arange(len(history)), history.extents + bare)
+    longer.present[longer.offsets[bare]] = True
+    return replace(longer, first_ticks=history.first_ticks - bare)
+
+
 def _with_zeros(table: Table, end: int) -> Table:
     """With the zeros that can be believed. From the tick ``end`` on, an empty row was a plan."""
     last = table.last_value
@@ -189,9 +218,9 @@ def _with_zeros(table: Table, end: int) -> Table:
 def _alike(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """With each column in one type, so that 7 and "7" are one label."""
     old, new = old.reset_index(drop=True), new.reset_index(drop=True)
-    if getattr(old["ds"].dtype, "tz", None) and getattr(new["ds"].dtype, "tz", None):
+    if all(isinstance(each.dtypes.get("ds"), pd.DatetimeTZDtype) for each in (old, new)):
         new["ds"] = new["ds"].dt.tz_convert(old["ds"].dt.tz)
-    for name in old.columns.intersection(new.columns).drop(["ds", "y"]):
+    for name in old.columns.intersection(new.columns).drop(["ds", "y"], errors="ignore"):
         column, numbers = old[name], pd.to_numeric(new[name], errors="coerce")
         if column.dtype == "category" and column.cat.categories.dtype.kind in "biuf":
             column = pd.Series(np.asarray(column))
@@ -228,7 +257,8 @@ def values_of(old: History, new: History) -> np.ndarray:
     return np.where(inside, old.y[np.where(inside, old.offsets[own] + step, 0)], np.nan)
 
 
-def _changes(old: History, new: History) -> list[Note]:
+def on_changes(old: History, new: History) -> list[Note]:
+    """Notes on what the rows of an update brought."""
     before, names = values_of(old, new), np.array(new.names)
     added = np.isnan(before) & ~np.isnan(new.y)
     corrected = ~np.isnan(before) & (before != new.y)
@@ -236,7 +266,7 @@ def _changes(old: History, new: History) -> list[Note]:
     last = span_of(new.times_ahead(series, -1).sort_values()[-1:])
     text = f"Added {added.sum():,} values and corrected {corrected.sum():,}; the last is {last}."
     fresh = ~pd.Index(names).isin(old.names)
-    idle = (ragged.sums(added, new.extents) == 0) & ~fresh & (new.end > old.end)
+    idle = (ragged.sums(added, new.extents) == 0) & ~fresh & (new.end > old.end) & (new.lengths > 0)
     return [
         info("added", text),
         *about(names[fresh], "new_series", "Added $count new series: $ids.", "info"),

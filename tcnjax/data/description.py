@@ -93,7 +93,7 @@ def summary_of(history: History, series: int, times: pd.Index | pd.Series) -> st
     keys, roles = history.source.keys, history.covariates
     named = {"target": [keys.target], "time": [keys.time], "id": keys.ids}
     named |= {role: getattr(roles, role) for role in ("future", "past", "static")}
-    named["hierarchy"] = roles.groups
+    named |= {"hierarchy": roles.level_columns, "rivals": roles.rivals or ()}
     span = span_of(times) if len(times) else "with no value"
     columns = "; ".join(f"{role} {listing(names)}" for role, names in named.items() if names)
     return f"Read {series:,} series in steps of {history.grid}, {span}. Columns: {columns}."

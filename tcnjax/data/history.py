@@ -142,10 +142,16 @@ class History:
             first_ticks=self.first_ticks[series],
             lengths=np.minimum(self.lengths[series], extents),
             extents=extents,
-            y=_take(self.y, source),
-            present=inside & self.present[source] if len(self.present) else inside,
-            columns={name: _take(column, source) for name, column in self.columns.items()},
+            **self.at_rows(source),
         )
+
+    def at_rows(self, rows: Int[np.ndarray, " rows"]) -> dict[str, Any]:
+        """The fields that have a value for each step, at these rows. -1 is an empty one."""
+        return {
+            "y": _take(self.y, rows),
+            "present": (rows >= 0) & self.present[rows] if len(self.present) else rows >= 0,
+            "columns": {name: _take(column, rows) for name, column in self.columns.items()},
+        }
 
     def with_steps_ahead(self, steps: int) -> Self:
         """A copy in which each series goes on for so many steps after its last value."""
@@ -320,7 +326,7 @@ def _static(table: Table, name: str, grouping: bool) -> pd.Series:
         series = table.frame["unique_id"].iloc[int(np.argmax(differs))]
         kind, remedy = "static", "Name it as a future or past covariate."
         if grouping:
-            kind, remedy = "hierarchy's", "Give each series one label, or add the column to id_col."
+            kind, remedy = "grouping", "Give each series one label, or add the column to id_col."
         raise InputError(
             f"The {kind} column {name!r} changes within series {str(series)!r}. {remedy}"
         )

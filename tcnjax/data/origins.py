@@ -1,7 +1,8 @@
 """The time from which each series is forecast: its own end, the user's ``start``, or the plan's."""
 
+import re
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
@@ -16,44 +17,88 @@ from tcnjax.errors import InputError, listing
 from tcnjax.io.parsing.times import to_times
 from tcnjax.io.raw import RawTable
 from tcnjax.notes import Note, Severity, about
-from tcnjax.times.grid import DAY
+from tcnjax.times.grid import DAY, Grid
 
 NONE_LEFT = "No series has a value before start. Choose a later one."
+_PERIODS = {  # as they are written, and how long they last
+    r"\d{4}\W?[ck]?wk? ?\d\d?": pd.DateOffset(weeks=1),
+    r"\d{4}\W?q[1-4]|q[1-4]\W?\d{4}": pd.DateOffset(months=3),
+    r"\d{4}(\W|\W?m)(0?[1-9]|1[0-2])|(\d\d?|[^\W\d]+)\W+\d{4}": pd.DateOffset(months=1),
+}
 _LONGEST_GAP = 2048  # steps; however long its context, a model dwells on the latest ones
 
 
 def steps_to(
     history: History, time: Any, reading: Reading, name: str = "start", *, after: bool = False
 ) -> Sizes:
-    """For each series, the number of its first step at or after ``time``, or only ``after`` it.
-
-    A date without a time of day lasts until midnight.
-    """
+    """For each series, the number of its first step at or after ``time``, or only ``after`` it."""
     raw = RawTable(pd.DataFrame({name: pd.Series([time], dtype=object)}))
     try:
         times = times_in(raw, name, history, Reading(dayfirst=reading.dayfirst))
-        if after and times.dtype.kind == "M":
-            whole_day = history.grid.unit != "clock" or _is_date(time)
-            times += pd.DateOffset(days=1) if whole_day else pd.Timedelta(1, "us")
-        steps = steps_at(history, np.arange(len(history)), times)
+        every = np.arange(len(history))
+        if after:
+            return _steps_after(history, every, times, _length_of(time, history.grid))
+        return steps_at(history, every, times)
     except InputError as error:
         example = span_of(history.times(np.zeros(1, int), history.lengths[:1]))
         raise InputError(
             f"{name} must be a time such as {example}, not {time!r}. {error}"
         ) from error
-    if after and history.grid.unit == "step":
-        steps += history.times(..., steps) == times.iloc[0]
-    return steps
 
 
-def _is_date(time: Any) -> bool:
-    return ":" not in time if isinstance(time, str) else type(time) is date
+def spans_in(
+    raw: RawTable, history: History, series: Sizes, rows: Sizes, reading: Reading
+) -> tuple[Sizes, Sizes]:
+    """For pairs of a series and a row: the first lead from the row's ``start`` on, and the first
+    after its ``end``. An empty cell is no limit."""
+    columns = [raw.frame.get(name, pd.Series(None, raw.frame.index)) for name in ("start", "end")]
+    cells = pd.concat([column.astype(object) for column in columns])
+    given, count = cells.notna().to_numpy(), len(raw.frame)
+    starts, stops = np.full(len(series), -limits.HORIZON), np.full(len(series), limits.HORIZON)
+    if not given.any():
+        return starts, stops
+    both = replace(raw, frame=cells[given].infer_objects().to_frame("start or end"))
+    times = times_in(both, "start or end", history, reading).set_axis(np.flatnonzero(given))
+    first, last = (times.reindex(np.arange(count) + n).array for n in (0, count))
+    if (wrong := np.asarray(last < first, bool)).any():
+        raise InputError(f"The end is before the start in {raw.where(int(wrong.argmax()))}.")
+    own = given[rows]
+    starts[own] = steps_at(history, series[own], times[rows[own]]) - history.lengths[series[own]]
+    # A worksheet gives a date as midnight.
+    are_days = times.dtype.kind == "M" and (times == times.dt.normalize()).all()
+    ends = (cell.date() if are_days and isinstance(cell, datetime) else cell for cell in columns[1])
+    codes, lengths = pd.factorize(pd.Series([_length_of(cell, history.grid) for cell in ends]))
+    for code, length in enumerate(lengths):
+        own = given[rows + count] & (codes[rows] == code)
+        found = _steps_after(history, series[own], times[rows[own] + count], length)
+        stops[own] = found - history.lengths[series[own]]
+    return starts, stops
+
+
+def _length_of(time: Any, grid: Grid) -> pd.DateOffset:
+    """How long a time lasts: a date until midnight, and 2025-W47 for that week."""
+    text = str(time).strip().lower()
+    for pattern, length in _PERIODS.items():
+        if isinstance(time, str | pd.Period) and re.fullmatch(pattern, text):
+            return length
+    is_date = ":" not in text if isinstance(time, str) else type(time) is date
+    return (
+        pd.DateOffset(days=1) if is_date or grid.unit != "clock" else pd.DateOffset(microseconds=1)
+    )
+
+
+def _steps_after(history: History, series: Sizes, times: pd.Series, length: pd.DateOffset) -> Sizes:
+    if times.dtype.kind == "M":
+        return steps_at(history, series, times + length)
+    steps = steps_at(history, series, times)
+    return steps + (history.times(series, steps).to_numpy() == times.to_numpy())
 
 
 def times_in(raw: RawTable, name: str, history: History, reading: Reading) -> pd.Series:
     """A column of times. Those without a zone are in that of ``history``."""
     raw.grid = history.grid
-    times = to_times(raw, name, reading)
+    dayfirst = history.source.dayfirst if reading.dayfirst is None else reading.dayfirst
+    times = to_times(raw, name, replace(reading, dayfirst=dayfirst))
     if times.dtype.kind == "M" and history.grid.zone and times.dt.tz is None:
         zone = history.times(np.zeros(1, int), np.zeros(1, int)).tz  # type: ignore[attr-defined]
         times = times.dt.tz_localize(zone, np.ones(len(times), bool), "shift_forward")

@@ -18,6 +18,7 @@ from tcnjax.errors import InputError
 from tcnjax.evaluation.blemishes import blemished_scores
 from tcnjax.evaluation.comparing import report_data
 from tcnjax.evaluation.scores import NAIVE, ScoredWindows
+from tcnjax.forecast.frames import by_step
 from tcnjax.forecast.result import Forecast
 from tcnjax.forecast.scores import Scores
 from tcnjax.hierarchy.levels import SERIES, Level, level_name
@@ -68,7 +69,7 @@ class Backtest:
         """
         frames = []
         for forecast, y in zip(self.windows, self.actuals, strict=True):
-            frame, past = forecast._frame(self._quantiles), forecast._history
+            frame, past = by_step(forecast, self._quantiles), forecast._history
             cutoffs = past.times_ahead(..., -1).repeat(forecast.horizon)
             frame.insert(past.keys.shape[1] + 1, "cutoff", cutoffs)
             frame.insert(past.keys.shape[1] + 2, "y", y.ravel())
@@ -194,7 +195,7 @@ class Backtest:
 
         last, y = self.windows[-1], self.actuals[-1]
         past = last._history
-        return fan_charts(past, last._marginals, past.find(ids), y, history, last._set_aside)
+        return fan_charts(past, last._quantiles, past.find(ids), y, history, last._set_aside)
 
     def plot_calibration(self) -> Any:
         """Plot the share of values that fell below each quantile against its level.

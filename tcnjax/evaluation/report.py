@@ -1,24 +1,19 @@
-"""A backtest as one HTML page for a planner. It loads nothing and runs no script."""
+"""A backtest as one HTML page for a planner."""
 
-import base64
-import io
 from html import escape
-from importlib.resources import files
 from pathlib import Path
-from string import Template
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from matplotlib.figure import Figure
 
 from tcnjax.charts.forecasts import fan_charts
 from tcnjax.data import ragged
 from tcnjax.data.origins import span_of
 from tcnjax.evaluation.charts import calibration_curves, errors_by_step
+from tcnjax.evaluation.pages import html_image, html_table, write_page
 from tcnjax.evaluation.scores import ReportData
 from tcnjax.forecast.scores import Scores
-from tcnjax.io.places import new_file
 
 _SHOWN = 2  # series that are drawn of each kind
 _FIRST = 10  # series that are to be looked at first
@@ -30,7 +25,7 @@ _COVERED = 0.6  # so is one with less coverage
 
 
 def write_report(path: Path, data: ReportData) -> None:
-    """Write the page whole, or not at all."""
+    """Write the page."""
     scores, rows, history = data.scores, data.rows, data.rows.history
     summary = pd.DataFrame({one.name: one.summary() for one in scores}).T
     gain = 1 - summary["wql"] / (summary["wql"].iloc[-1] if data.naive else np.nan)
@@ -47,7 +42,9 @@ def write_report(path: Path, data: ReportData) -> None:
     model, count = scores[best], rows.windows.max() + 1
     by_series = rows.by_series(model, data.naive).set_index("unique_id").rename_axis("Series")
     sizes = np.nan_to_num(ragged.means(np.abs(history.y), history.extents))[rows.series]
-    page = Template(files(__package__).joinpath("report.html").read_text("utf-8")).substitute(
+    write_page(
+        path,
+        "report.html",
         name=escape(model.name),
         verdict=_verdict(gain.iloc[best], summary.iloc[best]),
         setting=escape(
@@ -55,23 +52,21 @@ def write_report(path: Path, data: ReportData) -> None:
             f"{history.grid}, with {count} forecast{'s' * int(count > 1)} of {model.y.shape[1]} "
             f"steps for each, and {np.sum(~np.isnan(model.y)):,} values in all."
         ),
-        overview=_table(pd.DataFrame(overview).rename_axis("Model")),
+        overview=html_table(pd.DataFrame(overview).rename_axis("Model")),
         notes="\n".join(f'<p class="note">{escape(note)}</p>' for note in data.notes),
-        first=_table(_look_at_first(by_series)),
-        windows=_table(_by_window(data, model)),
+        first=html_table(_look_at_first(by_series)),
+        windows=html_table(_by_window(data, model)),
         levels=_levels(data.levels),
-        calibration=_image(calibration_curves(scores), "Calibration curves"),
-        steps=_image(errors_by_step(scores), "Error by step of the horizon"),
-        sizes=_table(_by_quarter(data, sizes, "Mean value")),
-        lengths=_table(_by_quarter(data, rows.lengths, "Steps of history")),
+        calibration=html_image(calibration_curves(scores), "Calibration curves"),
+        steps=html_image(errors_by_step(scores), "Error by step of the horizon"),
+        sizes=html_table(_by_quarter(data, sizes, "Mean value")),
+        lengths=html_table(_by_quarter(data, rows.lengths, "Steps of history")),
         blemished=_blemished(data.blemished),
         anomalies=_anomalies(data.anomalies),
         examples=_examples(data, model),
         listed=f"The first {_MOST_SERIES:,}" if len(by_series) > _MOST_SERIES else "All",
-        series=_table(_scores(by_series[:_MOST_SERIES])),
+        series=html_table(_scores(by_series[:_MOST_SERIES])),
     )
-    with new_file(path) as draft:
-        draft.write_text(page, "utf-8")
 
 
 def _number(value: float) -> str:
@@ -146,17 +141,6 @@ def _gain(share: float) -> str:
     return f"{abs(share):.0%} {'better' if share >= 0 else 'worse'}"
 
 
-def _table(frame: pd.DataFrame) -> str:
-    table = frame.reset_index().to_html(index=False, border=0, escape=True, justify="unset")
-    return f'<div class="scroll">{table}</div>'
-
-
-def _image(figure: Figure, text: str) -> str:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
-    encoded = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{escape(text)}" src="data:image/png;base64,{encoded}">'
-
-
 def _levels(levels: dict[str, pd.DataFrame]) -> str:
     """A section with a table for each model that has a hierarchy."""
     parts = []
@@ -168,7 +152,7 @@ def _levels(levels: dict[str, pd.DataFrame]) -> str:
             "Inside the 80% range": scores["coverage80"].map("{:.0%}".format),
         }
         parts += [f"<h3>{escape(name)}</h3>"] * (len(levels) > 1)
-        parts.append(_table(pd.DataFrame(table).rename_axis("Level")))
+        parts.append(html_table(pd.DataFrame(table).rename_axis("Level")))
     title = (
         '<h2>Each level of the hierarchy</h2>\n<p class="note">Sums are smoother than single '
         "series, so their error is lower. A level with few series has few values to judge by.</p>"
@@ -185,7 +169,7 @@ def _blemished(scores: dict[str, pd.DataFrame]) -> str:
     return (
         '<h2>What would one wrong value cost?</h2>\n<p class="note">Some steady series were '
         "forecast again with a wrong recent value. This is their error over that without it; 1 is "
-        f"no harm.</p>\n{_table(table)}"
+        f"no harm.</p>\n{html_table(table)}"
     )
 
 
@@ -199,7 +183,9 @@ def _anomalies(found: pd.DataFrame) -> str:
     note = (
         f"{len(found):,} values are far more likely errors than demand, so no forecast uses them."
     )
-    return f'<h2>Values that are set aside</h2>\n<p class="note">{note}{more}</p>\n{_table(shown)}'
+    return (
+        f'<h2>Values that are set aside</h2>\n<p class="note">{note}{more}</p>\n{html_table(shown)}'
+    )
 
 
 def _by_quarter(data: ReportData, values: Float[np.ndarray, " rows"], title: str) -> pd.DataFrame:
@@ -232,10 +218,10 @@ def _examples(data: ReportData, model: Scores) -> str:
         for series, ratio in zip(chosen.index, chosen, strict=True):
             rows = np.flatnonzero((data.rows.series == series) & ~np.isnan(model.y).all(1))[-1:]
             past = history.select(data.rows.series[rows], data.rows.lengths[rows])
-            chart = fan_charts(past, model.marginals[rows], np.array([0]), model.y[rows])
+            chart = fan_charts(past, model.marginals[rows].quantiles, np.array([0]), model.y[rows])
             verdict = f"{_gain(1 - ratio)} than naive" if data.naive else f"WQL {_number(ratio)}"
             caption = f"{escape(past.names[0])}: {verdict}"
-            image = _image(chart, past.names[0])
+            image = html_image(chart, past.names[0])
             parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
         parts.append("</div>")
     return "\n".join(parts)

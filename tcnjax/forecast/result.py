@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,12 @@ from jaxtyping import Float
 
 from tcnjax.config import limits
 from tcnjax.config.reading import NO_HIERARCHY
-from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.errors import InputError, check_levels, check_whole
-from tcnjax.forecast.spans import Spans, calendar_periods, chosen_span, for_each_series
+from tcnjax.forecast import changing, frames
+from tcnjax.forecast.overrides import Overrides
+from tcnjax.forecast.prices import opened
+from tcnjax.forecast.spans import chosen_span, for_each_series
 from tcnjax.hierarchy.levels import Level
 from tcnjax.hierarchy.tree import Levels
 from tcnjax.inventory.ordering import Demand, order_table
@@ -23,19 +24,13 @@ from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
 from tcnjax.io.frames import FrameKind
 from tcnjax.notes import Note, tell
+from tcnjax.uncertainty.changes import Change, ChangedPaths
 from tcnjax.uncertainty.marginals import Marginals
 from tcnjax.uncertainty.paths import USUAL_PATHS, Drawn, Paths, PathSource
 
 USUAL_QUANTILES = (0.1, 0.5, 0.9)
 FromToday = tuple["Forecast | None", list[Note]]  # None if no series has a plan from today
 Lengths = int | Mapping[Any, int] | pd.Series
-
-
-def quantile_columns(
-    levels: Sequence[float], values: Float[np.ndarray, "*rows levels"]
-) -> dict[str, np.ndarray]:
-    """The columns ``q0.1``, ``q0.5`` and so on."""
-    return {f"q{q:.10g}": values[..., n].ravel().astype(float) for n, q in enumerate(levels)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +59,8 @@ class Forecast:
     _given_mean: Float[np.ndarray, "series horizon"] | None = None  # of a table from elsewhere
     _from_today: Callable[[], FromToday] | None = None  # where some series begin on another day
     _kept: int | None = None  # the steps of the history, if it does not hold all
+    _change: Change | None = None  # of what the marginals and the paths say
+    _is_money: bool = False
 
     def __repr__(self) -> str:
         return f"Forecast({self.name}, {len(self._history):,} series, horizon {self.horizon})"
@@ -116,11 +113,62 @@ class Forecast:
         own = replace(self, _set_aside=self._set_aside[:0])
         if (chosen := series.covariates.level(columns)) is None:
             whole = replace(own, _history=series, _marginals=joint.marginals, _level=None)
-            return replace(whole, _paths=Drawn(len(series), self.horizon, joint.paths))
+            source = Drawn(len(series), self.horizon, joint.paths)
+            return replace(whole, _paths=source, _change=levels.change)
         level, marginals = levels.of(chosen)
         sums = levels.tree.history_of(level)
         source = Drawn(len(sums), self.horizon, partial(levels.paths, level))
+        own = replace(own, _change=None)  # the sums have it already
         return replace(own, _history=sums, _marginals=marginals, _paths=source, _level=level)
+
+    def adjust(self, overrides: Source, **reading: Any) -> "Forecast":
+        """Apply what a planner knows and the model does not. This forecast is not changed.
+
+        Quantiles, paths, totals, orders and every level of a hierarchy follow.
+
+        Args:
+            overrides: A table with a row for each. It names series by ``unique_id``, or by static
+                columns and those of the hierarchy, where an empty cell is any. ``start`` and
+                ``end`` are the first and the last time. It has a ``factor``, or an amount to
+                ``add``, or the ``value`` of the mean; an amount is for each step, and for the row's
+                series together. It may have a ``reason``.
+            **reading: The options of ``read_table``.
+
+        Returns:
+            A new ``Forecast``.
+
+        Raises:
+            InputError: The table cannot be read, or this is the forecast of a level.
+
+        Example:
+            >>> more = forecast.adjust(pd.DataFrame({"unique_id": ["item_0"], "factor": [1.3]}))
+            >>> (more.total()["mean"] / forecast.total()["mean"]).round(2).tolist()
+            [1.3, 1.0, 1.0, 1.0, 1.0, 1.0]
+        """
+        result, notes = changing.adjusted(self, Overrides.of(overrides, reading))
+        tell(notes)
+        return result
+
+    def times(self, prices: Any, **reading: Any) -> "Forecast":
+        """Give the forecast in money, or in any other unit such as pallets.
+
+        Args:
+            prices: A table of ``unique_id`` and ``price``. If it has times too, each price holds
+                from its time until the next. Or one number, a number for each id, or the name of
+                a covariate.
+            **reading: The options of ``read_table``.
+
+        Returns:
+            A new ``Forecast``, which has no ``orders``.
+
+        Raises:
+            InputError: A step has no price or a negative one, or this is the forecast of a level.
+
+        Example:
+            >>> bool(forecast.times(2).total()["mean"].equals(2 * forecast.total()["mean"]))
+            True
+        """
+        return changing.priced(self, opened(prices, self._history.covariates, reading))
 
     def to_frame(
         self,
@@ -162,20 +210,19 @@ class Forecast:
             raise InputError(
                 "actuals completes a calendar period. Name one in freq (--per), as MS."
             )
-        if level is None:
-            quantiles = USUAL_QUANTILES if quantiles is None else quantiles
-            return self._kind.convert(self._frame(quantiles, freq, actuals))
-        if quantiles is not None:
+        if level is not None and quantiles is not None:
             raise InputError("Give quantiles or level, not both.")
-        ends: dict[str, float] = {}
-        for percent in np.atleast_1d(np.array(level, object)):
-            if not isinstance(percent, Real) or not 0 < float(percent) < 100:
-                raise InputError(f"A level is a percentage between 0 and 100, not {percent!r}.")
-            for side, sign in (("lo", -1), ("hi", 1)):
-                ends[f"{self.name}-{side}-{percent}"] = 0.5 + sign * float(percent) / 200
-        names = {"mean": self.name} | {f"q{q:.10g}": name for name, q in ends.items()}
-        frame = self._frame(list(ends.values()), freq, actuals).rename(columns=names)
-        return self._kind.convert(frame.drop(columns=self._history.keys.columns[1:]))
+        ends = {} if level is None else frames.interval_ends(self.name, level)
+        if quantiles is None:
+            quantiles = USUAL_QUANTILES if level is None else [*ends.values()]
+        if freq is None:
+            frame = frames.by_step(self, quantiles)
+        else:
+            frame = frames.by_period(self, quantiles, freq, bool(actuals))
+        if level is not None:
+            names = {"mean": self.name} | {f"q{q:.10g}": name for name, q in ends.items()}
+            frame = frame.rename(columns=names).drop(columns=self._history.keys.columns[1:])
+        return self._kind.convert(frame)
 
     def paths(self, count: int = 200) -> Paths:
         """Draw sample paths over the whole horizon. The same call gives the same paths.
@@ -202,7 +249,7 @@ class Forecast:
                 "works in chunks."
             )
         result = np.empty(shape, np.float32)
-        self._paths.each(result.__setitem__, count, slice(0, self.horizon))
+        self._source().each(result.__setitem__, count, slice(0, self.horizon))
         return result
 
     def total(
@@ -236,7 +283,7 @@ class Forecast:
             True
         """
         spans = chosen_span(self._history, self.horizon, start, length, end)
-        columns = self._totals(spans, check_levels(quantiles), paths)
+        columns = frames.totals(self, spans, check_levels(quantiles), paths)
         return self._kind.convert(self._history.keys.assign(**columns))
 
     def exceedance(
@@ -274,7 +321,7 @@ class Forecast:
         def count(rows: slice, drawn: Paths) -> None:
             chance[rows] = np.mean(spans.sums(drawn, rows)[..., 0] > bars[rows, None], axis=1)
 
-        self._paths.each(count, paths, spans.steps)
+        self._source().each(count, paths, spans.steps)
         return self._kind.convert(self._history.keys.assign(threshold=bars, probability=chance))
 
     def orders(
@@ -328,7 +375,8 @@ class Forecast:
     ) -> Any:
         """Draw fan charts of the history and the forecast.
 
-        They mark promotions, steps that were not available, and values that were set aside.
+        They mark promotions, changed prices, steps that were not available, and values that were
+        set aside.
 
         Args:
             ids: The series to draw. Default: six, from large to small.
@@ -353,7 +401,7 @@ class Forecast:
             summed = self._level.matrix @ np.where(tree.idle[:, None], np.nan_to_num(each), each)
             y = np.where(np.isnan(summed), y, summed)
         series = self._history.find(ids)
-        return fan_charts(self._history, self._marginals, series, y, history, self._set_aside)
+        return fan_charts(self._history, self._quantiles, series, y, history, self._set_aside)
 
     @property
     def _kind(self) -> FrameKind:
@@ -368,9 +416,25 @@ class Forecast:
             return self._given_mean[:, steps]
         if self._levels and self._level:  # so that the means add up exactly
             return self._level.matrix @ self._levels.mean[:, steps]
-        return self._marginals.during(steps).mean().astype(float)
+        mean = self._marginals.during(steps).mean().astype(float)
+        return self._change[:, steps].of(mean) if self._change else mean
+
+    def _quantiles(
+        self, levels: Sequence[float], series: slice | np.ndarray = slice(None)
+    ) -> Float[np.ndarray, "series horizon levels"]:
+        values = self._marginals.quantiles(levels, series)
+        return self._change[series].of(values) if self._change else values
+
+    def _source(self, keep_units: bool = False) -> PathSource:
+        """Of the paths. With ``keep_units``, a change leaves whole numbers whole."""
+        if self._change is None:
+            return self._paths
+        whole = self._change.breaks_units & self._marginals.whole & keep_units
+        return ChangedPaths(self._paths, self._change, whole)
 
     def _orders(self, stock: Stock, paths: int) -> tuple[pd.DataFrame, list[Note]]:
+        if self._is_money:
+            raise InputError("Orders are in units. Call orders on the forecast before times.")
         if self._from_today:
             today, notes = self._from_today()
             frame, more = (today or replace(self, _from_today=None))._orders(stock, paths)
@@ -379,45 +443,5 @@ class Forecast:
 
     def _demand(self, paths: int = USUAL_PATHS) -> Demand:
         check_whole("paths", paths, 1, limits.PATHS)
-        return Demand(self._paths, self.horizon, lambda: self._mean.clip(0).mean(1), paths)
-
-    def _keys(self) -> pd.DataFrame:
-        series, step = ragged.ranges(np.full(len(self._history), self.horizon))
-        keys = self._history.keys.take(series).reset_index(drop=True)
-        return keys.assign(ds=self._history.times_ahead(series, step))
-
-    def _frame(
-        self, quantiles: Sequence[float], freq: str | None = None, actuals: bool = False
-    ) -> pd.DataFrame:
-        levels = check_levels(quantiles)
-        if freq is None:
-            columns = quantile_columns(levels, self._marginals.quantiles(levels))
-            return self._keys().join(pd.DataFrame({"mean": self._mean.ravel(), **columns}))
-        spans, stamps, partial, sold = calendar_periods(
-            self._history, self.horizon, freq, bool(actuals), self._kept
-        )
-        steps = spans.stops - spans.starts
-        columns = {k: v + sold.ravel() for k, v in self._totals(spans, levels, USUAL_PATHS).items()}
-        columns |= {"steps": steps.ravel(), "partial": partial.ravel()}
-        columns |= {"sold": sold.ravel()} if actuals else {}
-        keys = self._history.keys.take(np.nonzero(steps)[0]).reset_index(drop=True)
-        return keys.assign(ds=stamps, **{k: v[steps.ravel() > 0] for k, v in columns.items()})
-
-    def _totals(self, spans: Spans, levels: list[float], count: int) -> dict[str, np.ndarray]:
-        """The columns of the mean and the quantiles, with a row for each series and span."""
-        mean, values = np.empty(spans.starts.shape), np.empty((*spans.starts.shape, len(levels)))
-
-        def add_up(own: slice) -> None:
-            some = Spans(spans.starts[:, own], spans.stops[:, own])
-
-            def rank(rows: slice, drawn: Paths) -> None:
-                found = np.quantile(some.sums(drawn, rows), levels, 1, method="inverted_cdf")
-                values[rows, own] = np.moveaxis(found, 0, -1)
-
-            self._paths.each(rank, count, some.steps)
-            mean[:, own] = some.sums(self._mean_during(some.steps)[:, None], slice(None))[:, 0]
-
-        size = max(self._paths.steps_at_once // int(np.ceil(np.max(spans.stops - spans.starts))), 1)
-        for first in range(0, spans.starts.shape[1], size):
-            add_up(slice(first, first + size))
-        return {"mean": mean.ravel(), **quantile_columns(levels, values)}
+        source = self._source(keep_units=True)
+        return Demand(source, self.horizon, lambda: self._mean.clip(0).mean(1), paths)

@@ -75,7 +75,7 @@ def chosen_span(history: History, horizon: int, start: Any, length: Any, end: An
     if isinstance(start, Real) and end is None and not isinstance(length, Mapping | pd.Series):
         span = check_span(start, length, horizon)  # type: ignore[arg-type]
         return Spans(*(np.full((len(history), 1), step) for step in (span.start, span.stop)))
-    reading = Reading(dayfirst=history.source.dayfirst)
+    reading = Reading()
     if isinstance(start, Real | Mapping | pd.Series):
         starts = _whole_steps(history, start, "start", 0)
     else:

@@ -15,12 +15,12 @@ from tcnjax.config import limits
 from tcnjax.errors import InputError
 from tcnjax.hierarchy.levels import Sparse, added
 from tcnjax.threads import in_threads
+from tcnjax.uncertainty.changes import Change
 from tcnjax.uncertainty.levels import LEVELS
 from tcnjax.uncertainty.marginals import Marginals, chunks
 from tcnjax.uncertainty.residuals import Residuals
 
 Loadings = Float[np.ndarray, "series horizon factors"]  # each of length 1
-Mask = Bool[np.ndarray, "series horizon"]
 _VALUES = 200_000_000
 _FEWEST_DRAWS = 512
 _MOST_DRAWS = 4096
@@ -52,26 +52,34 @@ class Joint:
         return self.marginals[series].at(scores.astype(np.float32).swapaxes(0, 1)).swapaxes(1, 2)
 
     def summed_paths(
-        self, matrix: Sparse, count: int, counted: Mask | None = None
+        self, matrix: Sparse, count: int, change: Change | None = None
     ) -> Float[np.ndarray, "sums paths horizon"]:
-        """The paths of each row of ``matrix``, or of its cells that are ``counted``."""
+        """The paths of each row of ``matrix``, after a ``change`` to the series."""
         members, horizon = np.unique(matrix.indices), self.loadings.shape[1]
         total = np.zeros((matrix.shape[0], count, horizon))
         for rows in chunks(len(members), count * horizon):
             paths = self.paths(series := members[rows], count)
-            paths = paths if counted is None else paths * counted[series, None]
+            paths = change[series].of_paths(paths) if change else paths
             total += added(matrix[:, series].astype(float), paths)
         return total.astype(np.float32)
 
-    def summed(self, matrix: Sparse, counted: Mask | None = None) -> Marginals:
-        """The distribution of each row of ``matrix``, or of its cells that are ``counted``."""
+    def summed(self, matrix: Sparse, change: Change | None = None) -> Marginals:
+        """The distribution of each row of ``matrix``, after a ``change`` to the series."""
         own = self.marginals
         draws = int(np.clip(_VALUES // own.knots[..., 0].size, _FEWEST_DRAWS, _MOST_DRAWS))
-        knots = quantiles_of_sums(own, self.loadings, matrix, LEVELS, draws, counted)
+        knots = quantiles_of_sums(own, self.loadings, matrix, LEVELS, draws, change)
         single = np.flatnonzero(np.diff(matrix.indptr) == 1)
-        alone = own[matrix.indices[matrix.indptr[single]]]
-        knots[single] = np.minimum(alone.knots, np.reshape(alone.ceiling, (-1, 1, 1)))
-        return Marginals(knots, matrix @ own.floor, np.all(own.whole))
+        alone, whole = (
+            own[members := matrix.indices[matrix.indptr[single]]],
+            _whole(own, matrix, change),
+        )
+        exact, floor = np.minimum(alone.knots, np.reshape(alone.ceiling, (-1, 1, 1))), own.floor
+        if change:
+            is_same = ~change.touched[members, :, None] & whole[single, None, None]
+            exact = np.where(is_same, exact, change[members].of(alone.finish(exact)))
+            floor = np.where(change.touched.any(1), np.where(floor < 0, -np.inf, 0), floor)
+        knots[single] = exact
+        return Marginals(knots, matrix @ floor, whole)
 
     def _factors(self, count: int) -> Float[np.ndarray, "horizon factors paths"]:
         if count not in self._latest:
@@ -99,13 +107,14 @@ def quantiles_of_sums(
     matrix: Sparse,
     levels: tuple[float, ...],
     draws: int,
-    counted: Mask | None = None,
+    change: Change | None = None,
 ) -> Float[np.ndarray, "sums horizon levels"]:
     """From ``draws`` at each step. A count gets uniform noise, as in knots."""
     series, horizon, factors = loadings.shape
     design = _design(factors, draws // 2)
     draws = design.shape[1]
-    noise = np.all(marginals.whole) * ((np.arange(draws, dtype=np.float32) + 0.5) / draws - 0.5)
+    noise = (np.arange(draws, dtype=np.float32) + 0.5) / draws - 0.5
+    noise = _whole(marginals, matrix, change)[:, None, None] * noise
     place = np.clip(np.array(levels) * draws - 0.5, 0, draws - 1.001)
     left, result = place.astype(int), np.empty((matrix.shape[0], horizon, len(levels)), np.float32)
 
@@ -114,15 +123,21 @@ def quantiles_of_sums(
         values = np.empty((*own.knots.shape[:2], draws), np.float32)
         for rows in chunks(series, 20 * values[0].size):  # small enough to stay in the cache
             scores = loadings[rows, leads].reshape(-1, factors) @ design
-            values[rows] = own[rows].drawn(scores.reshape(values[rows].shape))
-        if counted is not None:
-            values *= counted[:, leads, None]
+            drawn = own[rows].drawn(scores.reshape(values[rows].shape))
+            values[rows] = change[rows, leads].of(drawn) if change else drawn
         sums = added(matrix, values) + noise
         sums.sort(-1)
         result[:, leads] = sums[..., left] + place % 1 * (sums[..., left + 1] - sums[..., left])
 
     in_threads(draw, list(chunks(horizon, series * draws)))
     return result
+
+
+def _whole(
+    marginals: Marginals, matrix: Sparse, change: Change | None
+) -> Bool[np.ndarray, " sums"]:
+    broken = matrix @ change.breaks_units if change else np.zeros(matrix.shape[0])
+    return np.all(marginals.whole) & (broken == 0)
 
 
 @cache

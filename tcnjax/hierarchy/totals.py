@@ -49,7 +49,10 @@ def refuse_totals(history: History) -> None:
 
 def _labels(history: History) -> list[list[str]]:
     """The ids, then each column of the hierarchy, as text."""
-    return [history.names, *(as_text(history.labels[name]) for name in history.covariates.groups)]
+    return [
+        history.names,
+        *(as_text(history.labels[name]) for name in history.covariates.level_columns),
+    ]
 
 
 def _agree(one: BySteps, other: BySteps, tolerance: BySteps | float) -> Bool[np.ndarray, " series"]:

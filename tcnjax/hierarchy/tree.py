@@ -12,10 +12,11 @@ from jaxtyping import Bool, Float
 from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.data.opening_hours import closed_ahead
-from tcnjax.hierarchy.joint import Joint, Mask
+from tcnjax.hierarchy.joint import Joint
 from tcnjax.hierarchy.levels import Level, Sums, levels_of
 from tcnjax.hierarchy.summing import Aligned, Drivers
 from tcnjax.notes import Note, about
+from tcnjax.uncertainty.changes import Change
 from tcnjax.uncertainty.marginals import Marginals
 from tcnjax.uncertainty.paths import Paths
 
@@ -106,11 +107,11 @@ class Tree:
 
 @dataclass(frozen=True)
 class Levels:
-    """The forecasts of a tree's levels. A backtest sums only the cells that are ``counted``."""
+    """The forecasts of a tree's levels. They sum the series after any ``change``."""
 
     tree: Tree
     joint: Joint
-    counted: Mask | None = None
+    change: Change | None = None
 
     def of(self, columns: Sequence[str]) -> tuple[Level, Marginals]:
         """Any columns of the hierarchy make a level, in any order."""
@@ -118,21 +119,21 @@ class Levels:
         for known, rows in self._declared():
             if set(known.columns) == set(columns):
                 return level, self._all[rows][_same_sums(level, known)]
-        return level, self.joint.summed(level.matrix, self.counted)
+        return level, self.joint.summed(level.matrix, self.change)
 
     def paths(self, level: Level, rows: slice, count: int) -> Paths:
         """Of some sums of ``level``."""
-        return self.joint.summed_paths(level.matrix[rows], count, self.counted)
+        return self.joint.summed_paths(level.matrix[rows], count, self.change)
 
     @cached_property
     def mean(self) -> Float[np.ndarray, "series horizon"]:
         """What each series adds to the mean of its sums."""
         mean = self.joint.marginals.mean().astype(float)
-        return mean if self.counted is None else mean * self.counted
+        return self.change.of(mean) if self.change else mean
 
-    def counting(self, cells: Mask) -> "Levels":
+    def counting(self, cells: Bool[np.ndarray, "series horizon"]) -> "Levels":
         """These levels, with only ``cells`` counted."""
-        return self if cells.all() else replace(self, counted=cells)
+        return self if cells.all() else replace(self, change=Change.times(cells))
 
     def _declared(self) -> list[tuple[Level, slice]]:
         sizes = np.array([len(level.labels) for level in self._levels])
@@ -146,7 +147,7 @@ class Levels:
     def _all(self) -> Marginals:
         """All levels at once, since drawing the series' values is most of the work."""
         matrix = scipy.sparse.vstack([level.matrix for level in self._levels], "csr")
-        return self.joint.summed(matrix, self.counted)
+        return self.joint.summed(matrix, self.change)
 
 
 def _same_sums(level: Level, other: Level) -> np.ndarray:

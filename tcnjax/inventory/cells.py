@@ -128,6 +128,11 @@ def numbers_in(
     return numbers / unit, wrong
 
 
+def words_in(raw: RawTable, name: str) -> pd.Series:
+    """A column as text. It is empty where the cell is, or the column is missing."""
+    return pd.Series(as_text(raw.frame.get(name, pd.Series("", raw.frame.index)))).str.strip()
+
+
 def read_numbers(raw: RawTable, history: History) -> pd.Series:
     """A table of ids and one column of numbers."""
     raw, ids, used = Table(raw, Reading()).rows(history)

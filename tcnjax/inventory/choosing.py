@@ -148,10 +148,35 @@ class Search:
         stock = each_step * item.parts / item.holding_cost + group.rate / 2
         stock[~np.isfinite(stock) | (item.life is not None)] = np.nan
         none, each = np.zeros(len(items)), np.ones(CANDIDATES)
-        start = (np.outer(item.on_hand, each), none, none)
-        return group.placed(
-            Trial(None, np.outer(safety, each), *start, none, self._span[2], doubt, stock)
+        trial = Trial(
+            order=None,
+            safety=np.outer(safety, each),
+            on_hand=np.outer(item.on_hand, each),
+            spread=none,
+            grain=none,
+            skipped=none,
+            fading=self._span[2],
+            doubt=doubt,
+            best_stock=stock,
         )
+        return group.placed(trial)
+
+    def _long_run(self, short: Amounts, paths: int) -> Sizes:
+        """The review periods in which so many ``paths`` show enough shortages and orders."""
+        review, (skipped, periods, _) = self._group.item.review, self._span
+        enough = np.maximum(_SHORTAGES / short, _ORDERS * self._lasts / review) / paths
+        counted = np.ceil(np.minimum(enough, _LONG_RUN / review)).astype(int)
+        return np.maximum(periods, skipped + counted)
+
+    def _lowest_level(self, batch: Amounts, is_whole: Flags) -> Amounts:
+        """That is worth trying. A level is the stock and all that is on its way, after an order."""
+        group, items, window = self._group, self._group.items, self._group.window
+        # Below this the policy would never order, and its first stock would make that look cheap.
+        ordering = window.mean(1, dtype=float) - 0.9 * group.asked.mean(1) + is_whole / 2
+        low = np.where(items.backorders, window.min(1) - batch, ordering)
+        serving = np.maximum(low, items.least_for_targets(window, group.asked))
+        low = np.where(items.service_level + items.fill_rate > 0, serving, low)
+        return np.where(is_whole, np.ceil(low), low)
 
     def _settled(self, short: Amounts) -> tuple[Amounts, Amounts]:
         """The safety stock that is cheapest in the long run, and what a step then costs.
@@ -159,29 +184,28 @@ class Search:
         The long run needs few steps, since the paths begin spread over an order cycle.
         """
         group, item, items = self._group, self._group.item, self._group.items
-        window, (skipped, periods, fading) = group.window, self._span
+        window, (skipped, _, fading) = group.window, self._span
         is_whole, mean = (window == np.rint(window)).all(1), window.mean(1, dtype=float)
         batch, paths = np.maximum(self._extra, items.least_order), -(-window.shape[1] // _SHARE)
-        enough = np.maximum(_SHORTAGES / short, _ORDERS * self._lasts / item.review) / paths
-        counted = np.ceil(np.minimum(enough, _LONG_RUN / item.review)).astype(int)
-        periods = np.maximum(periods, skipped + counted)
-        # A level is the stock and all that is on its way, after an order. Below `ordering` the
-        # policy would never order, and its first stock would make that look cheap.
-        has_target = items.service_level + items.fill_rate > 0
-        ordering = mean - 0.9 * group.asked.mean(1) + is_whole / 2
-        low = np.where(items.backorders, window.min(1) - batch, ordering)
-        low = np.where(
-            has_target, np.maximum(low, items.least_for_targets(window, group.asked)), low
-        )
-        low, grain = np.where(is_whole, np.ceil(low), low), np.where(is_whole, 1, self._spread / 8)
+        periods, low = self._long_run(short, paths), self._lowest_level(batch, is_whole)
+        grain = np.where(is_whole, 1, self._spread / 8)
         life_left = item.life_left if item.life is None else 1.0 * item.life
         fresh = group.placed(item._replace(due=0 * item.due, life_left=life_left))
-        unit, nothing = np.where(is_whole, 1, batch / _GRAINS + TINY), np.nan * low
+        unit = np.where(is_whole, 1, batch / _GRAINS + TINY)
 
         def cost(numbers: Candidates, wanted: Flags) -> Candidates:
             level = low[:, None] + numbers * grain[:, None]
-            start, counting = (level, batch / unit, unit), (skipped, fading, 0 * low, nothing)
-            trial = Trial(np.nan * level, level - (mean + is_whole / 2)[:, None], *start, *counting)
+            trial = Trial(
+                order=np.nan * level,
+                safety=level - (mean + is_whole / 2)[:, None],
+                on_hand=level,
+                spread=batch / unit,
+                grain=unit,
+                skipped=skipped,
+                fading=fading,
+                doubt=0 * low,
+                best_stock=np.nan * low,
+            )
             steps = (item.lead + periods * item.review) * wanted
             return group.run(
                 rollouts.costs, (group.kept, paths), steps, fresh, self._placed[1], trial
@@ -192,6 +216,7 @@ class Search:
         guess = (self._newsvendor(window) - low) / grain
         best, least = descend(cost, wanted, guess, stride, last, 2 * np.rint(stride).clip(1) - 2)
         each_step = least / ((periods - skipped - (fading - 1) / 2) * item.review)
-        losing = np.where(items.backorders | has_target, np.inf, items.shortage_cost * group.rate)
+        must_serve = items.backorders | (items.service_level + items.fill_rate > 0)
+        losing = np.where(must_serve, np.inf, items.shortage_cost * group.rate)
         safety = np.where(each_step < losing, low + best * grain - mean - is_whole / 2, -1 / TINY)
         return safety, np.where(wanted, np.minimum(each_step, losing), np.nan)

@@ -16,12 +16,14 @@ from tcnjax.inventory import rollouts
 from tcnjax.inventory.items import SLACK, Amounts, ByPath, Items
 from tcnjax.runtime.mesh import DATA, aligned_zeros
 
-Demand = Float[np.ndarray, "series horizon paths"]
+StepPaths = Float[np.ndarray, "series horizon paths"]
 _LONGEST = 1024  # steps of shelf life that are simulated
 _FRESH = 4  # stock that would sell so many times over within its life does not spoil
 
 
-def groups(items: Items, demand: Demand, mesh: Mesh, size: int) -> Iterator[tuple[Sizes, "Group"]]:
+def groups(
+    items: Items, demand: StepPaths, mesh: Mesh, size: int
+) -> Iterator[tuple[Sizes, "Group"]]:
     """The rows of the items that can share a program, and their group of that ``size``."""
     rate, reach = demand.mean((1, 2)), np.ceil(items.lead_time + items.review)
     most = _sums(demand, 0 * reach, reach).max(1) + items.economic_order(rate) + items.least_order
@@ -51,7 +53,7 @@ class Group:
     """
 
     def __init__(
-        self, items: Items, demand: Demand, mesh: Mesh, size: int, spoil: bool, kept: int
+        self, items: Items, demand: StepPaths, mesh: Mesh, size: int, spoil: bool, kept: int
     ) -> None:
         self.items, self.kept, self._mesh, self._size = items, kept, mesh, size
         self.item = item = items.simulated(spoil)
@@ -92,14 +94,14 @@ class Group:
         return jax.tree.map(one, tree)
 
 
-def _with_first_step_again(demand: Demand, size: int) -> Demand:
+def _with_first_step_again(demand: StepPaths, size: int) -> StepPaths:
     count, steps, paths = demand.shape
     longer = aligned_zeros((size, steps + 1, paths), demand.dtype)
     longer[:count, :-1], longer[:count, -1] = demand, demand[:, 0]
     return longer
 
 
-def _sums(demand: Demand, first: np.ndarray, stop: np.ndarray) -> ByPath:
+def _sums(demand: StepPaths, first: np.ndarray, stop: np.ndarray) -> ByPath:
     steps = np.arange(min(demand.shape[1], int(stop.max())))
     inside = (first[:, None] <= steps) & (steps < stop[:, None])
     return (inside[:, None].astype(demand.dtype) @ demand[:, : len(steps)])[:, 0]

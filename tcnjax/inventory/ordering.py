@@ -46,7 +46,8 @@ class Demand(NamedTuple):
             free.put(mesh)
         reach, devices = int((shops[0].lead_time + shops[0].review).max()), mesh.shape[DATA]
         steps, numbers = min(self.horizon, max(_FAR, 2 * reach)), np.arange(len(wanted))
-        size = min(_SIZES[len(wanted) > _SIZES[0]], _VALUES // (self.paths * steps))
+        drawn = min(self.horizon, max(steps, self.source.steps_at_once))
+        size = min(_SIZES[len(wanted) > _SIZES[0]], _VALUES // (self.paths * drawn))
         size = max(size // devices, 1) * devices
 
         def some(rows: slice, paths: Paths) -> None:

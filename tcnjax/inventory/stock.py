@@ -29,6 +29,12 @@ from tcnjax.io.parsing.extras import mask_missing
 from tcnjax.io.raw import distinct, is_text
 from tcnjax.notes import Note, about
 
+_APART = (
+    "A supplier's limits hold for all its items together, but this table is worked on in parts. "
+    "Order from one that fits in the memory of one host, such as the sales of these suppliers' "
+    "items, or raise memory (--memory)."
+)
+
 
 def inherited(reading: Reading) -> dict[str, Any]:
     """The options of the sales that hold for the items and the due stock too."""
@@ -72,6 +78,8 @@ class Stock:
             check_named_ids([each.cells for each in tables], table.reading)
         terms = None
         if suppliers is not None:
+            if jax.process_count() > 1:
+                raise InputError(_APART)
             terms = open_cells("suppliers", suppliers, supplier, SUPPLIER_COLUMNS, reading)
         return cls(own, *(x if x and len(x.cells.frame) else None for x in (coming, terms)))
 
@@ -80,12 +88,8 @@ class Stock:
 
         If ``history`` is a part of a table, the rows of other series are passed over.
         """
-        if self.suppliers and (history.is_part or jax.process_count() > 1):
-            raise InputError(
-                "A supplier's limits hold for all its items together, but this table is worked on "
-                "in parts. Order from one that fits in the memory of one host, such as the sales "
-                "of these suppliers' items, or raise memory (--memory)."
-            )
+        if self.suppliers and history.is_part:
+            raise InputError(_APART)
         faults = Faults(history)
         with named("items"):
             given = read_items(self.items, self.suppliers, history, horizon, faults)
@@ -147,8 +151,7 @@ def _read_due(
     if undated.all():
         return due
     raw.frame, series, quantity = raw.frame[~undated], series[~undated], quantity[~undated]
-    dayfirst = history.source.dayfirst if reading.dayfirst is None else reading.dayfirst
-    times = times_in(raw, time, history, replace(reading, dayfirst=dayfirst, aggregate=None))
+    times = times_in(raw, time, history, replace(reading, aggregate=None))
     # The day of ordering is past. Beside other dates, a single past one is reason for doubt.
     past, has_rivals = history.grid.ticks_of(times) < history.end, date_columns(raw, (*taken, time))
     is_doubtful = past.any() if has_rivals else time != "ds" and past.mean() > 0.5

@@ -10,10 +10,18 @@ from tcnjax.data import ragged
 from tcnjax.data.history import History
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
-from tcnjax.inventory.cells import NO_ORDER, UNKNOWN, Faults, Rows, Table, numbers_in, roughly
+from tcnjax.inventory.cells import (
+    NO_ORDER,
+    UNKNOWN,
+    Faults,
+    Rows,
+    Table,
+    numbers_in,
+    roughly,
+    words_in,
+)
 from tcnjax.io.parsing.extras import mask_missing
 from tcnjax.io.parsing.numbers import NO, YES
-from tcnjax.io.raw import RawTable, as_text
 from tcnjax.notes import warning
 
 _TARGETS = ("service_level", "fill_rate")
@@ -42,7 +50,7 @@ def read_items(
     for name in _NUMBERS:
         column[name], unreadable = numbers_in(raw, name, table.reading)
         refuse(unreadable, name, "must be a number")
-    answers = _words(raw, "backorders").str.lower().map(_YES_OR_NO)
+    answers = words_in(raw, "backorders").str.lower().map(_YES_OR_NO)
     refuse(answers.isna().to_numpy(), "backorders", "must be yes or no")
     column["backorders"] = (answers == 1).to_numpy()
     column["review"] = np.nan_to_num(column["review"], nan=1)
@@ -109,7 +117,7 @@ def _terms(
             "columns (--column supplier=NAME)."
         )
     mask_missing(raw, table.reading)
-    names, theirs = (_words(x, "supplier") for x in (raw, own))
+    names, theirs = (words_in(x, "supplier") for x in (raw, own))
     keys, wanted = (x.map(lambda name: roughly(name) or name) for x in (names, theirs))
     found = pd.Series(np.arange(len(keys)), keys)[~keys.duplicated(keep="last").to_numpy()]
     row = found.drop("", errors="ignore").reindex(wanted, fill_value=-1).to_numpy()
@@ -128,7 +136,7 @@ def _terms(
         refuse(unreadable | (terms[name] < 0), name, "must be a number of at least 0")
     refuse(terms["minimum"] > terms["maximum"], "minimum", "is above its maximum")
     low, high, cost = (np.append(values, np.nan)[row] for values in terms.values())
-    units, size = _words(raw, "unit").replace("", "unit_cost"), np.ones(len(row))
+    units, size = words_in(raw, "unit").replace("", "unit_cost"), np.ones(len(row))
     for unit in units.unique():
         name = own.find(unit) or unit
         if name not in own.frame and unit != "unit_cost":
@@ -146,7 +154,3 @@ def _terms(
         faults.notes.append(warning("supplier_limit", text, "unused"))
     joint = {"joint_minimum": low, "joint_maximum": high, "joint_cost": cost}
     return {"supplier": row + 1, "size": size, **joint}, list(units.unique())
-
-
-def _words(raw: RawTable, name: str) -> pd.Series:
-    return pd.Series(as_text(raw.frame.get(name, pd.Series("", raw.frame.index)))).str.strip()

@@ -14,6 +14,7 @@ from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.layers.batch import Batch
 from tcnjax.models.base import Variables
+from tcnjax.models.naming import distinct_names
 from tcnjax.models.settings import usual_validation
 from tcnjax.notes import Note
 from tcnjax.training.holdout import Holdout
@@ -125,6 +126,10 @@ class Method(ABC):
     def fitted_members(self, variables: Variables) -> Members:
         """The models within it, if any."""
         return []
+
+    def member_names(self, variables: Variables) -> list[str]:
+        """Those of the ``fitted_members``."""
+        return distinct_names([member.model for member, _ in self.fitted_members(variables)])
 
     def describe(
         self, variables: Variables, windows: Windows, what: str

@@ -9,21 +9,30 @@ import pandas as pd
 import scipy
 from jaxtyping import Bool, Float
 
+from tcnjax.cleaning.rivals import among
+from tcnjax.config.reading import SHARE
 from tcnjax.data import ragged
 from tcnjax.data.history import Column, History
 from tcnjax.forecast.result import Forecast
 from tcnjax.pipeline.fitted import FittedModel
 
 ByStep = Float[np.ndarray, "series horizon"]
-_OWN = ("level", "season", "holidays", "mean")
+_OWN = ("level", "season", "holidays", "rivals", "overrides", "mean")
 _RECENT = 100  # steps that show a covariate's usual value
 _RECENT_HORIZONS = 4  # or so many horizons, if that is more
 _OFTEN = 0.1  # a covariate that is 0 in this share of them is measured from 0
 _CYCLES = 5  # of the past, that show the season where the horizon is shorter than it
 
 
-def explain(fitted: FittedModel, forecast: Forecast, seed: int) -> dict[str, ByStep]:
-    """``level``, ``season``, ``holidays`` and each covariate, then their sum, the ``mean``."""
+def explain(
+    fitted: FittedModel,
+    forecast: Forecast,
+    seed: int,
+    adjusted: Forecast | None,
+    table: History | None,
+) -> dict[str, ByStep]:
+    """``level``, ``season``, ``holidays``, each covariate and any ``overrides``, which gave the
+    ``adjusted`` forecast; then their sum, the ``mean``. Rivals are those in ``table``."""
     history = forecast._history
     horizon, roles = fitted.config.horizon, history.covariates
     cleaned = fitted.as_seen(history)
@@ -36,6 +45,11 @@ def explain(fitted: FittedModel, forecast: Forecast, seed: int) -> dict[str, ByS
             return forecast._mean
         columns = history.columns | {name: usual[name] for name in without if name is not None}
         changed = replace(history, columns=columns, no_holidays_ahead=None in without)
+        if table and SHARE in usual:  # here it stands for the plans of the others
+            plans = (
+                replace(history, columns=history.columns | usual) if SHARE in without else history
+            )
+            changed = fitted.cleaner.with_rivals(changed, among(plans, table, horizon))
         return fitted.forecast(changed, seed)._mean
 
     causes: list[str | None] = [*holidays, *usual]
@@ -44,8 +58,11 @@ def explain(fitted: FittedModel, forecast: Forecast, seed: int) -> dict[str, ByS
     level = _level(ordinary, cleaned, fitted.configured.preprocessor.seasons)
     parts = {"level": level, "season": ordinary - level}
     parts["holidays"] = effects.pop(None, 0) + plain - ordinary
-    parts |= {f"{name}_covariate" if name in _OWN else str(name): x for name, x in effects.items()}
-    return parts | {"mean": mean(frozenset())}
+    names = {SHARE: "rivals"} | {name: f"{name}_covariate" for name in _OWN}
+    parts |= {names.get(str(name), str(name)): x for name, x in effects.items()}
+    if adjusted:
+        parts["overrides"] = adjusted._mean - forecast._mean
+    return parts | {"mean": (adjusted or forecast)._mean}
 
 
 def _effects(

@@ -7,6 +7,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from tcnjax.cleaning.cleaner import Cleaned, Cleaner
+from tcnjax.cleaning.rivals import Rivals
 from tcnjax.config import FitConfig, Training, filled
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data.history import History
@@ -78,8 +79,9 @@ def fit_model(
     ``held`` is how many of each series' last steps the user gave as validation data. Without it,
     the latest span is held out.
     """
+    rivals = start.cleaner.rivals if start else None  # its covariates stay as they are
     given = (config, without_plan(history), held, start.configured if start else None)
-    cleaner, cleaned, configured = migrate.as_begun(*given) or _set_up(*given)
+    cleaner, cleaned, configured = migrate.as_begun(*given) or _set_up(*given, rivals)
     past = cleaner.while_open(cleaned.history)
     method = method_for(as_compiled(configured, config.training), config.training.devices)
     training = config.training if held is None else filled(config.training, Training(final_pass=0))
@@ -116,10 +118,14 @@ def without_plan(history: History) -> History:
 
 
 def _set_up(
-    config: FitConfig, past: History, held: Sizes | None, start: ConfiguredModel | None
+    config: FitConfig,
+    past: History,
+    held: Sizes | None,
+    start: ConfiguredModel | None,
+    rivals: Rivals | None,
 ) -> tuple[Cleaner, Cleaned, ConfiguredModel]:
     """What is learned before any training: the cleaning rules, the encoding and the settings."""
-    cleaner, cleaned = Cleaner.fit(config, past)
+    cleaner, cleaned = Cleaner.fit(config, past, rivals)
     past = cleaner.while_open(cleaned.history)
     if start:
         return cleaner, cleaned, start.refreshed(past)

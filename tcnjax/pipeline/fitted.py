@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from tcnjax.cleaning.cleaner import Cleaned, Cleaner, ForForecast
+from tcnjax.cleaning.look_alikes import LookAlikes
 from tcnjax.config import FitConfig
 from tcnjax.core.setup import ConfiguredModel
 from tcnjax.data import ragged
@@ -34,9 +35,9 @@ from tcnjax.models.settings import MODELS
 from tcnjax.notes import Note
 from tcnjax.training.logs import of_member
 from tcnjax.training.windows import Knots, Windows
-from tcnjax.uncertainty.levels import scores_of, values_at
+from tcnjax.uncertainty.levels import scores_of, values_at, with_doubt
 from tcnjax.uncertainty.marginals import Marginals
-from tcnjax.uncertainty.paths import Copula, Drawn, Paths, PathSource, without_falls
+from tcnjax.uncertainty.paths import Copula, Drawn, Paths, PathSource, with_lasting, without_falls
 from tcnjax.uncertainty.residuals import Residuals
 
 
@@ -58,6 +59,7 @@ class FittedModel:
     cleaner: Cleaner = field(default_factory=Cleaner)
     record: list[dict[str, Any]] = field(default_factory=list)  # a line for each scored update
     update_notes: list[Note] = field(default_factory=list)  # of the latest
+    look_alikes: LookAlikes = field(default_factory=LookAlikes)
 
     @cached_property
     def method(self) -> Method:
@@ -76,7 +78,7 @@ class FittedModel:
 
     def without_table(self) -> "FittedModel":
         """With only the table's grid and columns."""
-        return replace(self, history=self.history.emptied())
+        return replace(self, history=self.history.emptied(), look_alikes=LookAlikes())
 
     def portable(self) -> "FittedModel":
         """With settings that hold on any machine."""
@@ -84,9 +86,9 @@ class FittedModel:
 
     def forecast(self, history: History, seed: int, notes: Sequence[Note] = ()) -> Forecast:
         """Forecast from the end of each series. ``history`` holds the future covariates too."""
-        cleaned = self.cleaned(history)
+        cleaned = self.cleaned(history := self.cleaner.with_rivals(history))
         unknown = self.configured.preprocessor.unknown_labels(history)
-        notes = [*notes, *unknown, *cleaned.notes]
+        notes = [*notes, *unknown]
         forecast = self.base_forecast(cleaned, seed, notes)
         forecast = replace(forecast, _history=history, _set_aside=cleaned.anomalies.rows)
         if self.reconciliation is None:
@@ -102,7 +104,7 @@ class FittedModel:
 
     def cleaned(self, history: History) -> Cleaned:
         """``history`` without the values that say nothing of demand."""
-        return self.cleaner.cleaned(history)
+        return self.cleaner.cleaned(self.look_alikes.before_launch(history))
 
     def as_seen(self, history: History) -> History:
         """``history`` as the model sees it: cleaned, and without the times of closures."""
@@ -133,7 +135,8 @@ class FittedModel:
 
     def base_forecast(self, cleaned: Cleaned, seed: int, notes: Sequence[Note] = ()) -> Forecast:
         """Forecast each series on its own, before any hierarchy reconciles them."""
-        model, head, history = self.configured.model, self.configured.head, cleaned.history
+        model, head, own = self.configured.model, self.configured.head, cleaned.history
+        history = (cleaned := self.look_alikes.lent_to(cleaned)).history
         cleaning = self.cleaner.for_forecast(cleaned, self.config.horizon, head.whole)
         windows = self.ahead(cleaning.history, seed)
         raw = self.method.quantiles(self.variables, windows)
@@ -144,11 +147,17 @@ class FittedModel:
             )
         knots = cleaning.finish(self.calibrated(np.maximum.accumulate(raw, axis=-1, out=raw)))
         marginals = Marginals(knots, *self.limits(history, cleaning, windows))
+        if (new := cleaned.doubt > 0).any():
+            knots[new], shares = with_doubt(knots[new], cleaned.doubt[new, None])
+            marginals = replace(
+                marginals, lasting=np.bincount(new.nonzero()[0], shares.mean(1), len(new))
+            )
         source: PathSource = Copula(marginals, self.residuals, windows.seeds)
         if model.draws:
             draw = partial(self._own_paths, windows, raw, marginals, cleaning.factor)
             source = Drawn(len(history), self.config.horizon, draw)
-        return Forecast(type(model).__name__, history, marginals, source, (*notes, *cleaning.notes))
+        said = (*notes, *cleaned.notes, *cleaning.notes)
+        return Forecast(type(model).__name__, own, marginals, source, said)
 
     def limits(self, history: History, cleaning: ForForecast, windows: Windows) -> tuple[Any, ...]:
         """Each series' floor, whether it is whole, its ceiling, and whether it only rises."""
@@ -167,13 +176,15 @@ class FittedModel:
     ) -> Paths:
         """The model's paths, changed as its ``raw`` quantiles were to give the ``marginals``."""
         paths = self.method.paths(self.variables, windows[rows], count)
-        own = marginals[rows]
-        if not self.config.calibrate:
-            return without_falls(own.finish(paths * factor[rows, None]), own)
-        draws = map(np.random.default_rng, windows.seeds[rows])
+        own, seeds = marginals[rows], windows.seeds[rows]
+        plain = own.finish(paths * factor[rows, None])
+        if not np.any(reshaped := (np.asarray(own.lasting) > 0) | self.config.calibrate):
+            return without_falls(plain, own)
+        draws = map(np.random.default_rng, seeds)
         ties = np.stack([rng.random(paths.shape[1:]) - 0.5 for rng in draws])
         scores = scores_of(raw[rows], (paths + ties * self.configured.head.whole).swapaxes(1, 2))
-        return without_falls(own.at(scores).swapaxes(1, 2), own)
+        paths = own.at(with_lasting(scores, own, seeds)).swapaxes(1, 2)
+        return without_falls(np.where(np.reshape(reshaped, (-1, 1, 1)), paths, plain), own)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -211,7 +222,7 @@ class FittedModel:
 
     def describe(self, history: History, what: str) -> Float[np.ndarray, "series n"]:
         """The ``member_weights`` or the ``representations`` at the end of each series."""
-        windows = self.ahead(self.as_seen(history), 0)
+        windows = self.ahead(self.look_alikes.lent_to(Cleaned(self.as_seen(history))).history, 0)
         if (found := self.method.describe(self.variables, windows, what)) is None:
             raise self._lacks(what.replace("_", " "), what)
         return found

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from tcnjax import threads
+from tcnjax.cleaning.rivals import among, without_share
 from tcnjax.config import FitConfig, Reading
 from tcnjax.data.history import History, joined
 from tcnjax.data.later import named, spelling_of, with_options
@@ -47,6 +48,7 @@ class Task:
     seed: int
     horizon: int
     is_shared: bool  # whether every host has the part, and forecasts a share of its series
+    table: History | None = None  # all of it, if its series are rivals
 
     def planned(
         self, histories: Iterable[History], plan: Source, part: int, ids: Iterable[str] = ()
@@ -74,6 +76,8 @@ class Task:
         for ahead, said in self.planned(histories, plan, part, fitted.configured.preprocessor.ids):
             said = lost_past(fitted, ahead) + said
             if len(ahead):  # before the hosts share it
+                rivals = self.table and among(ahead, self.table, self.horizon)
+                ahead = fitted.cleaner.with_rivals(ahead, rivals)
                 today = today_of(ahead, self.facts and self.facts.end)
             if self.is_shared and jax.process_count() > 1:
                 ahead = replace(ahead, table_activity=ahead.activity())
@@ -86,14 +90,19 @@ class Task:
                 forecast = fitted.forecast(ahead, self.seed, said)
             notes += forecast.notes
             if self.start is None and (ahead.first_ticks + ahead.lengths != today).any():
-                forecast = replace(forecast, _from_today=partial(self._from, today, fitted, ahead))
+                again = partial(self._from, today, fitted, without_share(ahead), rivals)
+                forecast = replace(forecast, _from_today=again)
             yield forecast
 
-    def _from(self, today: int, fitted: FittedModel, history: History) -> FromToday:
+    def _from(
+        self, today: int, fitted: FittedModel, history: History, rivals: History | None
+    ) -> FromToday:
         """The forecast that begins at one tick for all series that have a plan from there."""
         moved, notes = starting_at(history, today - history.first_ticks)
         moved, short = fully_planned(moved.with_steps_ahead(self.horizon), self.horizon)
-        return fitted.forecast(moved, self.seed) if len(moved) else None, notes + short
+        if not len(moved):
+            return None, notes + short
+        return fitted.forecast(fitted.cleaner.with_rivals(moved, rivals), self.seed), notes + short
 
 
 class Forecasting:
@@ -118,8 +127,9 @@ class Forecasting:
         plan, reading = with_options(plan, spelling_of(config.reading) | shared)
         with named("plan"):
             self.table, self.plan = table, table.plan_of(plan, reading, folder)
+        rivals = next(table.histories(0)) if config.covariates.rivals else None
         self.task = Task(
-            reading, self.plan.facts, start, seed, config.horizon, table.is_on_every_host
+            reading, self.plan.facts, start, seed, config.horizon, table.is_on_every_host, rivals
         )
         self.has_plan = plan is not None or start is not None or bool(config.covariates.future)
         self.notes = list[Note]()
@@ -187,7 +197,7 @@ class Forecasting:
                 forecast = moved
             histories.append(forecast._history.latest(shown, horizon))
             marginals.append(forecast._marginals)
-            seeds.append(forecast._paths.seeds)  # type: ignore[union-attr]
+            seeds.append(forecast._paths.seeds)  # type: ignore[attr-defined]
         whole, history = Marginals.joined(marginals), replace(joined(histories), is_part=False)
         paths = Copula(whole, fitted.residuals, np.concatenate(seeds))
         said = (*merged(self.notes),)

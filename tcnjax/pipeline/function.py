@@ -27,7 +27,14 @@ from tcnjax.notes import Note
 from tcnjax.pipeline.encoding import Encoding, Inputs, carried_on, inputs_of, taken
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.uncertainty.gradients import moving_as
-from tcnjax.uncertainty.levels import LEVELS, normal_scores, ordered, scores_of, values_at
+from tcnjax.uncertainty.levels import (
+    LEVELS,
+    normal_scores,
+    ordered,
+    scores_of,
+    values_at,
+    with_doubt,
+)
 from tcnjax.uncertainty.marginals import AT_MIDDLES, MASS
 
 Values = Float[Array, "series horizon n"]
@@ -167,7 +174,10 @@ class ForecastFunction:
             raw = ordered(self._fitted.method.traced(self.variables, given.windows))
         knots = self._fitted.calibrated(raw) * given.factor
         knots = jnp.where(given.fixed["doubted"], values_at(knots, DOUBTED_SCORES), knots)
-        return raw, _rising(knots, given.fixed)
+        knots = _rising(knots, given.fixed)
+        if self._fixed["doubt"].any():
+            knots = with_doubt(knots, given.fixed["doubt"][..., 0])[0]
+        return raw, knots
 
     def _given(self, inputs: Inputs) -> _Given:
         """``Cleaner.for_forecast``, with the facts that it found in the table held fixed."""
@@ -195,7 +205,7 @@ class ForecastFunction:
         fixed["doubted"] &= shift == 0
         each = {
             name: fixed[name][:, None, None]
-            for name in ("floor", "whole", "ceiling", "rising", "doubted")
+            for name in ("floor", "whole", "ceiling", "rising", "doubted", "doubt")
         }
         return _Given(
             windows, jnp.where(known[:, None], factor, np.nan)[..., None].astype(y.dtype), each
@@ -254,16 +264,16 @@ def as_function(
     fitted: FittedModel, history: History, seed: int, later: int = 0
 ) -> tuple[ForecastFunction, list[Note]]:
     """For a ``history`` with its plan, and origins up to so many steps ``later``."""
-    if fitted.reconciliation is not None:
+    if fitted.config.covariates.joint:
         raise InputError(
-            "A function forecasts each series on its own, so it cannot hold a hierarchy. Fit "
-            "without one."
+            "A function forecasts each series on its own, so it cannot hold a hierarchy or rivals. "
+            "Fit without them."
         )
     networks, horizon = list(_networks(fitted.configured)), fitted.config.horizon
     cleaner, preprocessor = fitted.cleaner, fitted.configured.preprocessor
     if clash := set(POSITIONS) & set(preprocessor.covariates.all):
         raise InputError(f"A function has an input of its own named {listing(clash)}. Rename it.")
-    cleaned = fitted.cleaned(history)
+    cleaned = fitted.look_alikes.lent_to(fitted.cleaned(history))
     cleaning = cleaner.for_forecast(cleaned, horizon, fitted.configured.head.whole)
     windows, history = fitted.ahead(cleaning.history, seed), cleaned.history
     found = fitted.limits(history, cleaning, windows)
@@ -279,6 +289,7 @@ def as_function(
         "records": windows.records(),
         "units": cleaning.units,
         "fractional": fitted.configured.head.whole & ~fixed["whole"],
+        "doubt": cleaned.doubt.astype(np.float32),
         "doubted": np.isin(windows.series, cleaning.doubted),
         "signed": ragged.sums(history.y < 0, history.extents) > 0,
         "returns": largest_return(history) * cleaner.returns,

@@ -143,8 +143,8 @@ def _as_table(data: Any) -> Source:
 def with_variables(config: FitConfig, history: History, variables: Variables) -> FittedModel:
     """A model with weights that were trained on what ``core.prepare`` makes of ``history``."""
     make_network(config.model, "Weights of your own")
-    if config.covariates.hierarchy is not None:
-        raise InputError("A hierarchy needs a fit. Leave it out, or use fit.")
+    if joint := config.covariates.joint:
+        raise InputError(f"{joint} needs a fit. Leave that option out, or use fit.")
     configured = as_compiled(ConfiguredModel.under(config, history), config.training)
     cleaner, cleaned = Cleaner.fit(config, without_plan(history))
     past = cleaner.while_open(cleaned.history)

@@ -12,8 +12,8 @@ import pandas as pd
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from tcnjax import __version__
+from tcnjax.config import CovariateRoles
 from tcnjax.data.history import History, joined
-from tcnjax.data.preprocessor import Preprocessor
 from tcnjax.data.table import SourceInfo
 from tcnjax.errors import InputError
 from tcnjax.forks import check_not_forked
@@ -35,6 +35,7 @@ from tcnjax.storage.folder import (
     write_version,
 )
 from tcnjax.storage.plain import as_read, structured, unstructured
+from tcnjax.times.grid import Grid
 
 _UNSAVED = info(
     "optax_not_saved",
@@ -60,11 +61,15 @@ def save_model(fitted: FittedModel, place: Place, expected: str | None = None) -
     }
     shipped = [(at, arrays.pop(at).shape) for at, x in [*arrays.items()] if _is_shipped(at, x)]
 
+    lenders = fitted.look_alikes.lenders
+
     def write(copy: Path) -> str:
         content = as_read(
             {
                 "folder": copy.name,
                 "history": [_write_history(fitted.history, copy)],
+                "lenders": lenders
+                and [unstructured(lenders.covariates), _write_history(lenders, copy / "lenders")],
                 "weights": write_arrays(copy / "weights", unflatten_dict(arrays)),
                 "prior": prior_version(),
                 "shipped": shipped,
@@ -113,11 +118,16 @@ def _read(place: Place, manifest: bytes) -> tuple[FittedModel, str | None]:
         raise ValueError(f"{MANIFEST} fails its checksum")
     content = migrate.model(content, written)
     fields, source = content["fitted"], structured(content["source"], SourceInfo)
-    preprocessor = structured(fields["configured"]["preprocessor"], Preprocessor)
+    grid = structured(fields["configured"]["preprocessor"]["grid"], Grid)
+    like = (grid, structured(fields["config"]["covariates"], CovariateRoles), source)
     with (place / copy_of(manifest)).local_copy() as folder:
         fields = overlaid(fields, read_arrays(folder / "weights", content["weights"]))
         parts = enumerate(content["history"])
-        history = joined([_read_history(folder, *part, preprocessor, source) for part in parts])
+        history = joined([_read_history(folder, *part, like) for part in parts])
+        if stored := content.get("lenders"):
+            like = (grid, structured(stored[0], CovariateRoles), source)
+            lenders = _read_history(folder / "lenders", 0, stored[1], like)
+            fields["look_alikes"]["lenders"] = lenders
     today = shipped_weights() if content["prior"] == prior_version() else {}
     shipped = {
         (*at,): np.broadcast_to(today.get(at[-1], 0), shape) for at, shape in content["shipped"]
@@ -149,16 +159,16 @@ def _write_history(history: History, folder: Path) -> list[int]:
 
 
 def _read_history(
-    folder: Path, part: int, crcs: list[int], preprocessor: Preprocessor, source: SourceInfo
+    folder: Path, part: int, crcs: list[int], like: tuple[Grid, CovariateRoles, SourceInfo]
 ) -> History:
     for file, crc in zip(files := _files(folder, part, len(crcs)), crcs, strict=True):
         if zlib.crc32(file.read_bytes()) != crc:
             raise ValueError(f"{file.name} fails its checksum")
     labels, sizes, steps, *log = map(pd.read_parquet, files)
     fields: Any = {name: sizes[name].to_numpy() for name in _SIZES} | {"columns": {}}
-    for number, name in enumerate(preprocessor.covariates.dynamic):
+    for number, name in enumerate(like[1].dynamic):
         numeric = (column := steps[str(number)]).dtype.kind == "f"
         fields["columns"][name] = column.to_numpy() if numeric else pd.Categorical(column)
     fields |= {name: steps[name].to_numpy() for name in ("y", "present")}
     fields["log"] = next(iter(log), None)
-    return History(preprocessor.grid, preprocessor.covariates, source, labels, **fields)
+    return History(*like, labels, **fields)

@@ -1,6 +1,7 @@
 """``SparkForecast``: the forecast of a Spark DataFrame, which the executors compute."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +12,9 @@ import pyarrow as pa
 
 from tcnjax.config import Reading
 from tcnjax.data.later import paired
+from tcnjax.forecast.changing import adjusted, priced
+from tcnjax.forecast.overrides import Overrides
+from tcnjax.forecast.prices import opened
 from tcnjax.forecast.result import USUAL_QUANTILES, Forecast
 from tcnjax.inventory.stock import Stock
 from tcnjax.io.files import Source
@@ -43,7 +47,7 @@ class SparkForecast:
         self, fitted: FittedModel, table: PartedTable, plan: Source, start: Any, seed: int | None
     ) -> None:
         """A plan in Spark stays there, if it has ids. Any other is cut on the driver and sent."""
-        self._table = table
+        self._table, self._changes = table, tuple[Callable[[Forecast], Forecast], ...]()
         self._plan: InSpark | None = None
         self._context = table.parts.frame.sparkSession.sparkContext
         keys, (plan, options) = table.empty.source.keys, paired(plan, {})
@@ -67,6 +71,22 @@ class SparkForecast:
 
     def __repr__(self) -> str:
         return f"SparkForecast({self._table.series:,} series, horizon {self._task.horizon})"
+
+    def adjust(self, overrides: Source, **reading: Any) -> "SparkForecast":
+        """As ``Forecast.adjust``. A group takes a factor alone, since it lies in several parts."""
+        sheet = Overrides.of(_on_driver(overrides), reading)
+        return self._then(lambda own: adjusted(own, sheet)[0])
+
+    def times(self, prices: Any, **reading: Any) -> "SparkForecast":
+        """As ``Forecast.times``. A table must fit on the driver."""
+        given = _on_driver(prices) if is_spark(paired(prices, {})[0]) else prices
+        given = opened(given, self._table.empty.covariates, reading)
+        return self._then(partial(priced, prices=given))
+
+    def _then(self, change: Callable[[Forecast], Forecast]) -> "SparkForecast":
+        changed = copy(self)
+        changed._changes = (*self._changes, change)
+        return changed
 
     def to_frame(
         self,
@@ -133,7 +153,7 @@ class SparkForecast:
         parts = self._table.parts
         openers = (parts.opener, self._plan and self._plan.opener)
         sent = (self._model, self._sent, self._task, self._table.reader, openers)
-        work = partial(_produce, *sent, produce)
+        work = partial(_produce, *sent, partial(_after, self._changes, produce))
         tried = _answers(self._groups(True), partial(work, True))
         if not tried:  # its plan has a gap, so another series is looked for
             found = _answers(self._groups(False), partial(_first_planned, *sent))
@@ -154,6 +174,14 @@ class SparkForecast:
         if "ds" in frame.columns and kind in ("date", "timestamp", "timestamp_ntz"):
             return frame.withColumn("ds", frame[quoted("ds")].cast(kind))
         return frame
+
+
+def _after(
+    changes: Sequence[Callable[[Forecast], Forecast]], produce: Producer, forecast: Forecast
+) -> pd.DataFrame:
+    for change in changes:
+        forecast = change(forecast)
+    return produce(forecast)
 
 
 def _answers(groups: Any, work: Callable[..., Any]) -> list[Any]:

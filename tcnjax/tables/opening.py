@@ -53,13 +53,13 @@ def open_table(
 ) -> Opened:
     """``folder`` is asked where to keep the parts, once there are several; by default they are
     among the temporary files. With ``streamed``, the forecast is not wanted at once."""
-    if request.covariates.hierarchy is not None:
+    if joint := request.covariates.joint:
         if is_spark(source):
-            raise InputError("A hierarchy needs all series at once. Pass the table's toArrow().")
+            raise InputError(f"{joint} needs all series at once. Pass the table's toArrow().")
         try:
             return WholeTable(read_whole(source, request), request)
         except TooLarge as error:
-            raise TooLarge(f"A hierarchy needs all series at once. {error}") from None
+            raise TooLarge(f"{joint} needs all series at once. {error}") from None
     if is_spark(source):
         return _in_parts(source, request, lambda _, asked: InSpark.of(source, asked))
     most = min(hosts.gather(machine_memory())) * (_SHARE_OF_MACHINE if streamed else 1)

@@ -103,3 +103,15 @@ def _neighbours(knots: Any, left: Any) -> tuple[Any, Any]:
     flat = knots.ravel()
     index = left + np.arange(0, knots.size, knots.shape[-1]).reshape(*knots.shape[:-1], 1)
     return flat.take(index), flat[1:].take(index)
+
+
+def with_doubt(
+    knots: Float[Any, "*cells knots"], doubt: Float[Any, "*cells"], most: float = 30
+) -> tuple[Float[Any, "*cells knots"], Float[Any, "*cells"]]:
+    """Widen a forecast whose level may be off by the share ``doubt``, which adds at ``most`` so
+    many of its standard deviations. Also gives the doubt's share of the new variance."""
+    xp, (low, middle, high) = knots.__array_namespace__(), map(LEVELS.index, (0.1, 0.5, 0.9))
+    median = knots[..., middle, None]
+    spread = (knots[..., high] - knots[..., low]) / np.float32(SCORES[high] - SCORES[low])
+    added = xp.minimum(xp.abs(doubt * median[..., 0]) / (spread + 1e-30), most) ** 2
+    return median + (knots - median) * xp.sqrt(1 + added)[..., None], added / (1 + added)

@@ -42,6 +42,7 @@ class Marginals:
     whole: Any = False
     ceiling: Any = np.inf
     rising: Any = False  # whether no path may fall
+    lasting: Any = 0.0  # the share of the variance that a path keeps over all steps
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -87,9 +88,11 @@ class Marginals:
         index = index + np.arange(0, slopes.size, slopes.shape[-1]).reshape(*slopes.shape[:2], 1)
         return self.finish(intercepts.take(index) + slopes.take(index) * scores)
 
-    def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels"]:
-        """The quantiles at ``levels``."""
-        return self.at(normal_scores(levels))
+    def quantiles(
+        self, levels: Sequence[float], series: slice | np.ndarray = slice(None)
+    ) -> Float[np.ndarray, "series horizon levels"]:
+        """The quantiles of some ``series`` at ``levels``."""
+        return self[series].at(normal_scores(levels))
 
     def mean(self) -> Float[np.ndarray, "series horizon"]:
         """The mean, as the integral of the quantile function."""

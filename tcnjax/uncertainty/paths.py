@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Float, UInt32
@@ -20,6 +21,18 @@ _DEALS = 5
 _IN_CACHE = 8  # so many times fewer values at once than elsewhere
 
 
+class PathSource(Protocol):
+    """What gives paths."""
+
+    @property
+    def steps_at_once(self) -> int:
+        """The steps that it draws together."""
+
+    def each(self, work: Work, count: int, steps: slice, series: int | None = None) -> None:
+        """Do ``work`` with ``count`` paths over ``steps``, for as many ``series`` at a time as are
+        given or else fit in the cache."""
+
+
 def without_falls(paths: Paths, marginals: Marginals) -> Paths:
     """Each step's values of a ``rising`` series are dealt out again, in the order of the height
     that the paths have reached. Few falls are left to fill, so a step keeps its distribution."""
@@ -33,6 +46,21 @@ def without_falls(paths: Paths, marginals: Marginals) -> Paths:
     return paths
 
 
+def with_lasting(
+    scores: Float[np.ndarray, "series steps paths"],
+    marginals: Marginals,
+    seeds: UInt32[np.ndarray, " series"],
+) -> Float[np.ndarray, "series steps paths"]:
+    """Normal scores in which the ``lasting`` share is one draw for each path. In place."""
+    shares = np.broadcast_to(marginals.lasting, len(scores))
+    for series in np.flatnonzero(shares):
+        level = np.random.default_rng([seeds[series], 1]).standard_normal(scores.shape[2])
+        scores[series] = (
+            np.sqrt(1 - shares[series]) * scores[series] + np.sqrt(shares[series]) * level
+        )
+    return scores
+
+
 @dataclass(frozen=True)
 class Copula:
     """Each step's own distribution, joined to the others by correlated normal scores."""
@@ -44,8 +72,7 @@ class Copula:
     steps_at_once = _SHORT_HORIZON
 
     def each(self, work: Work, count: int, steps: slice, series: int | None = None) -> None:
-        """Do ``work``, on several threads, with ``count`` paths over ``steps``, for as many
-        ``series`` at a time as are given or else fit in the cache.
+        """On several threads.
 
         The correlation depends on the lag alone. So a span of a long horizon is drawn by itself,
         at a cost that follows its length.
@@ -64,7 +91,7 @@ class Copula:
             for some in chunks(len(seeds), values):
                 draws = map(np.random.default_rng, seeds[some])
                 scores = np.stack([factor @ rng.standard_normal(shape, "f4").T for rng in draws])
-                drawn.append(own[some].drawn(scores))
+                drawn.append(own[some].drawn(with_lasting(scores, own[some], seeds[some])))
             work(rows, without_falls(np.concatenate(drawn).swapaxes(1, 2), own))
 
         in_threads(draw, list(chunks(len(self.seeds), values, series)))
@@ -79,10 +106,7 @@ class Drawn:
     draw: Callable[[slice, int], Paths]
 
     def each(self, work: Work, count: int, steps: slice, series: int | None = None) -> None:
-        """As ``Copula.each``, on one thread."""
+        """On one thread."""
         check_whole("paths", count, 1, limits.PATHS)
         for rows in chunks(self.series, count * self.steps_at_once, series):
             work(rows, self.draw(rows, count)[..., steps])
-
-
-PathSource = Copula | Drawn

@@ -64,7 +64,7 @@ def test_forch_dnc_freezes_the_predictors_that_each_learned_one_cluster():
     shared = {"base": tj.MLP(8, context=14), "size": 2, "clusters": (0, 0, 0, 1, 1, 0)}
     shared |= {"conductor_width": 4, "conductor_blocks": 2, "pretrain_conductor": False}
     divided = fit(DnC(**shared), final_pass=0.0)
-    assert tuple(divided.member_weights(sales())["member_1"]) == shared["clusters"]
+    assert tuple(divided.member_weights(sales()).iloc[:, 2]) == shared["clusters"]
     conducted = fit(ForchDnC(**shared, freeze="predictors"), final_pass=0.0)
     assert_same(*(m.variables["params"]["members"] for m in (divided, conducted)), 1e-6)
 

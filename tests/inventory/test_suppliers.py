@@ -3,6 +3,7 @@
 import itertools
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from scipy import stats
 import tcnjax as tj
 from tcnjax.cli import main
 from tcnjax.inventory.replaying import Shop
+from tcnjax.inventory.stock import Stock
 from tests.cases import sales
 from tests.inventory.shelves import decide, items_of, paths_of
 
@@ -136,3 +138,10 @@ def test_the_commands_keep_to_the_limits_or_refuse_a_table_in_parts(tmp_path, mo
     assert main(["simulate", "sales.csv", *terms, *model, "--periods", "7", *outputs]) == 0
     assert pd.read_csv("steps.csv").groupby("model").order.sum().tolist() == [70, 70]
     assert "0.9950" in capsys.readouterr().out and (tmp_path / "trade.png").exists()
+
+
+def test_suppliers_are_refused_on_several_hosts_before_any_forecast(monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    items = pd.DataFrame({"unique_id": ["a"], "on_hand": 0, "lead_time": 1, "supplier": "north"})
+    with pytest.raises(tj.InputError, match="one host"):
+        Stock.of(items, None, items[["supplier"]], None, {})

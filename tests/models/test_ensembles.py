@@ -65,7 +65,7 @@ def test_weights_come_from_each_series_errors_and_unseen_series_get_the_global_o
     model = fit(
         tiny("ensemble", learning_rates=(1e-9, 0.02), weighting="w-sqr", per_series=True), steps=100
     )
-    weights = model.member_weights(sales(series=8)).set_index("unique_id")["member_1"]
+    weights = model.member_weights(sales(series=8)).set_index("unique_id")["MLP 2"]
     assert weights["s6"] == weights["s7"] > 0.6
     assert weights[:6].nunique() == 6
 

@@ -12,6 +12,7 @@ import pytest
 import tcnjax as tj
 from tcnjax.cli import main
 from tcnjax.config import Reading
+from tcnjax.forecast.frames import step_keys
 from tcnjax.io.files import read_cells, runs
 from tcnjax.pipeline.forecast import Forecasting
 from tests.cases import fit, forecaster, plan, sales, seeds, tiny
@@ -150,7 +151,7 @@ def test_absent_rows_are_zero_up_to_the_end_of_the_whole_table(reading, monkeypa
     model = tj.Forecaster(horizon=3, training=tj.Training(steps=0), **options).fit(table)
     parts, expected = list(model.predict_parts(table, **SMALL)), model.predict()
     assert len(parts) > 2
-    assert_same_table(pd.concat(part._keys() for part in parts), expected._keys())
+    assert_same_table(pd.concat(map(step_keys, parts)), step_keys(expected))
     knots = np.concatenate([part._marginals.knots for part in parts])  # counts before rounding
     np.testing.assert_allclose(knots, expected._marginals.knots, rtol=1e-4, atol=1e-4)
     prices = np.concatenate([part._history.columns["price"] for part in parts])

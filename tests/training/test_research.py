@@ -129,7 +129,7 @@ def test_a_member_that_diverges_is_dropped_with_a_note(base, rate, options, tmp_
     model = tj.Forecaster.load(tmp_path)
     assert model.member_scores()["dropped"].astype(bool).tolist() == [True, False]
     assert any(note.startswith("Dropped member 0 (seed 0") for note in model.notes)
-    assert (model.member_weights()["member_0"] == 0).all()
+    assert (model.member_weights().iloc[:, 1] == 0).all()
     np.testing.assert_allclose(quantiles(model), quantiles(model.members()[1]), rtol=2e-3)
     model.plot_training().savefig(tmp_path / "sweep.png")
 

@@ -83,9 +83,9 @@ def standardise(
     chosen = (*(reading.id_col or ()), reading.time_col, reading.target_col, *covariates.all)
     drop_row_numbers(raw, [raw.find(name) for name in chosen if name])
     reading = to_long(raw, reading, covariates.all)
-    for role in ("future", "past", "static", "available"):
+    for role in ("future", "past", "static", "available", "rivals"):
         claim(raw, names(getattr(covariates, role)), role, needed=True)
-    claim(raw, covariates.groups, "hierarchy", needed=True)
+    claim(raw, covariates.level_columns, "hierarchy", needed=True)
     canonical = set(KEYS) <= set(raw.frame.columns)
 
     def given(name: str | None, role: str, usual: str) -> str | None:

@@ -120,6 +120,11 @@ class Blended(Combined):
         members = [(alone, _of_network(variables))] * ("params" in variables)
         return [*members, (self.configured, {"prior": variables["prior"], "blend": UNTRAINED})]
 
+    def member_names(self, variables: Variables) -> list[str]:
+        if self.configured.model.member_copies:
+            return super().member_names(variables)
+        return ["network"] * ("params" in variables) + ["prior"]
+
     def describe(
         self, variables: Variables, windows: Windows, what: str
     ) -> Float[np.ndarray, "windows n"] | None:

@@ -11,12 +11,11 @@ from jaxtyping import Bool, Float, Int
 
 from tcnjax.methods.default.averages import namespace
 from tcnjax.methods.default.network import Weights
-from tcnjax.uncertainty.levels import LEVELS, SCORES
+from tcnjax.uncertainty.levels import with_doubt
 
 Features = Float[Any, "batch steps features"]
 _LARGEST = 3  # the largest effect, as a logarithm
 _DOUBT = 0.2  # how uncertain each effect is
-_LOW, _MIDDLE, _HIGH = (LEVELS.index(level) for level in (0.1, 0.5, 0.9))
 
 
 def date_features(weights: Weights, hours: Int[Any, "batch steps"]) -> Features:
@@ -64,8 +63,5 @@ def with_effect(
     knots: Float[Any, "batch horizon knots"], effect: Float[Any, "batch horizon"]
 ) -> Float[Any, "batch horizon knots"]:
     """Multiply a forecast by the factor, and widen it by the doubt about a large one."""
-    xp, middle = namespace(knots), knots[..., _MIDDLE]
-    spread = (knots[..., _HIGH] - knots[..., _LOW]) / np.float32(SCORES[_HIGH] - SCORES[_LOW])
-    doubt = xp.minimum(_DOUBT * xp.abs(effect * middle) / (spread + 1e-30), 2)
-    wider = (knots - middle[..., None]) * xp.sqrt(1 + doubt**2)[..., None]
-    return (middle[..., None] + wider) * xp.exp(effect)[..., None]
+    wider = with_doubt(knots, _DOUBT * effect, most=2)[0]
+    return wider * namespace(knots).exp(effect)[..., None]
