@@ -537,6 +537,7 @@ class Forecaster:
         quantiles: Sequence[float] = USUAL_QUANTILES,
         start: Any = None,
         by: Names = None,
+        prices: Any = None,
     ) -> Any:
         """Compare the forecasts under two plans of future covariates.
 
@@ -548,6 +549,8 @@ class Forecaster:
             start: The first time to forecast, as for ``predict``.
             by: Columns to sum the series by, such as that of the ``rivals``, or ``[]`` for all.
                 Only a level of the hierarchy has quantiles. Default: the series.
+            prices: As for ``Forecast.times``, to compare in money. The name of a covariate gives
+                each plan its own. Default: in units.
 
         Returns:
             A frame with both means, their difference, and the change in each quantile.
@@ -566,6 +569,8 @@ class Forecaster:
             self._forecasting(table, p, start).joined(self._fitted) for p in (base, alternative)
         ]
         tell(both[0].notes + both[1].notes)
+        if prices is not None:
+            both = [each.times(prices, **self._spelling) for each in both]
         return both[0]._kind.convert(compared(both[0], both[1], quantiles, by))
 
     def explain(
@@ -602,7 +607,7 @@ class Forecaster:
         """
         future = _with_reading(future, data, reading)
         work, frames = self._forecasting(self._open(data, reading), future, start), []
-        sheet = None if overrides is None else Overrides.of(overrides, self._spelling)
+        sheet = self._sheet(overrides)
         for forecast in work.all(self._fitted):
             parts = _explained(self._fitted, work, forecast, sheet)
             frames.append(
@@ -647,7 +652,7 @@ class Forecaster:
         work = self._forecasting(self._whole(data, **reading), future, start)
         history = work.first(self._fitted.configured.preprocessor.ids)
         series = series_to_draw(history, history.find(ids))
-        sheet = None if overrides is None else Overrides.of(overrides, self._spelling)
+        sheet = self._sheet(overrides)
         if history.covariates.joint or sheet:
             forecast = work.joined(self._fitted)
         else:  # the other series change nothing
@@ -662,6 +667,7 @@ class Forecaster:
         count: int = 20,
         steps: int | None = None,
         prices: Any = None,
+        overrides: Source = None,
         report: str | PathLike[str] | None = None,
     ) -> Any:
         """List the few series to look at this week, by what is at stake.
@@ -675,6 +681,7 @@ class Forecaster:
             steps: The latest steps to look at, within a horizon. Default: those of the last
                 update, and at least a week.
             prices: As for ``Forecast.times``, to rank the series in money. Default: in units.
+            overrides: As for ``Forecast.adjust``, for both forecasts. Default: none.
             report: An HTML page to write, with a chart of each. Default: none.
 
         Returns:
@@ -699,7 +706,7 @@ class Forecaster:
             now = self._forecasting(self._whole(None), future, None).joined(fitted)
         tell(notes)
         prices = None if prices is None else opened(prices, table.covariates, self._spelling)
-        week = week_of(fitted, now, steps, prices)
+        week = week_of(fitted, now, steps, prices, self._sheet(overrides))
         if report is not None:
             from tcnjax.evaluation.week import write_week
 
@@ -961,6 +968,9 @@ class Forecaster:
     def _spelling(self) -> dict[str, Any]:
         """The options of the training table that hold for a planner's sheets too."""
         return inherited(self._config.reading)
+
+    def _sheet(self, overrides: Source) -> Overrides | None:
+        return None if overrides is None else Overrides.of(overrides, self._spelling)
 
     def _fit_on(self, table: Opened, callbacks: Sequence[Callback] = ()) -> Self:
         self._state, self._is_own_fit = fit_table(self._config, table, callbacks), True

@@ -47,7 +47,9 @@ def test_commands_parse_and_links_resolve(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     for words in (shlex.split(line, comments=True) for line in lines if line.startswith("tcnjax ")):
         words = [word for word in words if word != "--strict"]
-        assert app.parse_args(words[1:], exit_on_error=False)[0].__name__ == words[1]
+        assert app.parse_args(words[1:], exit_on_error=False)[0].__name__ == words[1].replace(
+            "-", "_"
+        )
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link
 

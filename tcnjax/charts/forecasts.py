@@ -24,7 +24,7 @@ GREY = "#888888"
 _FAN = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 _MOST_PANELS = 100
 _USUAL_STEPS = 29  # whose median is a price's usual one
-_CHANGED = 0.04  # a price that differs from it by this share is marked
+_CHANGED = 0.04  # the least share by which a price must differ from it, to be marked
 _OFFSETS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]  # by the unit of the ticks
 
 
@@ -155,7 +155,8 @@ def _unusual(own: History, name: str) -> list[tuple[str, str, Bool[np.ndarray, "
         return []
     if values is column and kinds[0] > 0 and name not in own.covariates.categorical:
         change = values / pd.Series(values).rolling(_USUAL_STEPS, 1).median().to_numpy() - 1
-        marks = [(f"{name} down", "v", change < -_CHANGED), (f"{name} up", "^", change > _CHANGED)]
+        least = max(_CHANGED, 2 * np.nanmedian(np.abs(change)))
+        marks = [(f"{name} down", "v", change < -least), (f"{name} up", "^", change > least)]
     else:
         usual = kinds[counts.argmax()]
         label = f"{name} = 0" if kinds.tolist() == [0, 1] and usual == 1 else name

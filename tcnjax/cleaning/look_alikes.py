@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from tcnjax.cleaning.cleaner import Cleaned
@@ -21,7 +20,9 @@ from tcnjax.notes import about
 from tcnjax.uncertainty.changes import in_whole_units
 
 _DOUBT = 0.3  # how far a planner's factor is assumed to be off, as a share of it
-_RECENT = 56  # steps that show a look-alike's level and noise
+_RECENT = 56  # steps on each side of a launch that show a level and its noise
+_OWN_STEPS = 28  # with so many days, real items did no better for a look-alike
+_OWN_SEASONS = 4
 _BORROWED = "The forecast of $count series rests on a look-alike's history: $ids."
 _NO_HISTORY = (
     "$count series have no history of their own, so their forecast is a guess: $ids. To name a "
@@ -75,11 +76,12 @@ class LookAlikes:
         """An item's later link takes the place of its earlier one."""
         return replace(self, links=[*{link.name: link for link in (*self.links, *links)}.values()])
 
-    def renewed(self, links: Sequence[Link], seen: History, context: int) -> "LookAlikes":
+    def renewed(self, links: Sequence[Link], seen: History, season: int) -> "LookAlikes":
         """With further ``links``, and the lenders' latest values from ``seen``, a cleaned history.
-        An item needs no link once its own values fill the ``context``."""
+        A link ends once the item's own values are enough."""
+        enough = max(_OWN_STEPS, _OWN_SEASONS * season)
         counts = dict(zip(seen.names, ragged.sums(~np.isnan(seen.y), seen.extents), strict=True))
-        kept = [link for link in self.with_links(links).links if counts.get(link.name, 0) < context]
+        kept = [link for link in self.with_links(links).links if counts.get(link.name, 0) < enough]
         if not (wanted := [*dict.fromkeys(link.like for link in kept)]):
             return LookAlikes()
         # A lender that is new itself passes on what it has borrowed.
@@ -112,22 +114,21 @@ class _Piece(NamedTuple):
 
 
 def _borrowed(link: Link, history: History, series: int, lenders: History, lender: int) -> _Piece:
-    """The item's own values correct the factor, as far as they are more than noise."""
+    """The item's first values correct the factor, as far as they are more than noise."""
     own = history.y[history.offsets[series] :][: history.lengths[series]]
-    seen = np.flatnonzero(~np.isnan(own))
+    seen = np.flatnonzero(~np.isnan(own))[:_RECENT]
     apart = history.first_ticks[series] - lenders.first_ticks[lender]
     steps = max(apart + (seen[0] if len(seen) else len(own)), 0)
-    one = lenders.select(np.array([lender]), np.array([max(apart + len(own), steps)]))
+    one = lenders.select(np.array([lender]), np.array([steps]))
     theirs = link.factor * one.y
-    if not len(recent := theirs[:steps][~np.isnan(theirs[:steps])][-_RECENT:]):
+    if not len(recent := theirs[~np.isnan(theirs)][-_RECENT:]):
         return _Piece(lender, recent, 0.0)
     ratio, weight = 1.0, 0.0
     if len(seen) and (level := recent.mean()) > 0:
-        expected = pd.Series(theirs[apart + seen]).fillna(level).mean()
         noise = recent.var() / level**2 / len(seen)
         weight = _DOUBT**2 / (_DOUBT**2 + noise)
-        ratio = max(1 + weight * (own[seen].mean() / (expected or level) - 1), 0)
-    y = ratio * theirs[:steps]
+        ratio = max(1 + weight * (own[seen].mean() / level - 1), 0)
+    y = ratio * theirs
     if not has_fractions(one)[0]:
         y = np.where(np.isnan(y), np.nan, in_whole_units(np.nan_to_num(y), 0.5))
     return _Piece(lender, y, _DOUBT * np.sqrt(1 - weight))

@@ -40,9 +40,11 @@ def exceptions(
     count: int = 20,
     steps: int | None = None,
     prices: Prices = None,
+    overrides: Sheet = None,
     report: Report = None,
     plan_reading: PlanFlags = Reading(),
     prices_reading: PricesFlags = Reading(),
+    overrides_reading: OverridesFlags = Reading(),
 ) -> None:
     """List the few series to look at this week: missed, changed, or with a warning.
 
@@ -57,13 +59,16 @@ def exceptions(
     """
     from tcnjax.cli import output as out
 
-    out.check_outputs([plan, Path(prices or "")], (output, out.TABLES), (report, out.PAGES))
+    out.check_outputs(
+        [plan, overrides, Path(prices or "")], (output, out.TABLES), (report, out.PAGES)
+    )
     startup.start()
     found = tj.Forecaster.load(model).exceptions(
         future=with_flags(plan, plan_reading),
         count=count,
         steps=steps,
         prices=prices_with_flags(prices, prices_reading),
+        overrides=with_flags(overrides, overrides_reading),
         report=startup.own_file(report),
     )
     out.write_table(found, startup.own_file(output))
@@ -119,7 +124,9 @@ def what_if(
     data: Data = None,
     quantiles: Quantiles = ("0.1,0.5,0.9",),
     by: Sequence[str] = (),
+    prices: Prices = None,
     reading: ReadingFlags = Reading(),
+    prices_reading: PricesFlags = Reading(),
 ) -> None:
     """Compare a saved model's forecasts under two plans. The reading flags are for both.
 
@@ -137,11 +144,19 @@ def what_if(
     from tcnjax.cli import output as out
 
     levels, columns = quantile_levels(quantiles), level_of(",".join(by)) if by else None
-    out.check_outputs([base, alternative, data], (output, out.TABLES))
+    out.check_outputs([base, alternative, data, Path(prices or "")], (output, out.TABLES))
     startup.start()
     one, other = (with_flags(plan, reading) for plan in (base, alternative))
     loaded = tj.Forecaster.load(model)
-    found = loaded.what_if(one, other, data, quantiles=levels, start=start, by=columns)
+    found = loaded.what_if(
+        one,
+        other,
+        data,
+        quantiles=levels,
+        start=start,
+        by=columns,
+        prices=prices_with_flags(prices, prices_reading),
+    )
     out.write_table(found, startup.own_file(output))
 
 

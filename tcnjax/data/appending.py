@@ -165,18 +165,18 @@ def with_rows(history: History, rows: pd.DataFrame, reading: Reading) -> History
     """A number in ``rows`` takes the place of the one with the same id and time, and an empty cell
     does not. A label that they give replaces the earlier one."""
     roles, ids = history.covariates, history.labels["unique_id"]
-    old, rows = _alike(_with_a_row_each(history).to_frame(), rows)
+    old, rows = _alike(_stored_rows(history, rows), rows)
     frame = pd.concat([old, rows[old.columns.intersection(rows.columns)]], ignore_index=True)
     frame[logs.FILE] = np.arange(len(frame)) >= len(old)
+    for name in history.labels.columns[1:]:
+        latest = frame.groupby("unique_id", observed=True)[name].transform("last")
+        frame[name] = latest if name in rows else latest.astype(old[name].dtype)
     recent = frame[frame["ds"] >= rows["ds"].min()] if len(rows) else frame[:0]
     twice = recent[recent.duplicated(_KEY, keep=False)]
     numbers = [n for n in ("y", *roles.dynamic) if not (is_text(old[n]) or n in roles.categorical)]
     if len(twice):
         frame.loc[twice.index, numbers] = twice.groupby(_KEY, observed=True)[numbers].ffill()
         frame = frame.drop(twice.index[twice.duplicated(_KEY, keep="last")])
-    for name in history.labels.columns[1:]:
-        latest = frame.groupby("unique_id", observed=True)[name].transform("last")
-        frame[name] = latest if name in rows else latest.astype(old[name].dtype)
     if isinstance(ids.dtype, pd.CategoricalDtype | pd.StringDtype):
         kind: Any = "category" if ids.dtype == "category" else ids.dtype
         frame["unique_id"] = frame["unique_id"].astype(kind)
@@ -187,16 +187,21 @@ def with_rows(history: History, rows: pd.DataFrame, reading: Reading) -> History
     zero = reading.absent_is_zero or source != history.source
     check_fits(table, table.last_value if zero else None, reading, roles)
     table = _with_zeros(table, history.end) if zero else table
-    return replace(History.of(table, roles), source=source)
+    new = replace(History.of(table, roles), source=source)
+    waiting = (history.extents == 0) & (new.positions(history.names) < 0)
+    return with_series(new, history.labels[waiting], history.anchors[waiting])
 
 
-def _with_a_row_each(history: History) -> History:
-    """A series without steps gets an empty one in the past, so that a table still holds it."""
-    if not (bare := history.extents == 0).any():
-        return history
-    longer = history.select(np.arange(len(history)), history.extents + bare)
-    longer.present[longer.offsets[bare]] = True
-    return replace(longer, first_ticks=history.first_ticks - bare)
+def _stored_rows(history: History, rows: pd.DataFrame) -> pd.DataFrame:
+    """A series that has no steps gets an empty one at its first new row, to hold its labels."""
+    stored = history.to_frame()
+    if history.extents.all():
+        return stored
+    firsts = rows["ds"].groupby(_text(rows["unique_id"])).min()
+    series = history.positions(firsts.index)
+    bare = (series >= 0) & (history.extents[series] == 0)
+    labels = history.labels.iloc[series[bare]].assign(ds=firsts.array[bare])
+    return pd.concat(_alike(stored, labels), ignore_index=True) if bare.any() else stored
 
 
 def _with_zeros(table: Table, end: int) -> Table:

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from tcnjax.cleaning.screen import Anomalies
 from tcnjax.data.history import History
 from tcnjax.data.origins import span_of
 from tcnjax.errors import check_whole
+from tcnjax.forecast.changing import adjusted
+from tcnjax.forecast.overrides import Overrides
 from tcnjax.forecast.prices import prices_of
 from tcnjax.forecast.result import Forecast
 from tcnjax.notes import Note
@@ -20,7 +23,7 @@ _RANGE = (0.005, 0.995)  # of the forecast of a total; beyond it, the forecast h
 _LEAST_MOVE = 0.2  # of a forecast, as a share of the larger of the two
 _USUAL_SPANS = 8  # so many times the steps looked at show a series' usual volume
 _WARNINGS = {
-    "no_new_value": "It had no value in the last update.",
+    "no_new_value": "Its latest values are missing.",
     "no_history": "It has no history, and no look-alike.",
     "not_planned": "It has no forecast, since the plan lacks it.",
     "short_plan": "It has no forecast, since its plan has a gap.",
@@ -56,14 +59,17 @@ class Week(NamedTuple):
         return span_of(self.table.times_ahead(series, np.array([-self.steps, -1])))
 
 
-def week_of(fitted: FittedModel, now: Forecast, steps: int | None, prices: Any) -> Week:
+def week_of(
+    fitted: FittedModel, now: Forecast, steps: int | None, prices: Any, sheet: Overrides | None
+) -> Week:
     """``now`` is the forecast from the stored table. The one before it is made again, by the same
-    model and under the same plan."""
+    model, under the same plan and with the same overrides."""
     table, horizon = fitted.table, fitted.config.horizon
     if steps is None:
         week = 1 if table.grid.unit == "step" else round(7 / table.grid.days)
         steps = min(max(week, 1, *(line.get("steps", 1) for line in fitted.record[-1:])), horizon)
     check_whole("steps", steps, 1, horizon)
+    now = adjusted(now, sheet)[0] if sheet else now
     planned, cleaned = now._history, fitted.cleaned(table)
     back = planned.first_ticks + planned.lengths - (table.end - steps)
     past, before = planned.before(back, horizon), None
@@ -77,6 +83,7 @@ def week_of(fitted: FittedModel, now: Forecast, steps: int | None, prices: Any) 
     figures = pd.DataFrame(columns=_FIGURES, dtype=float)
     if past.lengths.any():
         before = fitted.forecast(past, fitted.config.training.seed)
+        before = adjusted(before, sheet)[0] if sheet else before
         figures = _compared(before, now, _actuals(cleaned.history, past, steps, horizon))
         reasons[:0] = _missed_or_moved(figures)
     grouped = pd.concat(reasons).groupby(level=0)
@@ -170,7 +177,7 @@ def _warnings(notes: list[Note], volume: pd.Series) -> list[pd.DataFrame]:
     return [_reasons([" ".join(own) for own in words.values()], volume.reindex([*words]).fillna(0))]
 
 
-def _set_aside(anomalies: Any, table: History, steps: int, usual: pd.Series) -> pd.DataFrame:
+def _set_aside(anomalies: Anomalies, table: History, steps: int, usual: pd.Series) -> pd.DataFrame:
     """One step's volume is at stake for each such value."""
     ticks = anomalies.rows + (table.first_ticks - table.offsets)[anomalies.series]
     recent = ticks >= table.end - steps

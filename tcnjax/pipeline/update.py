@@ -47,7 +47,7 @@ def update(
         notes += said
     if links or look_alikes.links:
         seen = replace(fitted, look_alikes=look_alikes.with_links(links)).as_seen(history)
-        look_alikes = look_alikes.renewed(links, seen, fitted.configured.spec.context)
+        look_alikes = look_alikes.renewed(links, seen, fitted.configured.summary.season)
     history, said = without_ended(waiting_at_end(history, look_alikes), ended)
     notes = (on_changes(known, history) if rows is not None else []) + notes + said
     if history.covariates.hierarchy is not None:

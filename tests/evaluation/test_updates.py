@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
-from tcnjax.pipeline.update import calls_for_refit
+from tcnjax.pipeline.record import calls_for_refit
 from tests.cases import fit, plan, sales, tiny
 
 ZERO_SHOT = tj.Training(steps=0)
@@ -104,8 +104,8 @@ def test_drift_is_reported_after_a_change_and_not_before(growth):
 
 @pytest.mark.parametrize("change", [1, 0.5])
 def test_drift_of_the_best_sellers_is_found_though_they_are_not_drawn(change, monkeypatch):
-    monkeypatch.setattr("tcnjax.pipeline.update._MOST_SERIES", 10)
-    monkeypatch.setattr("tcnjax.pipeline.update._LARGEST", 5)
+    monkeypatch.setattr("tcnjax.pipeline.record._MOST_SERIES", 10)
+    monkeypatch.setattr("tcnjax.pipeline.record._LARGEST", 5)
     ids, steps = np.divmod(np.arange(200 * 107), 107)
     rate = np.where(ids < 3, 20_000 * np.where(steps >= 100, change, 1), 20)
     table = pd.DataFrame(

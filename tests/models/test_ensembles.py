@@ -277,7 +277,7 @@ class Attentive(nn.Module):
 def test_forchestra_trains_and_saves_a_conductor_of_ones_own(tmp_path):
     model = fit(tiny("forchestra", conductor=Attentive(2)))
     assert set(model.variables["params"]) == {"members", "conductor"}
-    weights = model.member_weights().filter(like="member").to_numpy()
+    weights = model.member_weights().iloc[:, 1:].to_numpy()
     assert np.allclose(weights.sum(1), 1) and weights[:, 0].std() > 0
     model.save(tmp_path / "model")
     loaded = tj.Forecaster.load(tmp_path / "model")

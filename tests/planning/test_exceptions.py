@@ -47,11 +47,27 @@ def test_misses_come_in_the_order_of_what_is_at_stake(model):
     assert updated.exceptions(prices=prices, count=1).unique_id.tolist() == ["i9"]
 
 
+def test_a_miss_that_an_override_foresaw_is_none(model):
+    updated, foreseen = model.update(week(i0=1.5)), sheet(unique_id="i0", end=DAYS[-1], factor=1.5)
+    reasons = (
+        updated.exceptions(overrides=x).query("unique_id == 'i0'").reason for x in (None, foreseen)
+    )
+    assert [each.str.contains("above").any() for each in reasons] == [True, False]
+
+
+def test_the_report_says_why_to_look_at_a_series(tmp_path):
+    table = TABLE.assign(y=TABLE.y.mask(IS_NEW & (TABLE.unique_id == "i1"), TABLE.y // 2))
+    zero_shot(7).backtest(table).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "too high" in page
+    assert "high volume, usual error" in page
+
+
 def test_warnings_are_listed_while_they_are_recent(model):
     rows = week().query("unique_id != 'i2'")
     rows = rows.assign(y=rows.y.mask((rows.unique_id == "i5") & (rows.ds == DAYS[-4]), 1e6))
     reasons = (updated := model.update(rows)).exceptions().set_index("unique_id").reason
-    assert "no value in the last update" in reasons["i2"]
+    assert reasons["i2"] == "Its latest values are missing."
     assert reasons["i5"] == "A value was set aside: it was far beyond all others."
     assert "i5" not in set(updated.exceptions(steps=2).unique_id)
 

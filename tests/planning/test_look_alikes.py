@@ -137,8 +137,19 @@ def test_a_doubtful_table_is_refused(model, like, message):
         model.update(like=like)
 
 
-def test_a_link_ends_once_the_item_fills_the_context():
-    model = zero_shot(7, "seasonalnaive", context=14).fit(TABLE[TABLE.ds < DAYS[-28]])
+def test_a_link_ends_once_the_item_has_four_seasons():
+    model = zero_shot(7, "seasonalnaive").fit(TABLE[TABLE.ds < DAYS[-28]])
     rows = TABLE[TABLE.ds >= DAYS[-28]]
     rows = pd.concat([rows, rows[:28].assign(unique_id="new")])
+    assert "borrowed" in kinds(model.update(like=LIKE).update(rows[:-1]).predict().notes)
     assert "borrowed" not in kinds(model.update(like=LIKE).update(rows).predict().notes)
+
+
+@pytest.mark.parametrize("reading", [{"absent": "zero"}, {"aggregate": "sum", "freq": "D"}])
+def test_where_absent_rows_are_zeros_an_item_begins_with_its_first_row(reading):
+    old, new = (table[table.y > 0].drop(columns="region") for table in (TABLE, NEXT))
+    waiting = zero_shot(7, **reading).fit(old).update(like=LIKE).update(new[new.ds < LATER[7]])
+    np.testing.assert_allclose(of_new(waiting)["mean"], 50 * WEEKDAYS, rtol=0.12)
+    first = sheet(unique_id="new", ds=LATER[13], y=40.0)
+    launched = waiting.update(pd.concat([new[new.ds.between(LATER[7], LATER[13])], first]))
+    assert launched.history().query("unique_id == 'new'").y.tolist() == [40]

@@ -215,6 +215,11 @@ def test_a_covariate_can_be_the_price():
     np.testing.assert_allclose(means(forecast.times("price")), 4 * means(forecast))
     may = table.query("ds >= '2024-05-01' and unique_id == 'i0'").eval("y * price").sum()
     assert forecast.times("price").to_frame(freq="MS", actuals=True).sold[0] == may
+    model = zero_shot(future="price").fit(table)
+    units, money = (
+        model.what_if(ahead, ahead.assign(price=3.0), prices=x) for x in (None, "price")
+    )
+    np.testing.assert_allclose(money.difference, 3 * units.alternative - 4 * units.base)
     # The plan alone has no price of the past, so what was sold is not known in money.
     assert forecast.times(ahead).to_frame(freq="MS", actuals=True).partial[0]
 

@@ -67,6 +67,9 @@ def test_the_default_forecasts_the_same_on_executors_that_load_it_once(spark, fi
     assert type(frame).__module__.startswith("pyspark") and dict(frame.dtypes)["ds"] == "date"
     assert_same_table(collected(frame), whole.to_frame([0.2, 0.9]))
     assert_same_table(collected(forecast.total(1, 3)), whole.total(1, 3))
+    more = pd.DataFrame({"brand": ["a"], "factor": 1.5})
+    found = forecast.adjust(spark.createDataFrame(more)).times(2).total()
+    assert_same_table(collected(found), whole.adjust(more).times(2).total())
     items = pd.DataFrame(
         {"unique_id": whole.ids, "on_hand": 5, "lead_time": 2, "service_level": 0.9}
     )
