@@ -57,11 +57,11 @@ def spans_in(
     starts, stops = np.full(len(series), -limits.HORIZON), np.full(len(series), limits.HORIZON)
     if not given.any():
         return starts, stops
-    both = replace(raw, frame=cells[given].infer_objects().to_frame("start or end"))
-    times = times_in(both, "start or end", history, reading).set_axis(np.flatnonzero(given))
-    first, last = (times.reindex(np.arange(count) + n).array for n in (0, count))
-    if (wrong := np.asarray(last < first, bool)).any():
-        raise InputError(f"The end is before the start in {raw.where(int(wrong.argmax()))}.")
+    forms, parts = pd.Series(map(_period_of, cells)), []
+    for _, own in forms[given].groupby(forms):  # weeks and months may stand beside dates
+        alike = replace(raw, frame=cells.iloc[own.index].infer_objects().to_frame("start or end"))
+        parts.append(times_in(alike, "start or end", history, reading).set_axis(own.index))
+    times = pd.concat(parts)
     own = given[rows]
     starts[own] = steps_at(history, series[own], times[rows[own]]) - history.lengths[series[own]]
     # A worksheet gives a date as midnight.
@@ -72,16 +72,22 @@ def spans_in(
         own = given[rows + count] & (codes[rows] == code)
         found = _steps_after(history, series[own], times[rows[own] + count], length)
         stops[own] = found - history.lengths[series[own]]
+    if (wrong := (stops < starts) & given[rows] & given[rows + count]).any():
+        raise InputError(f"The end is before the start in {raw.where(int(rows[wrong][0]))}.")
     return starts, stops
+
+
+def _period_of(time: Any) -> str:
+    """The one of ``_PERIODS`` that it is written as; empty if none."""
+    text = str(time).strip().lower() * isinstance(time, str | pd.Period)
+    return next((pattern for pattern in _PERIODS if re.fullmatch(pattern, text)), "")
 
 
 def _length_of(time: Any, grid: Grid) -> pd.DateOffset:
     """How long a time lasts: a date until midnight, and 2025-W47 for that week."""
-    text = str(time).strip().lower()
-    for pattern, length in _PERIODS.items():
-        if isinstance(time, str | pd.Period) and re.fullmatch(pattern, text):
-            return length
-    is_date = ":" not in text if isinstance(time, str) else type(time) is date
+    if period := _period_of(time):
+        return _PERIODS[period]
+    is_date = ":" not in time if isinstance(time, str) else type(time) is date
     return (
         pd.DateOffset(days=1) if is_date or grid.unit != "clock" else pd.DateOffset(microseconds=1)
     )

@@ -17,12 +17,14 @@ from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
 from tcnjax.inventory.cells import Table, numbers_in, open_cells, words_in
 from tcnjax.io.files import Source
-from tcnjax.io.raw import RawTable, as_text, positions
+from tcnjax.io.raw import RawTable, as_text, plain, positions
 from tcnjax.notes import Note, about, info, warning
 from tcnjax.uncertainty.changes import ByStep, Change
 
 _KINDS = ("factor", "add", "value")
 _COLUMNS = ("start", "end", *_KINDS, "reason")
+_REMARKS = ("remark", "comment", "note", "author", "owner", "planner")  # these name no series
+_EVERY = ("all", "total", "*")
 Cells = Bool[np.ndarray, "chosen horizon"]
 
 
@@ -157,15 +159,28 @@ def _groups(table: Table, history: History) -> tuple[list[Sizes], Bool[np.ndarra
         columns["unique_id"] = ids[0]
     columns = {name: own for name, own in columns.items() if own}
     ours, theirs = pd.DataFrame(index=history.labels.index), pd.DataFrame()
+    is_blank = np.full(len(raw.frame), bool(columns))
     for name, own in columns.items():
         ours[name], known = pd.factorize(pd.Series(as_text(history.labels[name])))
         words = words_in(raw, str(own))
-        theirs[name] = np.where(words == "", np.nan, positions(known.tolist(), words.tolist()))
+        found = _among(known.tolist(), words)
+        is_any = (words == "") | (words.str.lower().isin(_EVERY) & (found < 0))
+        theirs[name], is_blank = (
+            np.where(is_any, np.nan, found),
+            is_blank & (words == "").to_numpy(),
+        )
+    # A merged cell reads as empty, so it would reach every series.
+    _refuse(raw, is_blank, "names no series. For every series, write all")
     given = theirs.reindex(range(len(raw.frame))).notna()
     is_single = np.zeros(len(given), bool)
     for key in filter(None, (["unique_id"], [*history.source.id_parts])):
         is_single |= given.reindex(columns=key, fill_value=False).all(axis=1).to_numpy()
-    if spare := [name for name in raw.frame.columns if name not in (*columns.values(), *_COLUMNS)]:
+    if spare := [
+        name
+        for name in raw.frame.columns
+        if name not in (*columns.values(), *_COLUMNS)
+        and plain(name).removesuffix("s") not in _REMARKS
+    ]:
         # It might narrow a group, which would then be changed as a whole.
         text = (
             f"{listing(spare)}, which the model does not know. Series are named by "
@@ -180,6 +195,18 @@ def _groups(table: Table, history: History) -> tuple[list[Sizes], Bool[np.ndarra
             members[names] = _members(ours[[*names]])
         groups.append(np.array(members[names].get((*codes[~np.isnan(codes)],), []), int))
     return groups, is_single
+
+
+def _among(labels: list[str], words: pd.Series) -> np.ndarray:
+    """Each word's place among the labels; -1 if it has none. Case counts only where it must."""
+    folded = [
+        pd.Series(x, dtype="string").str.normalize("NFKC").str.casefold() for x in (labels, words)
+    ]
+    places = pd.Series(np.arange(len(labels)), folded[0])[
+        ~folded[0].duplicated(keep=False).to_numpy()
+    ]
+    found = positions(labels, words.tolist())
+    return np.where(found >= 0, found, places.reindex(folded[1], fill_value=-1))
 
 
 def _members(labels: pd.DataFrame) -> dict[tuple[int, ...], list[int]]:

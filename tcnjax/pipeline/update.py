@@ -14,7 +14,7 @@ from tcnjax.errors import InputError, check_choice
 from tcnjax.forecast.overrides import Overrides
 from tcnjax.inventory.stock import inherited
 from tcnjax.io.files import Source
-from tcnjax.notes import Note
+from tcnjax.notes import Note, about
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.new_items import read_links, waiting_at_end
 from tcnjax.pipeline.record import recorded
@@ -48,6 +48,9 @@ def update(
     if links or look_alikes.links:
         seen = replace(fitted, look_alikes=look_alikes.with_links(links)).as_seen(history)
         look_alikes = look_alikes.renewed(links, seen, fitted.configured.summary.season)
+        kept = {link.name for link in look_alikes.links}
+        text = "$count series have enough values of their own, so they borrow none: $ids."
+        notes += about([link.name for link in links if link.name not in kept], "own_history", text)
     history, said = without_ended(waiting_at_end(history, look_alikes), ended)
     notes = (on_changes(known, history) if rows is not None else []) + notes + said
     if history.covariates.hierarchy is not None:

@@ -137,6 +137,10 @@ def test_a_doubtful_table_is_refused(model, like, message):
         model.update(like=like)
 
 
+def test_an_item_with_a_history_is_told_that_it_borrows_none(model):
+    assert kinds(model.update(like=LIKE.assign(unique_id="i2")).notes)["own_history"].ids == ("i2",)
+
+
 def test_a_link_ends_once_the_item_has_four_seasons():
     model = zero_shot(7, "seasonalnaive").fit(TABLE[TABLE.ds < DAYS[-28]])
     rows = TABLE[TABLE.ds >= DAYS[-28]]

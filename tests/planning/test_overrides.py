@@ -32,7 +32,7 @@ def random_sheet(rng):
             ({"unique_id": "i1"}, [1]),
             ({"region": "north"}, [0, 1]),
             ({"region": "south", "unique_id": "i3"}, [3]),
-            ({}, [0, 1, 2, 3]),
+            ({"region": "All"}, [0, 1, 2, 3]),
         ][rng.integers(5)]
         first, last = np.sort(rng.integers(-3, 17, 2))
         span = {"start": AHEAD[0] + pd.Timedelta(days=first)}
@@ -106,6 +106,7 @@ def test_orders_of_a_series_that_ends_sooner_follow_too():
     [
         ("2024-W22", "2024-W22", range(7, 14)),
         ("2024-05", "2024-05", range(12)),
+        ("2024-05-29", "2024-W22", range(9, 14)),
         ("21/05/2024", "01/06/2024", range(1, 13)),
         (None, "2024-05-21", range(2)),
         (AHEAD[12].date(), None, range(12, 14)),
@@ -127,7 +128,7 @@ def test_a_date_lasts_all_day_in_hourly_data():
 def test_a_saved_sheet_with_the_models_own_columns(tmp_path):
     table = TABLE.assign(Item=TABLE.unique_id.map({"i0": 7, "i1": 8, "i2": 7, "i3": 8}))
     model = zero_shot(id_col=["region", "Item"]).fit(table.drop(columns="unique_id"))
-    lines = ["Region;ITEM;Factor;Reason", "north;7;1,5;=fair", ";8;2,5;", "west;;3,5;"]
+    lines = ["Region;ITEM;Factor;Remarks", "North;7;1,5;=fair", ";8;2,5;", "west;;3,5;"]
     (path := tmp_path / "overrides.csv").write_text("\n".join(lines), "utf-8-sig")
     changed = (forecast := model.predict()).adjust(path)
     ratios = changed.total()["mean"] / forecast.total()["mean"]
@@ -140,6 +141,7 @@ def test_a_saved_sheet_with_the_models_own_columns(tmp_path):
     [
         ({"factor": 2, "add": 1}, "exactly one of"),
         ({"unique_id": "i0"}, "exactly one of"),
+        ({"factor": 2, "unique_id": None}, "names no series"),
         ({"factor": "30%"}, "factor of 1.3"),
         ({"factor": -0.3}, "below 0"),
         ({"add": "many"}, "no number"),
