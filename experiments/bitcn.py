@@ -1,12 +1,13 @@
 """BiTCN's Tables 2 to 6: accuracy, cost, the Student-t head, the forward branch, sensitivity."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import rankdata
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
@@ -19,6 +20,7 @@ from experiments.networks.bitcn_code import PositiveGaussian
 SETS = ("electricity", "traffic", "favorita", "wiki")
 WITH_COVARIATES = ("pasta", "rossmann")
 CLASSICAL = ("SeasonalNaive", "ETS", "Theta", "LightGBM", "LightGBM, direct")
+RANKED = ("smape", "nrmse", "ql50", "wql")
 TABLE_6: dict[str, dict[str, Any]] = {
     "base": {},
     "dropout 0.3": {"dropout": 0.3},
@@ -68,39 +70,75 @@ def networks(run: Run, data: Data) -> dict[str, Any]:
     }
 
 
-def schedule(run: Run, name: str = "BiTCN") -> tj.Training:
-    """In full, 100 epochs of 500,000 windows with a patience of 5."""
-    steps, slow = run.steps(600, 100_000), name == "TransformerConv"
+def grid(run: Run, name: str) -> list[tj.Training]:
+    """In full, the paper's nine settings, for 100 epochs of 500,000 windows with a patience of 5.
+    All networks draw their windows alike, though DeepAR's own paper draws them by scale."""
     if run.size == "full":
-        return tj.Training(steps=steps, batch_size=512, learning_rate=1e-3, checks=100, patience=5)
+        sizes = (64, 128, 256) if name in ("DeepAR", "MQRNN") else (128, 256, 512)
+        shared = tj.Training(sampling="uniform", checks=100, patience=5)
+        return [
+            replace(
+                shared, steps=run.steps(0, 50_000_000 // size), batch_size=size, learning_rate=rate
+            )
+            for size in sizes
+            for rate in (1e-4, 5e-4, 1e-3)
+        ]
+    slow = name == "TransformerConv"
+    shared = tj.Training(steps=run.steps(600, 600), sampling="uniform", validation=0)
     rate = 2e-3 if slow or name == "MQRNN" else 1e-2
-    return run.short(
-        tj.Training(steps=steps, batch_size=8 if slow else 32, learning_rate=rate, validation=0)
-    )
+    return [run.short(replace(shared, batch_size=8 if slow else 32, learning_rate=rate))]
+
+
+def schedule(run: Run, data: Data, name: str = "BiTCN") -> tj.Training:
+    return run.tuned(data, networks(run, data)[name], grid(run, name))
+
+
+def mean_ranks(tables: Sequence[Mapping[str, Scores]]) -> dict[str, Scores]:
+    """As in Table 2, a data set ranks the rows by their mean rank over four metrics. Each seed is
+    ranked apart. The ranks of the data sets are averaged."""
+    ranks = []
+    for rows in tables:
+        values = np.broadcast_arrays(*(row.values(m) for m in RANKED for row in rows.values()))
+        by_metric = rankdata(np.reshape(values, (len(RANKED), len(rows), *values[0].shape)), axis=1)
+        ranks.append(rankdata(by_metric.mean(0), axis=0))
+    groups = min(each.shape[-1] for each in ranks)
+    mean = np.mean([each[..., :groups] for each in ranks], 0).tolist()
+    return {
+        name: Scores([[{"mean rank": rank} for rank in seed] for seed in own])
+        for name, own in zip(tables[0], mean, strict=True)
+    }
 
 
 def accuracy(run: Run) -> None:
     """Table 2. wql is the paper's mQ."""
+    tables = []
     for name in SETS[: run.pick(1, 4, 4)]:
         data = load(run, name)
         rows = {label: run.classical(data, label) for label in CLASSICAL[: run.pick(1, 5, 5)]}
         for label, model in networks(run, data).items():
             if run.size != "quick" or label == "BiTCN":
-                rows[label] = run.neural(data, model, schedule(run, label))
-        slow = schedule(run, "TransformerConv").batch_size
-        caption = f"{run.caption(data, schedule(run))} TransformerConv: of {slow}."
+                rows[label] = run.neural(data, model, schedule(run, data, label))
+        slow = schedule(run, data, "TransformerConv").batch_size
+        caption = f"{run.caption(data, schedule(run, data))} TransformerConv: of {slow}."
         columns = ["wql", "smape", "nrmse", "ql50", "parameters"]
         found = run.table(f"table-2-{name}", caption, rows, columns)
         for rival in CLASSICAL:
             found.claim("BiTCN", "lower", rival, "wql")
         for rival in ("TransformerConv", "WaveNet"):
             found.claim("BiTCN", "no higher", rival, "wql")
+        in_paper = [label for label in rows if label != "LightGBM, direct"]
+        tables.append({k: own for k in in_paper if isinstance(own := rows[k], Scores)})
+    if not run.planning:
+        ranks, about = mean_ranks(tables), f"Among the paper's rows, over {len(tables)} data sets."
+        found = run.table("mean-rank", about, ranks, ["mean rank"])
+        for rival in [name for name in ranks if name != "BiTCN"]:
+            found.claim("BiTCN", "lower", rival, "mean rank")
 
 
 def likelihood(run: Run) -> None:
     """Table 4, and the same with each sample fed back in place of the mean."""
     for name in SETS[: run.pick(1, 2, 2)]:
-        data, training = load(run, name), schedule(run)
+        training = schedule(run, data := load(run, name))
         ours = networks(run, data)["BiTCN"]
         models = {"Student-t": ours, "Gaussian": ours.clone(head=PositiveGaussian())}
         if run.size != "quick":
@@ -114,9 +152,9 @@ def likelihood(run: Run) -> None:
 def forward(run: Run) -> None:
     """Table 5, and the same on two tables whose promotions and closures are known ahead."""
     for name in run.pick(["pasta"], SETS + WITH_COVARIATES, SETS + WITH_COVARIATES):
-        data, training = load(run, name), schedule(run)
-        if name in WITH_COVARIATES:
-            training = replace(training, steps=run.steps(1500, 100_000))
+        training = schedule(run, data := load(run, name))
+        if name in WITH_COVARIATES and run.size != "full":
+            training = replace(training, steps=run.steps(1500, 1500))
         ours = networks(run, data)["BiTCN"]
         models = {"BiTCN": ours, "no forward branch": ours.clone(forward_layers=0)}
         rows = {label: run.neural(data, model, training) for label, model in models.items()}
@@ -186,7 +224,7 @@ def cost(run: Run) -> None:
 def sensitivity(run: Run) -> None:
     """Table 6. The paper's own changes reach 10%, but for no dropout on traffic."""
     for name in SETS[: run.pick(1, 2, 2)]:
-        data, base, rows = load(run, name), schedule(run), {}
+        base, rows = schedule(run, data := load(run, name)), {}
         for label in list(TABLE_6)[: run.pick(2, None, None)]:
             changes = dict(TABLE_6[label])
             training = replace(base, batch_size=int(base.batch_size * changes.pop("batch", 1)))

@@ -168,8 +168,40 @@ def hourly(run: Run) -> None:
         shuffling(run, data, model, training)
 
 
+def scaling(run: Run) -> None:
+    """Section 3.3's scaling and its sampling by scale, together and apart, on sales of very
+    different sizes. The paper's own such tables are private."""
+    training = tj.Training(steps=run.steps(1500, 100_000), batch_size=64, validation=28)
+    training = run.short(replace(training, learning_rate=run.pick(5e-3, 5e-3, 1e-3)))
+    model = network(head=tj.NegativeBinomial(), context=56, embedding=0, layers=run.pick(1, 2, 3))
+    unscaled, uniform = model.clone(scaling="none"), replace(training, sampling="uniform")
+    variants = {
+        "DeepAR": (model, training),
+        "rnn-negbin": (unscaled, uniform),
+        "scaling alone": (model, uniform),
+        "sampling alone": (unscaled, training),
+    }
+    for name in ("m5", "favorita")[: run.pick(1, 2, 2)]:
+        data = run.load(name, 1000)
+        counts = data.table.assign(y=data.table["y"].clip(lower=0).round())
+        data, names = replace(data, table=counts), list(variants)[: run.pick(2, None, None)]
+        rows = {label: run.neural(data, *variants[label]) for label in names}
+        sizes = counts.groupby("unique_id")["y"].mean().quantile([0.5, 0.99, 1])
+        caption = "The series' means: median {:.2g}, 99% below {:.3g}, largest {:.3g}.".format(
+            *sizes
+        )
+        found = run.table(
+            f"scaling-{name}",
+            f"{run.caption(data, training)} {caption}",
+            rows,
+            ["ql50", "ql90", "wql"],
+        )
+        for rival in names[1:]:
+            found.claim("DeepAR", "lower", rival, "wql")
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    every = {"parts": parts, "hourly": hourly}
+    every = {"parts": parts, "hourly": hourly, "scaling": scaling}
     Run("deepar", __doc__, list(every), arguments).each(every)
 
 

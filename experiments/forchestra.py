@@ -13,11 +13,13 @@ from experiments.harness import orchestras
 from experiments.harness.evidence import Scores
 from experiments.harness.reporting import Rows
 from experiments.harness.runner import Run
+from experiments.networks.described import described
 from experiments.networks.divided import DnC, ForchDnC, converted
 from experiments.networks.mapped import MappedForchestra
 from experiments.networks.ts2vec import LeastSquares, TS2Vec
 
 MASE = "series_mase"
+CLOSE = 0.005  # for what the paper calls comparable or nearly identical: gaps of 0.1% and 0.2%
 COLUMNS = [MASE, "series_mae", "series_rmse"]
 SINGLE = ("DeepAR", "MQCNN", "MLP", "LSTM", "Transformer")
 TABLE_3: dict[str, dict[str, Any]] = {
@@ -48,7 +50,7 @@ def seen_and_unseen(run: Run) -> tuple[Data, Data]:
 def orchestra(run: Run, **changes: Any) -> tj.Forchestra:
     """On a CPU the predictors are small MLPs: a hundred of them cost less than five LSTMs."""
     if run.size != "full":
-        base = tj.MLP(run.pick(8, 64, 0), 1, 0.0, covariates=False, **PLAIN)
+        base = tj.MLP(run.pick(8, 64, 0), 1, 0.0, availability=True, covariates=False, **PLAIN)
         changes = {"base": base, "size": run.pick(3, 100, 0), "conductor_width": 16} | changes
     return MappedForchestra.paper(faithful=True, **changes)
 
@@ -66,11 +68,14 @@ def schedule(run: Run) -> tj.Training:
 def rivals(run: Run) -> dict[str, Any]:
     """Appendix A's networks. Deep Ensembles averages Forchestra's own kind of predictor."""
     ours, layers = orchestra(run), run.pick(1, 1, 4)
-    narrow, plain = run.pick(8, 16, 512), {"covariates": False, "layers": layers, **PLAIN}
+    narrow, plain = (
+        run.pick(8, 16, 512),
+        {"availability": True, "covariates": False, "layers": layers, **PLAIN},
+    )
     least_squares = {**PLAIN, "head": LeastSquares(), "scaling": "standard", "context": 200}
     return {
         "DeepAR": tj.DeepAR(narrow, layers, embedding=0, context=84, paths=100, faithful=True),
-        "MQCNN": tj.MQCNN(**PLAIN, covariates=False, hidden=min(narrow, 30)),
+        "MQCNN": tj.MQCNN(**PLAIN, availability=True, covariates=False, hidden=min(narrow, 30)),
         "MLP": tj.MLP(512, **plain) if run.size == "full" else ours.base,
         "LSTM": tj.LSTM(narrow, **plain),
         "Transformer": tj.Transformer(narrow, **plain),
@@ -91,8 +96,8 @@ def scored(run: Run, data: Data, on: Data) -> dict[str, Scores]:
     return rows | {"Ensemble (Best)": Scores(best)}
 
 
-def caption(run: Run, data: Data) -> str:
-    model = orchestra(run)
+def caption(run: Run, data: Data, model: tj.Forchestra | None = None) -> str:
+    model = model or orchestra(run)
     kind = f"{type(model.base).__name__}s of width {model.base.hidden}"
     return f"{run.caption(data, schedule(run))} K is {model.size} {kind}."
 
@@ -141,12 +146,37 @@ def growth(run: Run) -> None:
         found.claim("K 100", "lower", rival, MASE)
 
 
+def control(run: Run) -> None:
+    """The conductor sees 200 steps through convolutions, and a predictor 84. Is the gain from the
+    mixture, or from that encoder? A single predictor gets Forchestra's steps in all."""
+    data, training = seen_and_unseen(run)[0], schedule(run)
+    kinds, longer = [orchestra(run)], replace(training, steps=2 * training.steps)
+    if run.size == "small":
+        lstm = tj.LSTM(16, 1, availability=True, covariates=False, **PLAIN)
+        kinds.append(orchestra(run, base=lstm, size=5))
+    for ours in kinds:
+        rows = {
+            "Forchestra": run.neural(data, ours, training, orchestras.conducted),
+            "one predictor with the encoder": run.neural(data, described(ours), longer),
+        }
+        if run.size != "quick":
+            rows["one predictor"] = run.neural(data, ours.base, longer)
+        name, about = f"control-{type(ours.base).__name__}", caption(run, data, ours)
+        found = run.table(name, about, rows, [*COLUMNS, "parameters", "in a forecast", "in all"])
+        for rival in list(rows)[1:]:
+            found.claim("Forchestra", "lower", rival, MASE)
+        found.claim("one predictor with the encoder", "no higher", "Forchestra", MASE, CLOSE)
+
+
 def initialisation(run: Run) -> None:
-    """Table III."""
+    """Table III. Section IV-F finds a frozen conductor comparable, and pretraining beneficial."""
     data = seen_and_unseen(run)[0]
     names = list(TABLE_3)[: run.pick(1, None, None)]
     rows = {n: run.neural(data, orchestra(run, **TABLE_3[n]), schedule(run)) for n in names}
-    against_all(run, "table-3", data, rows)
+    found = run.table("table-3", caption(run, data), rows, COLUMNS)
+    found.claim("frozen conductor", "no higher", "Forchestra", MASE, CLOSE)
+    for rival in ("nothing pretrained", "fresh conductor", "fresh predictors"):
+        found.claim("Forchestra", "lower", rival, MASE)
 
 
 def over_seeds(seeds: Sequence[dict[str, Any]]) -> dict[str, Scores]:
@@ -175,10 +205,10 @@ def conductor(run: Run) -> None:
     inside = {part: over_seeds([each[part] for each in seeds]) for part in seeds[0]}
     found = run.table("table-4", caption(run, data), rows | inside["combiners"], COLUMNS)
     # A conductor that gives all its weight to one predictor is no rival: it is that predictor.
-    stuck = rows["Forch-DnC"].values("predictors")[:, 0].min() < 1.01
+    stuck = rows["Forch-DnC"].values("in all")[:, 0].min() < 1.01
     for rival in ("DnC", *["Forch-DnC"] * (not stuck), *inside["combiners"]):
         found.claim("Forchestra", "lower", rival, MASE)
-    found.claim("Forchestra", "no higher", "Forch-DnC+", MASE, 0.005)  # the paper's gap is 0.1%
+    found.claim("Forchestra", "no higher", "Forch-DnC+", MASE, CLOSE)
     depths = list(seeds[0]["overlaps"]["conductor"][0])
     found = run.table("table-5", caption(run, data), inside["overlaps"], depths)
     for depth in depths:
@@ -197,14 +227,20 @@ def representations(run: Run) -> None:
     orchestras.draw_map(data, fits[0], axes)
     run.draw("figure-2", figure)
     rows = over_seeds(run.studied(data, [ours], training, orchestras.neighbours))
+    if run.size != "quick":
+        fresh = orchestra(run, size=2, pretrain_predictor=False, pretrain_conductor=False)
+        still = replace(training, steps=1, learning_rate=1e-30, validation=0)
+        untrained = over_seeds(run.studied(data, [fresh], still, orchestras.neighbours))
+        rows["neighbours, untrained"] = untrained["neighbours"]
     about = f"The gap in percentile rank to other series. {caption(run, data)}"
     found = run.table("neighbours", about, rows, ["mean", "variation"])
     for trait in ("mean", "variation"):
-        found.claim("neighbours", "lower", "any series", trait)
+        for rival in ("any series", "neighbours, untrained"):
+            found.claim("neighbours", "lower", rival, trait)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parts = (accuracy, transfer, growth, initialisation, conductor, representations)
+    parts = (accuracy, transfer, growth, control, initialisation, conductor, representations)
     every = {part.__name__: part for part in parts}
     Run("forchestra", __doc__, list(every), arguments).each(every)
 

@@ -72,9 +72,10 @@ class Data:
             yield self.table[window > back], self.table[window == back]
 
 
-def file_of(name: str, folder: Path) -> Path:
-    """The full table, or else the extract. If neither is there, the smaller one is downloaded."""
-    files = list(filter(None, PROTOCOLS[name][:2]))
+def file_of(name: str, folder: Path, full: bool = False) -> Path:
+    """The full table or else, unless only the ``full`` one will do, the extract. If there is none,
+    the smaller one is downloaded."""
+    files = list(filter(None, PROTOCOLS[name][: 1 if full else 2]))
     for file in files:
         if (path := folder / f"{file}.parquet").exists():
             return path

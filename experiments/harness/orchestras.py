@@ -12,7 +12,15 @@ from scipy.stats import rankdata
 
 import tcnjax as tj
 from experiments.datasets.protocols import Data
-from experiments.harness.scoring import Outcome, Trial, as_deciles, predictor, rolling, trial
+from experiments.harness.scoring import (
+    Outcome,
+    Trial,
+    as_deciles,
+    measured,
+    predictor,
+    rolling,
+    trial,
+)
 
 Points = Float[np.ndarray, "members series horizon"]
 Errors = Float[np.ndarray, "series members"]
@@ -99,15 +107,16 @@ def diversity(points: Points, weights: Errors) -> dict[str, float]:
     def correlation(values: Points) -> float:
         return float(np.nanmean(np.corrcoef(values.reshape(len(values), -1))[pairs]))
 
-    def used(shares: np.ndarray) -> float:
-        return float(1 / np.mean((shares**2).sum(-1)))
-
     return {
         "correlation": correlation(points),
         "correlation within a series": correlation(within),
-        "predictors in a forecast": used(weights),
-        "predictors in all": used(weights.mean(0)),
+        "predictors in a forecast": _used(weights),
+        "predictors in all": _used(weights.mean(0)),
     }
+
+
+def _used(shares: np.ndarray) -> float:
+    return float(1 / np.mean((shares**2).sum(-1)))
 
 
 def weights_of(fitted: tj.Forecaster) -> Errors:
@@ -116,9 +125,10 @@ def weights_of(fitted: tj.Forecaster) -> Errors:
 
 
 def conducted(data: Data, fitted: tj.Forecaster) -> Trial:
-    """A Forchestra's metrics, with how many ``predictors`` it uses over all series."""
-    shares = weights_of(fitted).mean(0)
-    return rolling(data, predictor(fitted)).trial(predictors=1 / (shares @ shares))
+    """A Forchestra's metrics, with how many predictors it uses in a forecast, and in all."""
+    weights = weights_of(fitted)
+    counts = {"in a forecast": _used(weights), "in all": _used(weights.mean(0))}
+    return [part | counts for part in measured(data, fitted)]
 
 
 def inside(data: Data, fitted: tj.Forecaster) -> dict[str, dict[str, Trial]]:

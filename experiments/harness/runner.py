@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 import tcnjax as tj
 from experiments.baselines.registry import RANDOM, baseline
@@ -99,8 +100,9 @@ class Run(Report):
             print(self.planner.table().to_string(index=False))
 
     def load(self, name: str, series: int | None = None) -> Data:
-        """A data set; a quick run takes few of its series."""
-        hosts.on_first(lambda: protocols.file_of(name, self.options.data).name)  # one downloads
+        """A data set; a quick run takes few of its series, and a full one no extract."""
+        folder, full = self.options.data, self.size == "full"
+        hosts.on_first(lambda: protocols.file_of(name, folder, full).name)  # one downloads
         return protocols.load(name, self.options.data, self.pick(40, series, None))
 
     def steps(self, small: int, full: int) -> int:
@@ -128,6 +130,13 @@ class Run(Report):
             forecaster = tj.Forecaster(model, horizon=data.horizon, training=training, **data.roles)
             forecaster.fit(next(data.splits())[0]).save(saved)
         return tj.Forecaster.load(saved)
+
+    def tuned(self, data: Data, model: Any, grid: Sequence[tj.Training]) -> tj.Training:
+        """The one of ``grid`` whose first seed validates best. A plan takes the last."""
+        if self.planning or len(grid) == 1:
+            return grid[-1]
+        scores = [self.fit(data, model, each).training_log["validation"].min() for each in grid]
+        return grid[int(np.nanargmin(scores))]
 
     def seeded(self, data: Data, model: Any, training: tj.Training) -> list[tj.Forecaster]:
         """A fitted model for each seed. Under vmap they are the same, within rounding."""

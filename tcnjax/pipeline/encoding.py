@@ -17,6 +17,7 @@ from tcnjax.data.preprocessor import Preprocessor, numbers_of
 from tcnjax.layers.batch import Batch
 
 Inputs = dict[str, Any]  # arrays with a row for each series
+AVAILABLE = "was_available"  # an input of the models that read it
 Steps = Float[Array, "series steps"]
 
 
@@ -106,8 +107,9 @@ class Encoding:
             )
             return numeric.astype(y.dtype), coded.astype(np.int32)
 
+        scored = seen & (inputs[AVAILABLE] != 0) if AVAILABLE in inputs else seen
         origins, each = fixed["lengths"] + shift, jnp.arange(count)
-        by_step = [*map(rows, (y, observed, seen, level))]
+        by_step = [*map(rows, (y, observed, scored, level))]
         by_step += [*columns(own.covariates.past), *columns(own.covariates.future)]
         panel = Panel(
             **dict(zip(Panel._fields, by_step, strict=False)),

@@ -11,7 +11,7 @@ from tcnjax import __version__
 from tcnjax.forks import check_not_forked
 from tcnjax.io.places import Place
 from tcnjax.layers.forms import tracing_for
-from tcnjax.pipeline.encoding import Inputs
+from tcnjax.pipeline.encoding import AVAILABLE, Inputs
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.pipeline.function import as_function
 from tcnjax.storage.folder import DESCRIPTION, EXPORT_SIGNATURE, check_export_folder
@@ -23,6 +23,7 @@ _LATER_DAYS = 731  # that the calendar reaches beyond the table
 _LATER_STEPS = (24, 20_000)  # the fewest and the most
 _MEANINGS = {
     "y": "The last values before the forecast, oldest first; NaN where there is none.",
+    AVAILABLE: "Over the steps of y: 1 where the series was available, and 0 where not.",
     "series": "The position of each row's series in 'ids'.",
     "shift": "By how many steps the forecast begins after the series' time in 'starts'.",
     "future": "A covariate over the steps of y, and then over the horizon.",

@@ -24,7 +24,7 @@ from tcnjax.errors import InputError, check_levels, check_whole, listing
 from tcnjax.methods.base import Traced
 from tcnjax.models.base import Variables
 from tcnjax.notes import Note
-from tcnjax.pipeline.encoding import Encoding, Inputs, carried_on, inputs_of, taken
+from tcnjax.pipeline.encoding import AVAILABLE, Encoding, Inputs, carried_on, inputs_of, taken
 from tcnjax.pipeline.fitted import FittedModel
 from tcnjax.uncertainty.gradients import moving_as
 from tcnjax.uncertainty.levels import (
@@ -304,6 +304,11 @@ def as_function(
         for each in (opened, cleaning.history)
     )
     inputs = inputs_of(shown, preprocessor, context, horizon)
+    models = [x for each in networks for x in (each.model, getattr(each.model, "base", None))]
+    if any(getattr(model, "availability", None) for model in models) and not cleaner.active:
+        inputs[AVAILABLE] = jnp.nan_to_num(
+            shown.window(shown.scored, shown.lengths - context, context)
+        )
     encodings = [Encoding.of(each, seen, context, later) for each in networks]
     ids = history.labels["unique_id"].tolist()
     function = ForecastFunction(ids, inputs, fitted.variables, fitted, encodings, fixed, later)

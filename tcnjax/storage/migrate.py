@@ -187,6 +187,7 @@ def as_begun(
     seen = seen if held is None else seen.before(held)
     if hosts > 1:
         seen = _in_the_hosts_order(seen, hosts, identity["data"][0])
+    config = replace(config, model=_without_availability(config.model))
     if written == 1:
         config = replace(config, model=_model_of_format_1(config.model))
         seen = replace(seen, source=replace(seen.source, stamps_end=False))
@@ -228,9 +229,18 @@ def _in_the_hosts_order(history: History, hosts: int, ids: int) -> History:
 def search(stored: dict[str, Any], models: list[Model]) -> tuple[dict[str, Any], list[Model]]:
     """A study's identity, which is empty if it is new, and the models to go on with."""
     identity = stored.get("identity", {})
+    if identity and stored.get("format", 1) < FORMAT:
+        models = list(map(_without_availability, models))
     if stored.get("format", 1) > 1 or not identity:
         return identity, models
     return _with_later_settings(identity), list(map(_model_of_format_1, models))
+
+
+def _without_availability(model: Model) -> Model:
+    """``Forchestra.paper()`` had no such input."""
+    base = getattr(model, "base", None)
+    is_read = getattr(base, "availability", None)
+    return model.clone(base=base.clone(availability=None)) if base and is_read else model
 
 
 def _model_of_format_1(model: Model) -> Model:

@@ -219,7 +219,7 @@ def test_the_papers_forchestra_has_its_number_of_weights():
     one = np.zeros(1, np.int32)
     batch = core.windows_at(panel, spec, one, one + 250, one.astype(np.uint32))
     shapes = jax.eval_shape(partial(core.init, model), batch, jax.random.key(0))
-    assert sum(leaf.size for leaf in jax.tree.leaves(shapes["params"])) == 841_351_988
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes["params"])) == 841_403_252
 
 
 def test_members_that_differ_each_train_as_their_model_would_with_their_settings():

@@ -23,6 +23,8 @@ class MLP(Plain):
             yes.
         embedding: Width for the id and each static category, or 0 for none. Default: the fourth
             root of their number, and at least 3.
+        availability: Also read a flag for the steps that have a value and were ``available``.
+            Default: no.
 
     Raises:
         InputError: A setting is out of range.

@@ -25,10 +25,12 @@ class Plain(Direct, kw_only=True):  # type: ignore[call-arg]
     Attributes:
         covariates: Use the id, the calendar and the covariates; if not, the values alone.
         embedding: Width for the id and each static category; 0 for none.
+        availability: Also read a flag for the steps that count.
     """
 
     covariates: bool = True
     embedding: Width = None
+    availability: bool | None = None
 
     def defaults(self, data: Summary) -> dict[str, Any]:
         return {**super().defaults(data), "head": Quantiles()}
@@ -39,6 +41,15 @@ class Plain(Direct, kw_only=True):  # type: ignore[call-arg]
     def __post_init__(self) -> None:
         vars(self).update({} if self.covariates else {"uses": ()})
         super().__post_init__()
+
+    @nn.nowrap
+    def history(self, batch: Batch, scale: Scale) -> Sequence:
+        x = super().history(batch, scale)
+        return (
+            jnp.concatenate([x, batch.cast(batch.scored[..., None])], -1)
+            if self.availability
+            else x
+        )
 
     @nn.compact
     def __call__(self, batch: Batch, scale: Scale) -> Float[Array, "batch horizon size"]:

@@ -39,9 +39,12 @@ class _Pretraining(Model):
 
     conductor: Encoder
     compress: bool
+    availability: bool = False
 
     def loss(self, batch: Batch) -> tuple[Array, Array]:
-        y, observed = standardised(batch, self.context or batch.spec.context, self.compress)
+        y, observed = standardised(
+            batch, self.context or batch.spec.context, self.compress, self.availability
+        )
         margin, real = y.shape[1] // 4, batch.unit > 0
         length = y.shape[1] - margin
         y, observed = (jnp.concatenate([v[:, :length], v[:, margin:]]) for v in (y, observed))
@@ -62,7 +65,8 @@ class Forchestra(Composite, Direct):
 
     Args:
         base: The predictor: any direct model or its name, or a list of unlike ones. A ForkTCN goes
-            without its pretrained part. Default: ``"lstm"``.
+            without its pretrained part. If one reads the ``availability``, so does the
+            published conductor.            Default: ``"lstm"``.
         size: The number of predictors, K, shared out among the bases in their order. Default: 4.
         conductor_context: Steps that the conductor sees, W. Default: up to 64.
         conductor_width: Channels of its convolutions. Default: 32.
@@ -128,7 +132,8 @@ class Forchestra(Composite, Direct):
 
     @classmethod
     def paper(cls, size: int = 100, hidden: int = 512, layers: int = 4, **changes: Any) -> Self:
-        """Build the paper's network: LSTM predictors on sales alone, with an L1 point forecast.
+        """Build the paper's network: LSTM predictors with an L1 point forecast. They and the
+        conductor read the sales and their availability (section IV-A).
 
         Args:
             size: The number of predictors. Default: 100.
@@ -144,7 +149,7 @@ class Forchestra(Composite, Direct):
             True
         """
         plain: Any = {"covariates": False, "hints": False, "scaling": "clamped", "context": 84}
-        base = LSTM(hidden, layers, 0.2, head=Point(softplus=True), **plain)
+        base = LSTM(hidden, layers, 0.2, head=Point(softplus=True), availability=True, **plain)
         published = {"base": base, "size": size, "conductor_context": 200, "conductor_width": 64}
         return cls(**{**published, **changes})
 
@@ -164,7 +169,7 @@ class Forchestra(Composite, Direct):
         y, observed = self._window(batch)
         if self.conductor is None:
             return self.published(y, observed)
-        weights = self.conductor(jnp.concatenate([y, batch.cast(observed[..., None])], -1))
+        weights = self.conductor(jnp.concatenate([y[..., :1], batch.cast(observed[..., None])], -1))
         if weights.shape != (len(y), self.size):
             raise InputError(f"The conductor gives {weights.shape}, not [batch, {self.size}].")
         return widened(weights)
@@ -195,7 +200,9 @@ class Forchestra(Composite, Direct):
     @nn.nowrap
     def training_stages(self) -> tuple[Stage, ...]:
         encoder = Encoder(*self._sizes, parent=None)
-        ts2vec = _Pretraining(encoder, not self.faithful, context=self.conductor_context)
+        ts2vec = _Pretraining(
+            encoder, not self.faithful, self._availability, context=self.conductor_context
+        )
         kinds, cost = self.kinds() * self.pretrain_predictor, 1 / (self.size + 1)
         first = [Stage(_stage_of(kind.name), kind.base, cost=cost) for kind in kinds]
         second = [
@@ -216,12 +223,21 @@ class Forchestra(Composite, Direct):
         return adopted
 
     @property
+    def _availability(self) -> bool:
+        return any(getattr(kind.base, "availability", None) for kind in self.kinds())
+
+    @property
     def _sizes(self) -> tuple[int, int, int]:
         return self.conductor_width, self.conductor_blocks, self.representation
 
     @nn.nowrap
     def _window(self, batch: Batch) -> tuple[Array, Array]:
-        return standardised(batch, self.conductor_context or batch.spec.context, not self.faithful)
+        return standardised(
+            batch,
+            self.conductor_context or batch.spec.context,
+            not self.faithful,
+            self._availability,
+        )
 
 
 def _stage_of(kind: str) -> str:
