@@ -265,10 +265,12 @@ def waiting() -> pd.DataFrame:
 
 @table
 def compiling() -> pd.DataFrame:
-    runs = recorded("compiling", "sweep", "value")
-    cells = runs[["train build_s", "forecast build_s"]].map("{:.1f}".format).reset_index("value")
-    cells = cells.groupby("sweep", sort=False).agg(", ".join)
-    return cells.set_axis(["values", "train step", "forecast"], axis=1)
+    runs = recorded("compiling", "sweep", "model", "value")
+    cells = runs[["train build_s", "forecast build_s", "train step_ms"]].map("{:.1f}".format)
+    cells.insert(2, "operations", runs["train operations"].map("{:,.0f}".format))
+    cells = cells.reset_index("value").groupby(["sweep", "model"], sort=False).agg("; ".join)
+    names = ["model", "values", "train step, s", "forecast, s", "operations", "a step, ms"]
+    return cells.reset_index("model").set_axis(names, axis=1)
 
 
 @table

@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     )
     from tcnjax.pipeline.function import ForecastFunction
     from tcnjax.pipeline.spark import SparkForecast
-    from tcnjax.profiling.profile import profile
+    from tcnjax.profiling.sweep import profile
     from tcnjax.searching.trials import SearchResult, search
 
 __version__ = "0.4.0"
@@ -121,7 +121,7 @@ _HOMES = {
     "Simulation": "inventory.simulation",
     "SparkForecast": "pipeline.spark",
     "evaluate": "evaluation.evaluating",
-    "profile": "profiling.profile",
+    "profile": "profiling.sweep",
     "read_table": "data.table",
     "search": "searching.trials",
     "simulated_retail": "data.simulated",

@@ -78,7 +78,8 @@ def namespace():
 def test_a_public_name_has_examples_that_hold(name, namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     item = PUBLIC[name]
-    members = vars(item).values() if inspect.isclass(item) else ()
+    owners = item.__mro__ if item is tj.Forecaster else [item] * inspect.isclass(item)
+    members = [member for owner in owners for member in vars(owner).values()]
     texts = [item.__doc__, *(getattr(member, "__doc__", None) or "" for member in members)]
     text = "\n\n".join(text for text in texts if "Example:" in text)
     examples = doctest.DocTestParser().get_doctest(text, namespace, name, None, None)

@@ -78,7 +78,7 @@ def surface():
             found[label] = arguments(item) if built else []
             members = ["with_state", "step"] if item is tj.layers.LSTM else EXTENDED.get(name, [])
             if item in (tj.Forecaster, *RETURNED):
-                members = [m for m in (*vars(item), *inspect.get_annotations(item)) if m[0] != "_"]
+                members = [m for m in (*dir(item), *inspect.get_annotations(item)) if m[0] != "_"]
             for member in members:
                 method = getattr(item, member, None) if item in RETURNED else getattr(item, member)
                 found[f"{label}.{member}"] = arguments(method) if callable(method) else []

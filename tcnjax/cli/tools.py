@@ -1,6 +1,6 @@
 """The commands that look at a table, a model or the machine."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,7 +16,10 @@ from tcnjax.cli.flags import (
     Folder,
     ReadingFlags,
     TrainingFlags,
+    pairs,
+    parse_value,
     reading_of,
+    split,
 )
 from tcnjax.config import Reading, Training
 from tcnjax.errors import TrainingError, listing
@@ -73,6 +76,12 @@ def profile(
     horizon: int = 24,
     series: int = 100,
     length: int = 1000,
+    sweep: Sequence[str] = (),
+    future: int = 0,
+    past: int = 0,
+    static: int = 0,
+    xla_option: Sequence[str] = (),
+    repeats: int = 1,
     eager: bool = True,
     platform: Literal["cpu", "cuda", "rocm", "tpu"] | None = None,
     show: Literal["jaxpr", "stablehlo"] | None = None,
@@ -89,6 +98,18 @@ def profile(
         Series in the simulated data.
     length
         Their length in days.
+    sweep
+        Values to try, as NAME=A,B,C: of a setting of the model, or of horizon, future and the like.
+    future
+        The number of future covariates.
+    past
+        That of past ones.
+    static
+        That of static ones.
+    xla_option
+        An option of the compiler, as NAME=VALUE.
+    repeats
+        How often each program is built and timed.
     eager
         Also run the steps uncompiled, to find when compiling has paid for itself.
     platform
@@ -98,13 +119,25 @@ def profile(
     """
     startup.start(cache=False)
     sizes: dict[str, Any] = {"horizon": horizon, "series": series, "length": length}
+    sizes |= {"future": future, "past": past, "static": static}
+    swept = {k: [*map(parse_value, split([x]))] for k, x in pairs(sweep, "--sweep").items()}
+    sizes |= {name: swept.pop(name) for name in sizes.keys() & swept}
+    options = {name: parse_value(x) for name, x in pairs(xla_option, "--xla-option").items()}
+    sizes |= {"settings": swept, "xla_options": options, "repeats": repeats}
+    models: Any = choice.models()
     eager, text = eager and not show, bool(show)
     table = tj.profile(
-        choice.one(), **sizes, training=training, eager=eager, platform=platform, text=text
+        models if len(models) > 1 else models[0],
+        **sizes,
+        training=training,
+        eager=eager,
+        platform=platform,
+        text=text,
     )
     if show:
         return print(*(f"// {name}\n{program}" for name, program in table[show].items()), sep="\n")
-    rows = table.T.dropna(how="all")
+    rows = table.dropna(axis=1, how="all")
+    rows = rows.T if len(rows) == 2 else rows
     print(rows.to_string(float_format=_number))
 
 

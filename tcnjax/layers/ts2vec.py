@@ -87,12 +87,12 @@ def standardised(
     batch: Batch, context: int, compress: bool, availability: bool = False
 ) -> tuple[Float[Array, "batch context channels"], Bool[Array, "batch context"]]:
     """The last ``context`` values before the origin, by their own statistics, and their mask.
-    With ``availability``, a second channel flags the steps that count."""
+    With ``availability``, a second channel flags the steps that do not count."""
     end = batch.spec.history
     y, observed = batch.y[:, end - context : end], batch.observed[:, end - context : end]
     scale = fit_scale("standard", y, observed, batch.level[:, end], batch)
     channels = [scale.expand().as_input(y, observed, compress=compress)]
-    channels += [batch.scored[:, end - context : end]] * availability
+    channels += [~batch.scored[:, end - context : end]] * availability
     return batch.cast(jnp.stack(channels, -1)), observed
 
 

@@ -1,6 +1,8 @@
 """The arithmetic of a traced program. XLA's own count takes a loop's body only once."""
 
 import math
+import re
+from functools import cache
 from typing import Any
 
 import jax
@@ -26,6 +28,20 @@ def flops(jaxpr: Any) -> int:
             inner = (x for x in jax.tree.leaves(list(settings.values())) if hasattr(x, "eqns"))
             total += (settings["length"] if name == "scan" else 1) * sum(map(flops, inner))
     return total
+
+
+def operations(stablehlo: str) -> int:
+    """Those that the compiler is given, with each call counted in full. An unrolled loop calls its
+    body many times, and the compiler works on each copy; a loop's body counts once."""
+    _, *parts = re.split(r'func\.func (?:public |private )?@("[^"]*"|[^(]+)', stablehlo)
+    bodies = dict(zip(parts[::2], parts[1::2], strict=True))
+
+    @cache
+    def count(name: str) -> int:
+        calls = re.findall(r'call @("[^"]*"|[^(]+)\(', re.sub(r"custom_call @", "", bodies[name]))
+        return len(re.findall(r'= "?stablehlo\.', bodies[name])) + sum(map(count, calls))
+
+    return count("main")
 
 
 def planned_bytes(compiled: Any) -> int:

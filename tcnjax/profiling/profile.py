@@ -5,26 +5,27 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from tcnjax.config import Training
+from tcnjax.config import CovariateRoles, Training
 from tcnjax.core import step
 from tcnjax.core.setup import ConfiguredModel
+from tcnjax.data.history import History
 from tcnjax.data.panel import Panel
 from tcnjax.data.simulated import simulated_retail
-from tcnjax.errors import check_choice, check_whole
+from tcnjax.errors import InputError
 from tcnjax.layers.forms import tracing_for
 from tcnjax.models import Model
-from tcnjax.models.naming import make_network
-from tcnjax.profiling.arithmetic import flops, planned_bytes
+from tcnjax.profiling.arithmetic import flops, operations, planned_bytes
 from tcnjax.runtime import programs
 from tcnjax.runtime.devices import DeviceState
-from tcnjax.runtime.mesh import place, to_host
+from tcnjax.runtime.mesh import DATA, MEMBER, place, to_host
 from tcnjax.runtime.runner import Located, Runner
 from tcnjax.tables.request import Request
 from tcnjax.tables.whole import read_history
@@ -35,82 +36,63 @@ from tcnjax.training.state import LoopState
 _FIGURES = [
     *("trace_s", "lower_s", "compile_s", "operations", "flops", "memory_mb", "step_ms", "eager_ms")
 ]
+_TIMES = ["trace_s", "lower_s", "compile_s", "step_ms"]
 
 
-def profile(
-    model: Model | str | None = None,
-    *,
-    horizon: int = 24,
-    context: int | None = None,
-    series: int = 100,
-    length: int = 1000,
-    training: Training | None = None,
-    eager: bool = True,
-    platform: str | None = None,
-    text: bool = False,
+@dataclass(frozen=True)
+class Point:
+    """What is measured once. ``tj.profile`` describes the fields."""
+
+    model: Model
+    horizon: int
+    series: int
+    length: int
+    training: Training
+    covariates: CovariateRoles
+    xla_options: dict[str, Any]
+
+
+def measured(
+    point: Point, repeats: int, eager: bool, platform: str | None, text: bool
 ) -> pd.DataFrame:
-    """Measure what a model's train step and forecast cost to compile and to run.
-
-    The data is simulated and daily. JAX's in-memory caches are cleared first; a persistent
-    cache, if you have set one, is used. Only the network that is trained is counted.
-
-    Args:
-        model: A model or its name. Default: ``ForkTCN()``.
-        horizon: Steps to forecast. Default: 24.
-        context: Steps of history. Default: the model's.
-        series: Series in the data. Default: 100.
-        length: Their length in days. Default: 1,000.
-        training: The batch size, devices and so on. Default: the model's.
-        eager: Also run each step operation by operation, which is slow. Default: yes.
-        platform: Lower for ``"cpu"``, ``"cuda"``, ``"rocm"`` or ``"tpu"``, with the forms of the
-            layers that it gets. For another than this machine's, nothing is compiled or run.
-            Default: this machine's.
-        text: Also give each program's ``jaxpr`` and ``stablehlo``, as text. Default: no.
-
-    Returns:
-        A frame with the rows ``train`` and ``forecast``. It has the seconds to build each
-        program (``trace_s``, ``lower_s``, ``compile_s``), its ``operations`` before XLA
-        optimises it, the ``flops`` of its products and convolutions over all turns of its loops,
-        ``memory_mb``, and ``step_ms``. Sizes are those of one device. With ``eager``, it also has
-        ``eager_ms`` and ``break_even``, the number of steps after which compiling has paid for
-        itself.
-
-    Raises:
-        InputError: A setting is wrong.
-
-    Example:
-        >>> tj.profile(tj.MLP(hidden=4), horizon=3, series=4, length=40, eager=False).index.tolist()
-        ['train', 'forecast']
-    """
-    check_whole("length", length, 4)
-    check_choice("platform", platform, (None, "cpu", "cuda", "rocm", "tpu"))
-    chosen = make_network(model, "A profile", **({} if context is None else {"context": context}))
-    table = simulated_retail(series, length, new_items=0)[["unique_id", "ds", "y"]]
-    history = read_history(table, Request())
-    configured = ConfiguredModel.of(history, chosen, horizon)
-    settings, panel = settle(training or Training(), configured), configured.encode(history)
+    """The rows ``train`` and ``forecast``."""
+    history = _simulated(point)
+    configured = ConfiguredModel.of(history, point.model, point.horizon)
+    settings, panel = settle(point.training, configured), configured.encode(history)
     own = _own_platform()
     if platform not in (None, own):  # this CPU's cores do not stand in for its devices
         settings = replace(settings, devices=settings.devices or jax.local_device_count())
-    devices, every = fresh_state(configured, panel, settings), np.arange(series, dtype=np.int32)
+    devices, every = (
+        fresh_state(configured, panel, settings),
+        np.arange(point.series, dtype=np.int32),
+    )
     runner = Runner.of_last_stage(as_compiled(configured, settings), settings.devices)
     variables = place(to_host(devices.state.variables), runner.layout.mesh, runner.layout.stacked)
     with tracing_for(platform := platform or own):
         windows = runner.batch(Located(panel, every, panel.lengths, every.astype(np.uint32)))
     run = programs.apply_program(runner.layout, runner.model, step.forecast)
-    given = {
-        "train": (devices.train.jitted, devices.state, devices.block(0), *devices.no_steps()),
-        "forecast": (run.jitted, variables, windows, runner.borrowed),
-    }
-    rows = {name: _build(platform, platform == own, *each) for name, each in given.items()}
-    if platform == own:
-        devices.train, forecast = (row["program"] for row in rows.values())
-        rows["train"]["step_ms"] = 1e3 * seconds_per_step(devices)
-        rows["forecast"]["step_ms"] = _milliseconds(
-            lambda: forecast(variables, windows, runner.borrowed)
-        )
-    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("step")
-    texts, frame = frame[["jaxpr", "stablehlo"] * text].map(str), frame.reindex(columns=_FIGURES)
+    build, train, runs = (
+        partial(_build, platform, platform == own, point.xla_options),
+        devices.train,
+        [],
+    )
+    for _ in range(repeats):
+        rows = {
+            "train": build(train.jitted, devices.state, devices.block(0), *devices.no_steps()),
+            "forecast": build(run.jitted, variables, windows, runner.borrowed),
+        }
+        if platform == own:
+            devices.train, compiled = (row["program"] for row in rows.values())
+            rows["train"]["step_ms"] = 1e3 * seconds_per_step(devices)
+            rows["forecast"]["step_ms"] = _milliseconds(
+                partial(compiled, variables, windows, runner.borrowed)
+            )
+        runs.append(pd.DataFrame.from_dict(rows, orient="index").rename_axis("step"))
+    each = pd.concat(runs).reindex(columns=_FIGURES).groupby("step", sort=False)
+    frame, spreads = each.median(), (each.max() - each.min())[_TIMES * (repeats > 1)]
+    frame["operations"] = frame["operations"].astype(int)
+    for axis in (DATA, MEMBER):
+        frame[f"{axis}_devices"] = [x.layout.mesh.shape[axis] for x in (devices, runner)]
     if eager and platform == own:
         state, block, variables = jax.device_put(
             to_host((devices.state, devices.block(0), variables))
@@ -131,7 +113,17 @@ def profile(
             frame["eager_ms"] = [_milliseconds(call, 1) for call in calls]
     saving = (frame["eager_ms"] - frame["step_ms"]).clip(lower=0) / 1e3
     building = frame[["trace_s", "lower_s", "compile_s"]].sum(axis=1)
-    return frame.assign(break_even=np.ceil(building / saving)).join(texts)
+    frame = frame.assign(break_even=np.ceil(building / saving)).join(spreads.add_suffix("_spread"))
+    return frame.join(runs[0][["jaxpr", "stablehlo"] * text].map(str))
+
+
+def _simulated(point: Point) -> History:
+    """The covariates are noise: only their number matters."""
+    table = simulated_retail(point.series, point.length, new_items=0)[["unique_id", "ds", "y"]]
+    rng, series = np.random.default_rng(0), pd.factorize(table["unique_id"])[0]
+    columns = {name: rng.normal(size=len(table)) for name in point.covariates.dynamic}
+    columns |= {name: rng.normal(size=point.series)[series] for name in point.covariates.static}
+    return read_history(table.assign(**columns), Request(covariates=point.covariates))
 
 
 def fresh_state(configured: ConfiguredModel, panel: Panel, settings: Training) -> DeviceState:
@@ -172,7 +164,9 @@ def _own_platform() -> str:
     return "rocm" if "rocm" in jax.local_devices()[0].client.platform_version.lower() else "cuda"
 
 
-def _build(platform: str, here: bool, program: Any, *arguments: Any) -> dict[str, Any]:
+def _build(
+    platform: str, here: bool, xla_options: dict[str, Any], program: Any, *arguments: Any
+) -> dict[str, Any]:
     """JAX keeps traces by function, whatever platform they were for, so each use clears them."""
 
     def traced_for(platform: str) -> Any:
@@ -192,9 +186,14 @@ def _build(platform: str, here: bool, program: Any, *arguments: Any) -> dict[str
         if not here:
             jax.clear_caches()
     row |= {"jaxpr": traced.jaxpr, "stablehlo": (text := lowered.as_text())}
-    row |= {"operations": text.count("stablehlo."), "flops": float(flops((plain or traced).jaxpr))}
+    row |= {"operations": operations(text), "flops": float(flops((plain or traced).jaxpr))}
     if here:
-        began, compiled = time.perf_counter(), lowered.compile()
+        try:
+            began, compiled = time.perf_counter(), lowered.compile(xla_options or None)
+        except jax.errors.JaxRuntimeError as error:
+            if not xla_options:
+                raise
+            raise InputError(f"XLA refused the options {xla_options}: {error}") from error
         row |= {"program": compiled, "compile_s": time.perf_counter() - began}
         row["memory_mb"] = planned_bytes(compiled) / 2**20
     return row

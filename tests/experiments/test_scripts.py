@@ -4,6 +4,7 @@ import importlib
 import os
 import re
 import runpy
+import shutil
 import zipfile
 
 import numpy as np
@@ -11,7 +12,9 @@ import pandas as pd
 import pytest
 
 import tcnjax as tj
+from experiments import bitcn
 from experiments.datasets import protocols, publishers
+from experiments.harness.evidence import Scores
 from experiments.harness.runner import Run
 from experiments.prepare import Unavailable, prepare
 from tests.cases import output_of, python, tiny
@@ -163,6 +166,33 @@ def folder(tmp_path_factory):
     return folder
 
 
+def test_a_full_run_takes_no_extract(folder, tmp_path):
+    run = Run(
+        "bitcn",
+        None,
+        ["all"],
+        ["--data", str(folder), "--full", "--plan", "--output", str(tmp_path)],
+    )
+    with pytest.raises(SystemExit, match=r"wiki\.parquet is missing"):
+        run.load("wiki")
+
+
+def test_the_grids_winner_is_the_one_that_validates_best(folder, tmp_path):
+    run = Run("grid", None, ["all"], ["--data", str(folder), "--quick", "--output", str(tmp_path)])
+    grid = [tj.Training(steps=30, learning_rate=rate) for rate in (1e-9, 1e-2, 1e-8)]
+    assert run.tuned(run.load("m5"), tiny("mlp"), grid) == grid[1]
+
+
+def test_a_data_set_ranks_by_the_mean_rank_over_its_metrics():
+    def row(*figures):
+        return Scores([[dict(zip(bitcn.RANKED, figures, strict=True))]])
+
+    first = {"a": row(1, 1, 1, 900), "b": row(2, 2, 2, 2), "c": row(3, 3, 3, 3)}
+    second = {"a": row(2, 2, 2, 2), "b": row(3, 3, 3, 3), "c": row(1, 1, 1, 1)}
+    found = bitcn.mean_ranks([first, second])
+    assert [own.mean("mean rank") for own in found.values()] == [1.5, 2.5, 2]
+
+
 @pytest.mark.scripts
 @pytest.mark.parametrize(
     ("paper", "table"),
@@ -203,7 +233,11 @@ def test_vmapped_seeds_equal_seeds_in_a_row(folder, tmp_path):
 @pytest.mark.plans
 @pytest.mark.parametrize("paper", ["forchestra", "bitcn", "deeptcn", "deepar", "tcnforecaster"])
 def test_every_full_fit_has_room_on_eight_devices_of_40_gib(paper, folder, tmp_path):
-    arguments = ("--data", folder, "--full", "--plan", "--output", tmp_path)
+    data = shutil.copytree(folder, tmp_path / "data")
+    for full, extract, *_ in protocols.PROTOCOLS.values():
+        if (data / f"{extract}.parquet").exists():
+            (data / f"{extract}.parquet").rename(data / f"{full}.parquet")
+    arguments = ("--data", data, "--full", "--plan", "--output", tmp_path)
     eight = {**os.environ, "JAX_NUM_CPU_DEVICES": "8"}
     text = output_of(python("-m", f"experiments.{paper}", *arguments, env=eight), 1500)
     rows = re.findall(r"(\d) data x (\d) member +\d+ +([\d.]+) +(\w+)$", text, re.MULTILINE)

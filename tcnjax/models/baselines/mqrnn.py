@@ -24,7 +24,7 @@ class MQRNN(MultiHorizon):
             yes.
         embedding: Width for the id and each static category, or 0 for none. Default: the fourth
             root of their number, and at least 3.
-        availability: Also read a flag for the steps that have a value and were ``available``.
+        availability: Also read a flag for the steps that lack a value or were not ``available``.
             Default: no.
 
     Raises:

@@ -25,7 +25,7 @@ class Plain(Direct, kw_only=True):  # type: ignore[call-arg]
     Attributes:
         covariates: Use the id, the calendar and the covariates; if not, the values alone.
         embedding: Width for the id and each static category; 0 for none.
-        availability: Also read a flag for the steps that count.
+        availability: Also read a flag for the steps that do not count.
     """
 
     covariates: bool = True
@@ -46,7 +46,7 @@ class Plain(Direct, kw_only=True):  # type: ignore[call-arg]
     def history(self, batch: Batch, scale: Scale) -> Sequence:
         x = super().history(batch, scale)
         return (
-            jnp.concatenate([x, batch.cast(batch.scored[..., None])], -1)
+            jnp.concatenate([x, batch.cast(~batch.scored[..., None])], -1)
             if self.availability
             else x
         )
