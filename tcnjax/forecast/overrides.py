@@ -1,6 +1,6 @@
 """A planner's overrides: reading their sheet, and the change that its rows make to a forecast."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +15,7 @@ from tcnjax.data.later import id_columns, named
 from tcnjax.data.origins import span_of, spans_in
 from tcnjax.data.ragged import Sizes
 from tcnjax.errors import InputError, listing
-from tcnjax.inventory.cells import Table, numbers_in, open_cells, words_in
+from tcnjax.inventory.cells import Rows, Table, numbers_in, open_cells, words_in
 from tcnjax.io.files import Source
 from tcnjax.io.raw import RawTable, as_text, plain, positions
 from tcnjax.notes import Note, about, info, warning
@@ -73,24 +73,27 @@ class Overrides:
         if raw.frame.empty:
             return [], []
         kinds, amounts = _amounts(Table(raw, reading))
-        groups, is_single = _groups(Table(raw, reading), history)
+        columns = _label_columns(Table(raw, reading), history)
+        time = raw.find("ds") or raw.find(history.source.keys.time)
+        if time and {"start", "end"}.isdisjoint(raw.frame.columns):  # a row for each step
+            raw.frame = raw.frame.rename(columns={time: "start"}).assign(end=raw.frame[time])
+        groups, is_single = _groups(raw, columns, history)
+        _check_others(raw, columns.values(), is_single, history)
         if history.is_part or jax.process_count() > 1:
             shared = ~is_single & (kinds != "factor") & (amounts != 0)
             _refuse(raw, shared, "shares an amount within a group, but the table is in parts")
         sizes = np.array(list(map(len, groups)))
         series, rows = np.concatenate(groups), ragged.ranges(sizes)[0]
         starts, stops = spans_in(raw, history, series, rows, reading)
-        within = (starts > 0) & (starts < horizon)
-        _refuse(
-            raw, np.bincount(rows, within & (stops == starts), len(sizes)) > 0, _no_step(history)
-        )
+        between = (starts >= 0) & (starts < horizon) & (stops == starts)
+        _refuse(raw, np.bincount(rows, between, len(sizes)) > 0, _no_step(history))
         cells = (np.arange(horizon) >= starts[:, None]) & (np.arange(horizon) < stops[:, None])
         reasons, found = words_in(raw, "reason").tolist(), []
         for row, own in enumerate(ragged.spans(sizes)):
             if (used := cells[own].any(1)).any():
                 terms = (raw.where(row), reasons[row], str(kinds[row]), float(amounts[row]))
                 found.append(Override(*terms, series[own][used], cells[own][used]))
-        notes = [note for note in raw.notes if note.severity == "warning"]
+        notes = [note for note in raw.notes if note.kind != "guess"]
         if not history.is_part:
             reached = np.bincount(rows, cells.any(1), len(sizes)) > 0
             dates = span_of(history.times_ahead(np.zeros(2, int), np.array([0, horizon - 1])))
@@ -119,12 +122,11 @@ def on_change(history: History, mean: ByStep, change: Change) -> list[Note]:
     cells = change.touched
     before, after = (x[cells].sum() for x in (mean, change.of(mean)))
     text = f"The overrides change {cells.sum():,} steps of $count series, from {before:,.1f} to "
-    return about(
-        history.ids(np.any(cells, 1)), "overridden", f"{text}{after:,.1f} in all: $ids.", "info"
-    )
+    text += f"{after:,.1f} in all: $ids."
+    return about(history.ids(np.any(cells, 1)), "overridden", text, "info")
 
 
-def _refuse(raw: RawTable, wrong: Bool[np.ndarray, " rows"], fault: str) -> None:
+def _refuse(raw: RawTable, wrong: Rows, fault: str) -> None:
     if wrong.any():
         raise InputError(f"The override in {raw.where(int(wrong.argmax()))} {fault}.")
 
@@ -151,62 +153,67 @@ def _amounts(table: Table) -> tuple[np.ndarray, Float[np.ndarray, " rows"]]:
     return np.array(_KINDS)[given.argmax(0)], np.nansum(numbers, 0)
 
 
-def _groups(table: Table, history: History) -> tuple[list[Sizes], Bool[np.ndarray, " rows"]]:
-    """The series that each row names, and whether it names them by an id. An empty cell is any."""
-    raw, keys = table.cells, history.source.keys
+def _label_columns(table: Table, history: History) -> dict[str, str]:
+    """For each of the history's labels that the sheet has, the sheet's column."""
+    raw = table.cells
     columns = {name: raw.find(name) for name in history.labels.columns if name not in _COLUMNS}
-    if len(ids := id_columns(raw, keys, table.reading)) == 1 and not columns["unique_id"]:
+    ids = id_columns(raw, history.source.keys, table.reading)
+    if len(ids) == 1 and not columns["unique_id"]:
         columns["unique_id"] = ids[0]
-    columns = {name: own for name, own in columns.items() if own}
-    ours, theirs = pd.DataFrame(index=history.labels.index), pd.DataFrame()
-    is_blank = np.full(len(raw.frame), bool(columns))
+    return {name: own for name, own in columns.items() if own}
+
+
+def _groups(raw: RawTable, columns: dict[str, str], history: History) -> tuple[list[Sizes], Rows]:
+    """The series that each row names, and whether it names them by an id. An empty cell is any."""
+    ours, theirs = (
+        pd.DataFrame(index=history.labels.index),
+        pd.DataFrame(index=range(len(raw.frame))),
+    )
+    is_blank = np.full(len(theirs), bool(columns))
     for name, own in columns.items():
         ours[name], known = pd.factorize(pd.Series(as_text(history.labels[name])))
-        words = words_in(raw, str(own))
-        found = _among(known.tolist(), words)
+        found = _among(known.tolist(), words := words_in(raw, own))
         is_any = (words == "") | (words.str.lower().isin(_EVERY) & (found < 0))
-        theirs[name], is_blank = (
-            np.where(is_any, np.nan, found),
-            is_blank & (words == "").to_numpy(),
-        )
+        theirs[name] = np.where(is_any, np.nan, found)
+        is_blank &= (words == "").to_numpy()
     # A merged cell reads as empty, so it would reach every series.
     _refuse(raw, is_blank, "names no series. For every series, write all")
-    given = theirs.reindex(range(len(raw.frame))).notna()
-    is_single = np.zeros(len(given), bool)
+    is_single = np.zeros(len(theirs), bool)
     for key in filter(None, (["unique_id"], [*history.source.id_parts])):
-        is_single |= given.reindex(columns=key, fill_value=False).all(axis=1).to_numpy()
-    if spare := [
-        name
-        for name in raw.frame.columns
-        if name not in (*columns.values(), *_COLUMNS)
-        and plain(name).removesuffix("s") not in _REMARKS
-    ]:
-        # It might narrow a group, which would then be changed as a whole.
-        text = (
-            f"{listing(spare)}, which the model does not know. Series are named by "
-            f"{listing(history.labels.columns)}, and the other columns are {listing(_COLUMNS, 6)}"
-        )
-        _refuse(raw, ~is_single, f"has the columns {text}")
-        raw.inform("ignored_columns", f"Ignored the overrides' columns {listing(spare)}.")
+        is_single |= theirs.reindex(columns=key).notna().all(axis=1).to_numpy()
     groups, members = [], dict[tuple[str, ...], Any]()
-    for codes in theirs.reindex(given.index).to_numpy():
-        names = tuple(theirs.columns[~np.isnan(codes)])
+    for codes in theirs.to_numpy(float):
+        names = tuple(theirs.columns[given := ~np.isnan(codes)])
         if names not in members:
             members[names] = _members(ours[[*names]])
-        groups.append(np.array(members[names].get((*codes[~np.isnan(codes)],), []), int))
+        groups.append(np.array(members[names].get((*codes[given],), []), int))
     return groups, is_single
+
+
+def _check_others(raw: RawTable, known: Collection[str], is_single: Rows, history: History) -> None:
+    """A column with no meaning is refused where it might be meant to narrow a group or a span."""
+    others = [name for name in raw.frame.columns if name not in (*known, *_COLUMNS)]
+    if not (others := [name for name in others if plain(name).removesuffix("s") not in _REMARKS]):
+        return
+    has_span = {"start", "end"} <= {*raw.frame.columns}
+    has_digits = any(words_in(raw, name).str.match(r"\d").any() for name in others)
+    text = (
+        f"has the columns {listing(others)}, which the model does not know. Series are named by "
+        f"{listing(history.labels.columns)}, and the other columns are {listing(_COLUMNS, 6)}"
+    )
+    _refuse(raw, ~is_single | (has_digits and not has_span), text)
+    raw.inform("ignored_columns", f"Ignored the overrides' columns {listing(others)}.")
 
 
 def _among(labels: list[str], words: pd.Series) -> np.ndarray:
     """Each word's place among the labels; -1 if it has none. Case counts only where it must."""
-    folded = [
-        pd.Series(x, dtype="string").str.normalize("NFKC").str.casefold() for x in (labels, words)
-    ]
-    places = pd.Series(np.arange(len(labels)), folded[0])[
-        ~folded[0].duplicated(keep=False).to_numpy()
-    ]
-    found = positions(labels, words.tolist())
-    return np.where(found >= 0, found, places.reindex(folded[1], fill_value=-1))
+
+    def folded(text: Any) -> pd.Index:
+        return pd.Index(text, dtype="string").str.normalize("NFKC").str.casefold()
+
+    places = pd.Series(np.arange(len(labels)), folded(labels))
+    places, found = places[~places.index.duplicated(keep=False)], positions(labels, words.tolist())
+    return np.where(found >= 0, found, places.reindex(folded(words), fill_value=-1))
 
 
 def _members(labels: pd.DataFrame) -> dict[tuple[int, ...], list[int]]:

@@ -28,53 +28,54 @@ def read_links(
         return history, [], []
     with named("like"):
         raw, ids, used = table.rows(history)
-        names = [name for name, n in zip(history.names, history.lengths, strict=True) if n]
-        names += [link.name for link in known.links] + (
-            known.lenders.names if known.lenders else []
-        )
-        names = [*dict.fromkeys(names)]
-        lenders, (factors, unreadable) = (
-            words_in(raw, "like"),
-            numbers_in(raw, "factor", table.reading),
-        )
-        found = positions(names, lenders.tolist())
-        for wrong, fault in (
-            (ids.duplicated(), "is there a second time"),
-            (found < 0, f"needs a look-alike that has values, such as {listing(names, 3)}"),
-            (ids == np.array(names)[found], "is its own look-alike"),
-            (unreadable | (factors <= 0), "needs a factor above 0, or none"),
-        ):
-            if wrong.any():
-                row = int(wrong.argmax())
-                raise InputError(f"{ids[row]!r}, in {raw.where(row)}, {fault}.")
-        factors = np.nan_to_num(factors, nan=1).tolist()
-        links = [
-            Link(own, names[it], x, history.end)
-            for own, it, x in zip(ids, found, factors, strict=True)
-        ]
-        fresh = history.positions(ids) < 0
-        models = pd.concat(
-            [each.labels.set_axis(each.names) for each in (history, known.lenders) if each]
-        )
-        labels = models[~models.index.duplicated()].loc[[link.like for link in links]]
-        labels = _with_own_labels(labels.reset_index(drop=True), Table(raw, table.reading), history)
-    notes = about(ids[fresh], "new_series", "Added $count new series: $ids.", "info")
-    taken = {*map(raw.find, (*used, *labels.columns)), "like", "factor"}
-    if spare := [name for name in raw.frame.columns if name not in taken]:
-        notes.append(info("ignored_columns", f"Ignored the look-alikes' columns {listing(spare)}."))
-    anchors = history.anchors[history.positions([link.like for link in links])]
-    return with_series(history, labels.assign(unique_id=ids)[fresh], anchors[fresh]), links, notes
+        links = _links(table := Table(raw, table.reading), ids, history, known)
+        lenders = [link.like for link in links]
+        every = pd.concat(own.labels.set_axis(own.names) for own in (history, known.lenders) if own)
+        labels = every[~every.index.duplicated()].loc[lenders].reset_index(drop=True)
+        labels = _with_own_labels(labels, table, history).assign(unique_id=ids)
+        taken = {*map(raw.find, (*used, *labels.columns)), "like", "factor"}
+        notes = _on_others(raw, [name for name in raw.frame.columns if name not in taken])
+    fresh, anchors = history.positions(ids) < 0, history.anchors[history.positions(lenders)]
+    notes += about(ids[fresh], "new_series", "Added $count new series: $ids.", "info")
+    return with_series(history, labels[fresh], anchors[fresh]), links, notes
+
+
+def _links(table: Table, ids: pd.Index, history: History, known: LookAlikes) -> list[Link]:
+    raw, names = table.cells, history.ids(history.lengths > 0).tolist()
+    names += [name for link in known.links for name in (link.name, link.like)]
+    names = [*dict.fromkeys(names)]
+    found = positions(names, words_in(raw, "like").tolist())
+    factors, unreadable = numbers_in(raw, "factor", table.reading)
+    for wrong, fault in (
+        (ids.duplicated(), "is there a second time"),
+        (found < 0, f"needs a look-alike that has values, such as {listing(names, 3)}"),
+        (ids == np.array(names)[found], "is its own look-alike"),
+        (unreadable | (factors <= 0), "needs a factor above 0, or none"),
+    ):
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise InputError(f"{ids[row]!r}, in {raw.where(row)}, {fault}.")
+    rows = zip(ids, found, np.nan_to_num(factors, nan=1).tolist(), strict=True)
+    return [Link(name, names[lender], factor, history.end) for name, lender, factor in rows]
+
+
+def _on_others(raw: RawTable, others: list[str]) -> list[Note]:
+    """Columns with no meaning are ignored, unless one might be the factor."""
+    numbers = [name for name in others if words_in(raw, name).str.fullmatch(r"[\d.,]+ ?%?").any()]
+    if numbers and "factor" not in raw.frame:
+        raise InputError(f"Is {listing(numbers)} the factor? Name that column factor, or add one.")
+    text = f"Ignored the look-alikes' columns {listing(others)}."
+    return [info("ignored_columns", text)] * bool(others)
 
 
 def _with_own_labels(labels: pd.DataFrame, table: Table, history: History) -> pd.DataFrame:
     """A new item has its look-alike's labels, but for those that its row gives."""
-    raw: RawTable = table.cells
+    raw = table.cells
     for name in labels.columns[1:]:
         if own := raw.find(name):
             renamed = replace(raw, frame=raw.frame[[own]].set_axis([name], axis=1))
-            given = covariate(renamed, name, table.reading, history.covariates).reset_index(
-                drop=True
-            )
+            given = covariate(renamed, name, table.reading, history.covariates)
+            given = given.reset_index(drop=True)
             labels[name] = given.astype(object).where(given.notna(), labels[name].astype(object))
         elif name in history.source.id_parts:
             raise InputError(f"A new item needs each column of its id, and {name!r} is missing.")

@@ -129,6 +129,7 @@ def test_numbers_stay_ids_and_several_id_columns_are_read():
         (LIKE.assign(unique_id="i0"), "its own look-alike"),
         (LIKE.assign(factor=0), "factor above 0"),
         (pd.concat([LIKE, LIKE]), "a second time"),
+        (LIKE.rename(columns={"factor": "share"}), "Is 'share' the factor"),
         (LIKE.drop(columns="like"), "'like' is missing"),
     ],
 )

@@ -142,6 +142,7 @@ def test_a_saved_sheet_with_the_models_own_columns(tmp_path):
         ({"factor": 2, "add": 1}, "exactly one of"),
         ({"unique_id": "i0"}, "exactly one of"),
         ({"factor": 2, "unique_id": None}, "names no series"),
+        ({"factor": 2, "unique_id": "i0", "until": "2024-05-22"}, "'until', which the model"),
         ({"factor": "30%"}, "factor of 1.3"),
         ({"factor": -0.3}, "below 0"),
         ({"add": "many"}, "no number"),
@@ -158,8 +159,14 @@ def test_a_doubtful_row_is_refused(forecast, row, message):
 def test_days_within_a_week_are_refused_for_weekly_data():
     weeks = pd.date_range("2023-01-01", "2024-05-19", freq="W")
     forecast = zero_shot(4, "seasonalnaive").fit(shop([50], weeks)).predict()
-    with pytest.raises(tj.InputError, match="holds no step"):
-        forecast.adjust(sheet(start="2024-05-28", end="2024-05-30", factor=2))
+    for start, end in (("2024-05-21", "2024-05-23"), ("2024-05-28", "2024-05-30")):
+        with pytest.raises(tj.InputError, match="holds no step"):
+            forecast.adjust(sheet(start=start, end=end, factor=2))
+
+
+def test_a_row_for_each_step_sets_that_step(forecast):
+    rows = forecast.to_frame()[["unique_id", "ds"]].assign(value=np.arange(56.0), name="Tea")
+    np.testing.assert_allclose(means(forecast.adjust(rows)).ravel(), rows.value, atol=1e-6)
 
 
 def test_explain_shows_overrides_as_a_part(model, forecast):
