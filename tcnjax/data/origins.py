@@ -57,6 +57,10 @@ def spans_in(
     starts, stops = np.full(len(series), -limits.HORIZON), np.full(len(series), limits.HORIZON)
     if not given.any():
         return starts, stops
+    if doubtful := [cell for cell in cells.unique() if _may_be_week(cell, history.grid)]:
+        raise InputError(
+            f"{doubtful[0]!r} could be a month or a week. Write dates, or as 2025-W11."
+        )
     forms, parts = pd.Series(map(_period_of, cells)), []
     for _, own in forms[given].groupby(forms):  # weeks and months may stand beside dates
         alike = replace(raw, frame=cells.iloc[own.index].infer_objects().to_frame("start or end"))
@@ -85,12 +89,17 @@ def _period_of(time: Any) -> str:
 
 def _length_of(time: Any, grid: Grid) -> pd.DateOffset:
     """How long a time lasts: a date until midnight, and 2025-W47 for that week."""
-    if period := _period_of(time):
+    if (period := _period_of(time)) and not _may_be_week(time, grid):
         return _PERIODS[period]
     is_date = ":" not in time if isinstance(time, str) else type(time) is date
-    return (
-        pd.DateOffset(days=1) if is_date or grid.unit != "clock" else pd.DateOffset(microseconds=1)
-    )
+    is_day = is_date or grid.unit != "clock"
+    return pd.DateOffset(days=1) if is_day else pd.DateOffset(microseconds=1)
+
+
+def _may_be_week(time: Any, grid: Grid) -> bool:
+    """In weekly data, 2025-11 is read as the eleventh week."""
+    is_code = isinstance(time, str) and re.fullmatch(r"\d{4}\W(0?[1-9]|1[0-2])", time.strip())
+    return bool(is_code) and (grid.unit, grid.count) == ("day", 7)
 
 
 def _steps_after(history: History, series: Sizes, times: pd.Series, length: pd.DateOffset) -> Sizes:

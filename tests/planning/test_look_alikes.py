@@ -34,6 +34,12 @@ def test_a_successor_sells_as_the_item_that_has_ended(model, tmp_path):
     pd.testing.assert_frame_equal(of_new(updated.refit()), found, rtol=0.1)
 
 
+def test_an_item_is_ordered_before_its_launch(model):
+    items = sheet(unique_id="new", on_hand=0, lead_time=0, review=7, service_level=0.5)
+    orders = model.update(like=LIKE).predict().orders(items)
+    assert orders.order[0] == pytest.approx(50 * WEEKDAYS.sum(), rel=0.1)
+
+
 def test_the_doubt_about_the_factor_lasts_through_a_total(model):
     totals = model.update(like=sheet(unique_id="new", like="i2")).predict().total()
     old, new = ((totals["q0.9"] / totals["q0.5"])[n] for n in (2, 3))

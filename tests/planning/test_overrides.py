@@ -162,6 +162,11 @@ def test_days_within_a_week_are_refused_for_weekly_data():
     for start, end in (("2024-05-21", "2024-05-23"), ("2024-05-28", "2024-05-30")):
         with pytest.raises(tj.InputError, match="holds no step"):
             forecast.adjust(sheet(start=start, end=end, factor=2))
+    with pytest.raises(tj.InputError, match="a month or a week"):
+        forecast.adjust(sheet(start="2024-06", end="2024-06", factor=2))
+    for month in ("June 2024", "06/2024"):
+        changed = forecast.adjust(sheet(start=month, end=month, factor=0))
+        assert (means(changed)[0] == 0).tolist() == [False, True, True, True]
 
 
 def test_a_row_for_each_step_sets_that_step(forecast):
