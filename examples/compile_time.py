@@ -10,12 +10,16 @@ TPU would get. Run it with ``python examples/compile_time.py``.
 # Unrolling makes the program larger, and leaves its arithmetic as it was.
 from pathlib import Path
 
+import pandas as pd
+
 import tcnjax as tj
 
 model = tj.DeepAR(hidden=16, layers=1, context=16)
-trainings = [tj.Training(unroll=steps) for steps in (1, 4)]
-table = tj.profile(model, horizon=8, training=trainings, eager=False)
-table = table[["operations", "flops", "compile_s", "step_ms"]]
+here = {
+    steps: tj.profile(model, horizon=8, training=tj.Training(unroll=steps), eager=False)
+    for steps in (1, 4)
+}
+table = pd.concat(here, names=["unroll"])[["operations", "flops", "compile_s", "step_ms"]]
 table.to_csv("unrolling.csv")
 print(table)
 
