@@ -91,9 +91,9 @@ class Rivals:
         if is_done or not (self.terms and roles.future):
             return history
         table = table or history
-        volume, lift = _volumes(table), self._lift(history)
-        pull = _of_rivals(history, table, volume * np.exp(np.nan_to_num(self._lift(table))))
-        own = _volumes(history)
+        own, lift = _volumes(history), self._lift(history)
+        volume, theirs = (own, lift) if table is history else (_volumes(table), self._lift(table))
+        pull = _of_rivals(history, table, volume * np.exp(np.nan_to_num(theirs)))
         pull, weight = pull + own * np.exp(lift), _of_rivals(history, table, volume) + own
         usual = np.divide(pull, weight, np.exp(lift), where=weight > 0)
         share = (lift - np.log(usual)).astype(np.float32)

@@ -60,15 +60,7 @@ def with_series(history: History, labels: pd.DataFrame, anchors: Sizes) -> Histo
     if labels.empty:
         return history
     both = pd.concat(_alike(history.labels, labels), ignore_index=True)
-    none = np.zeros(len(labels), np.int64)
-    return replace(
-        history,
-        labels=both,
-        anchors=np.append(history.anchors, anchors),
-        first_ticks=np.append(history.first_ticks, none + history.end),
-        lengths=np.append(history.lengths, none),
-        extents=np.append(history.extents, none),
-    )
+    return history.with_series(both, anchors, np.full(len(labels), history.end))
 
 
 def _read(source: Source, history: History, reading: Reading) -> tuple[RawTable, CovariateRoles]:

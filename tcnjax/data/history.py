@@ -153,6 +153,18 @@ class History:
             "columns": {name: _take(column, rows) for name, column in self.columns.items()},
         }
 
+    def with_series(self, labels: pd.DataFrame, anchors: Sizes, first_ticks: Sizes) -> Self:
+        """With further series that have no step yet. ``labels`` has the earlier ones' too."""
+        none = np.zeros(len(anchors), np.int64)
+        return replace(
+            self,
+            labels=labels,
+            anchors=np.append(self.anchors, anchors),
+            first_ticks=np.append(self.first_ticks, first_ticks),
+            lengths=np.append(self.lengths, none),
+            extents=np.append(self.extents, none),
+        )
+
     def with_steps_ahead(self, steps: int) -> Self:
         """A copy in which each series goes on for so many steps after its last value."""
         return self.select(np.arange(len(self)), self.lengths + steps)

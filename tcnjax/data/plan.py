@@ -211,15 +211,9 @@ def _with_new_series(
         return history
     rows = rows.sort_values("ds").groupby("unique_id", observed=True, as_index=False).first()
     instants = history.grid.instants(rows["ds"])
-    none = np.zeros(len(rows), np.int64)
-    return replace(
-        history,
-        labels=pd.concat([history.labels, rows[history.labels.columns]], ignore_index=True),
-        anchors=np.append(history.anchors, history.grid.anchors(instants, np.arange(len(rows)))),
-        first_ticks=np.append(history.first_ticks, history.grid.ticks(instants)),
-        lengths=np.append(history.lengths, none),
-        extents=np.append(history.extents, none),
-    )
+    labels = pd.concat([history.labels, rows[history.labels.columns]], ignore_index=True)
+    anchors = history.grid.anchors(instants, np.arange(len(rows)))
+    return history.with_series(labels, anchors, history.grid.ticks(instants))
 
 
 def _rows_for(history: History, plan: RawTable, reach: int | None) -> tuple[Sizes, Sizes, Sizes]:

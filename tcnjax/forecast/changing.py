@@ -4,8 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from tcnjax.errors import InputError
 from tcnjax.forecast import prices as pricing
 from tcnjax.forecast.overrides import Overrides, in_turn, on_change
@@ -21,9 +19,7 @@ def adjusted(forecast: "Forecast", sheet: Overrides) -> tuple["Forecast", list[N
     _refuse_sums(forecast, "adjust")
     history, mean = forecast._history, forecast._mean
     overrides, notes = sheet.placed(history, forecast.horizon)
-    change = Change.times(np.ones(mean.shape))
-    for _ in in_turn(overrides, mean, forecast._marginals.floor < 0, change):
-        pass
+    change, _ = in_turn(overrides, mean, forecast._marginals.floor < 0)
     notes += on_change(history, mean, change)
     again = forecast._from_today and partial(_adjusted_from_today, forecast, sheet)
     result = replace(_changed(forecast, change), notes=(*forecast.notes, *notes), _from_today=again)

@@ -1,6 +1,6 @@
 """A planner's overrides: reading their sheet, and the change that its rows make to a forecast."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -107,14 +107,16 @@ class Overrides:
 
 
 def in_turn(
-    overrides: list[Override], mean: ByStep, signed: Bool[np.ndarray, " series"], change: Change
-) -> Iterator[tuple[Override, Change]]:
-    """Add each override to ``change`` in place. Gives it, with the change before it."""
+    overrides: list[Override], mean: ByStep, signed: Bool[np.ndarray, " series"]
+) -> tuple[Change, list[tuple[Change, Change]]]:
+    """The change that all make together; and for each, that of its series before and after it."""
+    change, turns = Change.times(np.ones(mean.shape)), []
     for override in overrides:
         before = change[series := override.series]
         after = before.then(override.change(before.of(mean[series]), signed[series]))
         change.factor[series], change.added[series] = after.factor, after.added
-        yield override, before
+        turns.append((before, after))
+    return change, turns
 
 
 def on_change(history: History, mean: ByStep, change: Change) -> list[Note]:

@@ -22,7 +22,7 @@ from tcnjax.forecast.scores import Scores
 from tcnjax.methods.naive import seasonal_naive
 from tcnjax.notes import Note, info, warning
 from tcnjax.pipeline.fitted import FittedModel
-from tcnjax.uncertainty.changes import ByStep, Change
+from tcnjax.uncertainty.changes import ByStep
 from tcnjax.uncertainty.levels import DECILES, decile_loss
 from tcnjax.uncertainty.marginals import Marginals
 
@@ -114,9 +114,9 @@ def _score_overrides(
     """Each override is judged on its own steps, against the forecast as those above left it."""
     history, mean, rows = forecast._history, forecast._mean, list[dict[str, Any]]()
     overrides, notes = sheet.placed(history, forecast.horizon)
-    change = Change.times(np.ones(y.shape))
-    for override, before in in_turn(overrides, mean, forecast._marginals.floor < 0, change):
-        own, after = override.series, change[override.series]
+    change, turns = in_turn(overrides, mean, forecast._marginals.floor < 0)
+    for override, (before, after) in zip(overrides, turns, strict=True):
+        own = override.series
         if not (cells := override.cells & ~np.isnan(y[own])).any():
             continue
         errors = [y[own, :, None] - each.of(deciles[own]) for each in (before, after)]
