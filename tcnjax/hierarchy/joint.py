@@ -18,6 +18,7 @@ from tcnjax.threads import in_threads
 from tcnjax.uncertainty.changes import Change
 from tcnjax.uncertainty.levels import LEVELS
 from tcnjax.uncertainty.marginals import Marginals, chunks
+from tcnjax.uncertainty.paths import with_lasting
 from tcnjax.uncertainty.residuals import Residuals
 
 Loadings = Float[np.ndarray, "series horizon factors"]  # each of length 1
@@ -49,7 +50,9 @@ class Joint:
         """A series has the same paths whichever others are chosen."""
         # In float64, since the last bit of a product depends on its shape, and counts are rounded.
         scores = self.loadings[series].astype(float).swapaxes(0, 1) @ self._factors(count)
-        return self.marginals[series].at(scores.astype(np.float32).swapaxes(0, 1)).swapaxes(1, 2)
+        own, seeds = self.marginals[series], self.seed + np.arange(len(self.loadings))[series]
+        scores = with_lasting(scores.astype(np.float32).swapaxes(0, 1), own, seeds)
+        return own.at(scores).swapaxes(1, 2)
 
     def summed_paths(
         self, matrix: Sparse, count: int, change: Change | None = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from jaxtyping import Float, UInt32
+from jaxtyping import Float, Integer, UInt32
 
 from tcnjax.config import limits
 from tcnjax.errors import check_whole
@@ -49,7 +49,7 @@ def without_falls(paths: Paths, marginals: Marginals) -> Paths:
 def with_lasting(
     scores: Float[np.ndarray, "series steps paths"],
     marginals: Marginals,
-    seeds: UInt32[np.ndarray, " series"],
+    seeds: Integer[np.ndarray, " series"],
 ) -> Float[np.ndarray, "series steps paths"]:
     """Normal scores in which the ``lasting`` share is one draw for each path. In place."""
     shares = np.broadcast_to(marginals.lasting, len(scores))

@@ -40,7 +40,9 @@ def test_an_item_is_ordered_before_its_launch(model):
     assert orders.order[0] == pytest.approx(50 * WEEKDAYS.sum(), rel=0.1)
 
 
-def test_the_doubt_about_the_factor_lasts_through_a_total(model):
+@pytest.mark.parametrize("hierarchy", [None, [["region"]]])
+def test_the_doubt_about_the_factor_lasts_through_a_total(hierarchy):
+    model = zero_shot(7, static="region", hierarchy=hierarchy).fit(TABLE)
     totals = model.update(like=sheet(unique_id="new", like="i2")).predict().total()
     old, new = ((totals["q0.9"] / totals["q0.5"])[n] for n in (2, 3))
     assert old < 1.1
